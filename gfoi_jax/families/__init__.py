@@ -1,0 +1,1 @@
+"""Families of search distributions: the protocol, and one file a family."""

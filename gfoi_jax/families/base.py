@@ -1,0 +1,88 @@
+"""The `Family` protocol: all that the step knows about a search distribution."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from gfoi_jax.pytree import Node, PyTree
+from gfoi_jax.sampling import Points
+from gfoi_jax.space.layout import Layout
+from gfoi_jax.space.start import as_start
+from gfoi_jax.tilt import Scaling, Tilt
+
+
+class Mean(NamedTuple):
+    """The parameters of a family that keeps nothing but its mean."""
+
+    mean: PyTree
+
+
+class Family(Node, abc.ABC):
+    """A family of search distributions. Subclass it to search a new kind of domain.
+
+    A subclass is a frozen dataclass and a pytree, with no decorator: declare its settings as
+    annotated fields. It must define `dispersion` and `sample`. The other methods' defaults make it
+    an exponential dispersion model with T(x) = x, whose mean moves to Σ w_i X_i.
+
+    What changes from step to step is `params`: any pytree of arrays with an attribute `mean`. All
+    methods but `prepare` are traced, so they must be pure JAX.
+    """
+
+    default_scaling: ClassVar[Scaling] = "always"
+    """The scaling that `Search(scaling=None)` stands for."""
+
+    def prepare(self, x0: PyTree) -> PyTree:
+        """Check the user's start and return what `init` takes. It may see tracers."""
+        return as_start(x0)
+
+    def init(self, start: PyTree) -> Any:
+        """The first `params`."""
+        return Mean(start)
+
+    def variates(self, params: Any) -> jax.ShapeDtypeStruct:
+        """The vector of random numbers that one candidate takes: by default, one an entry."""
+        layout = Layout.of(params.mean)
+        return jax.ShapeDtypeStruct((sum(layout.sizes),), layout.dtype)
+
+    def default_num_samples(self, params: Any) -> int:
+        """The number of candidates that `Search(num_samples=None)` stands for."""
+        return 128
+
+    @abc.abstractmethod
+    def dispersion(self, params: Any, count: jax.Array) -> jax.Array:
+        """γ, after `count` steps."""
+
+    @abc.abstractmethod
+    def sample(self, params: Any, gamma: jax.Array, points: Points) -> PyTree:
+        """One candidate from each row of `points`, stacked."""
+
+    def weigh(self, params: Any, tilt: Tilt) -> PyTree:
+        """The weights that `statistics` gets: arrays with one entry for each candidate."""
+        return tilt.weigh(self.default_scaling).weights
+
+    def statistics(self, params: Any, points: Points, x: PyTree, weights: PyTree) -> PyTree:
+        """Weighted sums over some of the candidates. The step adds them up over all of them."""
+
+        def total(leaf: jax.Array, mean: jax.Array) -> jax.Array:
+            dtype = jnp.promote_types(mean.dtype, jnp.float32)
+            # Sums about the mean lose no digits, and are 0 when no candidate has any weight.
+            offsets = leaf.astype(dtype) - mean
+            return jnp.tensordot(weights.astype(dtype), offsets, 1, precision="highest")
+
+        return jax.tree.map(total, x, params.mean)
+
+    def project(self, params: Any, gamma: jax.Array, statistics: PyTree) -> Any:
+        """The member of the family that is nearest to the tilted distribution."""
+        mean = jax.tree.map(lambda a, b: (a + b).astype(a.dtype), params.mean, statistics)
+        return params._replace(mean=mean)
+
+    def distance(self, old: Any, new: Any) -> jax.Array:
+        """The length of the mean's move."""
+        layout = Layout.of(old.mean)
+        return jnp.linalg.norm(layout.ravel(new.mean) - layout.ravel(old.mean))
+
+    def mode(self, params: Any) -> PyTree:
+        """The point of the domain that stands for the distribution."""
+        return params.mean

@@ -1,0 +1,1 @@
+"""The domain: starts, and the map between pytrees and vectors."""

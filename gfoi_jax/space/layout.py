@@ -1,0 +1,54 @@
+"""The map between a pytree of real arrays and one vector."""
+
+import dataclasses
+import functools
+import math
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gfoi_jax.pytree import PyTree
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Where each leaf lies in the vector.
+
+    Unlike `jax.flatten_util.ravel_pytree`, it unravels a stack of vectors as it is, and it works in
+    at least float32, so that small steps are not lost on bfloat16 leaves.
+    """
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    dtypes: tuple[np.dtype, ...]
+
+    @classmethod
+    def of(cls, tree: PyTree) -> Self:
+        leaves, structure = jax.tree.flatten(tree)
+        return cls(structure, tuple(x.shape for x in leaves), tuple(x.dtype for x in leaves))
+
+    @property
+    def sizes(self) -> list[int]:
+        return [math.prod(shape) for shape in self.shapes]
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The vector's dtype."""
+        return functools.reduce(jnp.promote_types, self.dtypes, np.dtype(np.float32))
+
+    def ravel(self, tree: PyTree) -> jax.Array:
+        leaves = self.structure.flatten_up_to(tree)
+        return jnp.concatenate([jnp.ravel(leaf).astype(self.dtype) for leaf in leaves if leaf.size])
+
+    def unravel(self, vector: jax.Array) -> PyTree:
+        """The pytree of a vector. Leading axes of `vector` lead every leaf."""
+        pieces = jax.lax.split(vector, self.sizes, axis=vector.ndim - 1)
+        # XLA cannot compile the empty piece of a leaf with no entries.
+        pieces = [piece if piece.size else jnp.zeros(piece.shape) for piece in pieces]
+        return self.structure.unflatten(
+            piece.reshape(vector.shape[:-1] + shape).astype(dtype)
+            for piece, shape, dtype in zip(pieces, self.shapes, self.dtypes, strict=True)
+        )

@@ -1,0 +1,48 @@
+"""Turn whatever a user gives as `x0` into a pytree of arrays, or say why not."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gfoi_jax import checks
+from gfoi_jax.pytree import PyTree
+
+
+def is_number_list(node: Any) -> bool:
+    """Whether this is a list or tuple of plain numbers, or a rectangular nest of such lists."""
+    if type(node) not in (list, tuple) or not node:
+        return False
+    if all(isinstance(item, numbers.Number | np.bool_) for item in node):
+        return True
+    return all(map(is_number_list, node)) and len(set(map(np.shape, node))) == 1
+
+
+def as_start(x0: PyTree) -> PyTree:
+    """A pytree of finite float arrays. A list of numbers is one array; integers become floats."""
+    start = jax.tree.map_with_path(_as_floats, x0, is_leaf=is_number_list)
+    if not any(leaf.size for leaf in jax.tree.leaves(start)):
+        raise ValueError(f"x0={x0!r} is empty: it needs at least one number to optimise.")
+    return start
+
+
+def _as_floats(path: jax.tree_util.KeyPath, leaf: Any) -> np.ndarray | jax.Array:
+    name = f"x0{jax.tree_util.keystr(path)}"
+    array = leaf if checks.is_traced(leaf) else np.asarray(leaf)
+    if jnp.issubdtype(array.dtype, jnp.floating):
+        dtype = array.dtype
+    elif array.dtype.kind in "biu":
+        dtype = np.dtype(float)
+    else:
+        raise TypeError(f"{name}={leaf!r} is not allowed: it must hold real numbers.")
+    with np.errstate(over="ignore"):
+        array = array.astype(jax.dtypes.canonicalize_dtype(dtype))
+    if not checks.is_traced(array) and not np.all(np.isfinite(array)):
+        index = np.argwhere(~np.isfinite(array))[0].tolist()
+        value = np.asarray(leaf)[tuple(index)]
+        raise ValueError(
+            f"{name}{index or ''} is {value}: a start must be finite in {array.dtype}."
+        )
+    return array

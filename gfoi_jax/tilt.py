@@ -1,0 +1,143 @@
+"""The tilt: from the values of a step's candidates to their weights.
+
+The paper's weights are w_i ∝ exp(−λ·l_i). `scaling` says how λ is chosen:
+
+- `"always"`: λ = 1/std(l), so that the log-weights have variance 1.
+- an integer k: the same for the first k steps, after which λ keeps its last value.
+- `"never"`: λ = 1.
+- `"rank"`: no λ. The better half is weighed by rank, as in CMA-ES.
+
+NaN and +inf mean "not here", and get no weight.
+"""
+
+import functools
+from typing import Literal, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+
+from gfoi_jax import checks
+
+Scaling: TypeAlias = Literal["always", "never", "rank"] | int
+
+# A value is left out of λ if its gap to the least is this many times the gaps' geometric mean.
+# The square of a normal number gets that far at 9σ, so smooth losses are left alone.
+OUTLIER_RATIO = 300.0
+# Up to this many values, comparing all pairs gives their ranks faster than sorting does.
+_MAX_PAIRWISE_RANKS = 512
+
+
+class Weights(NamedTuple):
+    """Weights that sum to 1, or are all 0 if no value was valid, and the λ that gave them."""
+
+    weights: jax.Array
+    scale: jax.Array
+
+    @property
+    def ess(self) -> jax.Array:
+        """The effective sample size, 1/Σw²."""
+        squares = jnp.sum(self.weights**2)
+        return jnp.where(squares > 0, _divide(1.0, squares), 0)
+
+
+class Tilt:
+    """One step's values, and what follows from them. Each part is computed on first use.
+
+    Args:
+        values: The N values.
+        scaling: The user's choice, or None to leave it to the family.
+        count: The number of steps before this one.
+        last_scale: The previous step's λ.
+    """
+
+    def __init__(
+        self, values: jax.Array, scaling: Scaling | None, count: jax.Array, last_scale: jax.Array
+    ) -> None:
+        self.valid = values < jnp.inf
+        self.values = jnp.where(self.valid, values, jnp.inf)
+        self.least = jnp.min(self.values)
+        self.scaling, self._count, self._last_scale = scaling, count, last_scale
+
+    def weigh(self, default: Scaling) -> Weights:
+        """The weights under the user's scaling, or under `default` if there is none."""
+        scaling = default if self.scaling is None else self.scaling
+        return self._by_rank if scaling == "rank" else self._exponential
+
+    @functools.cached_property
+    def greatest(self) -> jax.Array:
+        """The greatest valid value, or +inf if there is none."""
+        return jnp.max(jnp.where(self.valid, self.values, self.least))
+
+    @functools.cached_property
+    def utilities(self) -> jax.Array:
+        """log((N + 1)/2) − log(rank): above 0 in the better half. Ties share their mean rank."""
+        values, size = self.values, len(self.values)
+        if size <= _MAX_PAIRWISE_RANKS:
+            others = values[:, None]
+            twice_rank = jnp.sum(1.0 * (others < values) + (others <= values), axis=0) + 1
+        else:
+            search = functools.partial(jnp.searchsorted, jnp.sort(values), values)
+            twice_rank = search(side="left") + search(side="right") + 1
+        # A difference, so that the middle rank gives exactly 0 however the division rounds.
+        return jnp.log1p((size + 1 - twice_rank) / twice_rank).astype(values.dtype)
+
+    @functools.cached_property
+    def _by_rank(self) -> Weights:
+        weights = jnp.where(self.least == self.greatest, 1, jnp.maximum(self.utilities, 0))
+        return Weights(_normalise(weights * self.valid), jnp.ones_like(self.least))
+
+    @functools.cached_property
+    def _exponential(self) -> Weights:
+        # Gaps to the least value: `exp` cannot overflow, and −inf needs no case of its own.
+        is_least = self.valid & (self.values == self.least)
+        gaps = jnp.where(is_least, 0, jnp.where(self.valid, self.values - self.least, jnp.inf))
+        scale = self._last_scale
+        if self.scaling != "never":
+            spread = _spread(gaps)
+            rescale = spread > 0
+            if isinstance(self.scaling, int):
+                rescale &= self._count < self.scaling
+            tiny = jnp.finfo(gaps.dtype).tiny
+            scale = jnp.where(rescale, 1 / jnp.clip(spread, tiny, 1 / tiny), scale)
+        return Weights(_normalise(jnp.exp(-scale * gaps)), scale)
+
+
+def check_scaling(scaling: Scaling | None) -> Scaling | None:
+    """Check the `scaling` option."""
+    if scaling is None or (isinstance(scaling, str) and scaling in ("always", "never", "rank")):
+        return scaling
+    if isinstance(scaling, str | bool):
+        raise ValueError(
+            f"scaling={scaling!r} is not allowed: choose from 'always', 'never', 'rank', None, "
+            "or an integer k to scale the first k steps."
+        )
+    return checks.integer("scaling", scaling, minimum=0)
+
+
+def _spread(gaps: jax.Array) -> jax.Array:
+    """The standard deviation of the gaps, without the infinite ones and the outliers.
+
+    One huge penalty would swamp it, make all other weights equal and stall the search. A geometric
+    mean barely feels such values, even many of them, and needs no sort as a median would.
+    """
+    counted = (gaps > 0) & (gaps < jnp.inf)
+    typical = jnp.exp(_mean(jnp.log(jnp.where(counted, gaps, 1)), counted))
+    ordinary = gaps / OUTLIER_RATIO <= typical
+    gaps = jnp.where(ordinary, gaps, 0)
+    # Work in units of the largest: squares of gaps near 1e30 or 1e-30 do not fit in float32.
+    unit = jnp.max(gaps)
+    gaps = _divide(gaps, unit)
+    return unit * jnp.sqrt(_mean((gaps - _mean(gaps, ordinary)) ** 2, ordinary))
+
+
+def _mean(values: jax.Array, where: jax.Array) -> jax.Array:
+    return _divide(jnp.sum(jnp.where(where, values, 0)), jnp.sum(where, dtype=values.dtype))
+
+
+def _normalise(weights: jax.Array) -> jax.Array:
+    return _divide(weights, jnp.sum(weights))
+
+
+def _divide(numerator: jax.Array | float, denominator: jax.Array) -> jax.Array:
+    """A quotient in which 0/0 is 0."""
+    return numerator / jnp.where(denominator > 0, denominator, 1)

@@ -1,0 +1,44 @@
+"""Losses and shorthands that many tests share."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+KEY = jax.random.key(0)
+
+
+def sphere(x):
+    return sum(jnp.sum((leaf.astype(float) - 0.3) ** 2) for leaf in jax.tree.leaves(x))
+
+
+def run(search, x0, num_steps, key=KEY):
+    return search.run(search.init(x0), key, num_steps)
+
+
+def next_means(search, x0, num_keys):
+    """The mean after one step, for each of many keys."""
+    state = search.init(x0)
+    keys = jax.random.split(KEY, num_keys)
+    return np.asarray(jax.lax.map(lambda key: search.step(state, key)[0].mean, keys))
+
+
+def assert_mean_is(draws, expected, bias=0.0):
+    """The mean over the first axis is within 4.5 standard errors of `expected`."""
+    draws = np.asarray(draws, float)
+    error = draws.std(axis=0, ddof=1) / np.sqrt(len(draws))
+    np.testing.assert_array_less(np.abs(draws.mean(axis=0) - expected), 4.5 * error + bias + 1e-12)
+
+
+def is_finite(tree):
+    return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
+
+
+class Counted:
+    """Wraps a function and counts its calls, which under `jit` are traces."""
+
+    def __init__(self, function):
+        self.function, self.calls = function, 0
+
+    def __call__(self, *args):
+        self.calls += 1
+        return self.function(*args)
