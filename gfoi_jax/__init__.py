@@ -1,0 +1,25 @@
+"""Gradient-free optimisation via integration, in JAX."""
+
+from gfoi_jax import auc
+from gfoi_jax.driver.minimize import minimize
+from gfoi_jax.driver.result import Result
+from gfoi_jax.driver.status import Status
+from gfoi_jax.families.base import Family
+from gfoi_jax.families.gaussian import Gaussian
+from gfoi_jax.schedules import power_schedule
+from gfoi_jax.search import Search
+from gfoi_jax.state import Batch, Info, State
+
+__all__ = [
+    "Batch",
+    "Family",
+    "Gaussian",
+    "Info",
+    "Result",
+    "Search",
+    "State",
+    "Status",
+    "auc",
+    "minimize",
+    "power_schedule",
+]

@@ -1,0 +1,74 @@
+"""Losses that trip optimisers, for each family on the reals."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import gfoi_jax as gfoi
+from gfoi_jax import Status
+from tests.helpers import is_finite, sphere
+
+X0 = np.array([1.0, -1.0, 2.0])
+
+
+@pytest.fixture(params=[gfoi.Gaussian(gfoi.power_schedule(0.2, 1.0))], ids=["paper"])
+def family(request):
+    return request.param
+
+
+def affine(x, factor, offset):
+    return factor * sphere(x) + offset
+
+
+@pytest.mark.parametrize(("factor", "offset"), [(1e18, 0.0), (1e-18, 0.0), (1.0, 1_000.0)])
+def test_size_of_the_loss_does_not_change_the_path(family, factor, offset):
+    plain, other = (
+        gfoi.minimize(affine, X0, args, family=family, num_steps=8, record_mean=True).history.mean
+        for args in [(1.0, 0.0), (factor, offset)]
+    )
+    np.testing.assert_allclose(other, plain, atol=2e-3 if offset else 1e-5)
+
+
+@pytest.mark.parametrize("num_steps", [None, 20])
+def test_constant_loss_is_reported_as_flat(family, num_steps):
+    result = gfoi.minimize(lambda x: 3.0, X0, family=family, num_steps=num_steps)
+    assert (result.status, result.success, result.fun) == (Status.FLAT, False, 3)
+    assert "flat" in result.message
+    assert is_finite((result.x, result.mean, result.history))
+
+
+def walled(x, wall):
+    return jnp.where(x[0] < 0.28, wall, sphere(x))
+
+
+@pytest.mark.parametrize("wall", [np.nan, np.inf, 1e30])
+def test_converges_beside_a_wall(family, wall):
+    result = gfoi.minimize(walled, X0, (wall,), family=family, num_steps=1_000)
+    assert result.success
+    np.testing.assert_allclose(result.x, 0.3, atol=5e-3)
+    assert (result.history.num_invalid.sum() > 0) == (wall != 1e30)
+
+
+def test_nan_everywhere_fails_after_a_hundred_steps(family):
+    result = gfoi.minimize(lambda x: jnp.nan, X0, family=family, num_steps=500)
+    assert (result.status, result.success, result.nit) == (Status.NO_VALID_VALUE, False, 100)
+    assert "NaN" in result.message
+    assert is_finite((result.x, result.mean))
+    assert result.history.num_invalid.sum() == result.nfev
+
+
+def test_search_goes_on_after_steps_with_no_valid_value(family):
+    def fun(x, key):
+        return jnp.where(jax.random.bernoulli(key), jnp.nan, sphere(x))
+
+    result = gfoi.minimize(fun, X0, family=family, noisy=True, num_steps=400)
+    assert np.isinf(result.history.min_value).sum() > 100
+    np.testing.assert_allclose(result.x, 0.3, atol=0.02)
+
+
+def test_minus_infinity_stops_the_run(family):
+    result = gfoi.minimize(walled, X0, (-np.inf,), family=family, num_steps=1_000)
+    assert (result.status, result.success, result.fun) == (Status.UNBOUNDED, False, -np.inf)
+    assert result.x[0] < 0.28
+    assert is_finite(result.mean)
