@@ -1,0 +1,104 @@
+"""The paper's experiment: minimise the AUC risk of a linear score on Pima and Sonar."""
+
+import time
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import scipy.optimize
+from tqdm.auto import tqdm
+
+import gfoi_jax as gfoi
+from benchmarks import datasets, harness
+
+NUM_STEPS = {"Pima": 1_000, "Sonar": 4_000}
+# The paper's 0.2/√(1 + n) is a variance by its formulas, and a standard deviation by its results.
+SCHEDULES = {
+    "γ as a variance": gfoi.power_schedule(0.2, 0.5),
+    "γ as a std": gfoi.power_schedule(0.04, 1.0),
+}
+SHOWN = {"Pima": "γ as a variance", "Sonar": "γ as a std"}
+
+
+class Outcome(NamedTuple):
+    risks: np.ndarray
+    nfev: int
+    seconds: float
+    history: object = None
+
+
+def ours(fun, size, num_runs, key, **options) -> Outcome:
+    start = time.perf_counter()
+    result = gfoi.minimize(
+        fun, jnp.zeros(size), key=key, num_restarts=num_runs, record_mean=True, **options
+    )
+    seconds = time.perf_counter() - start
+    return Outcome(result.restarts.fun, result.nfev // num_runs, seconds, result.history)
+
+
+def nelder_mead(fun, size, num_runs, key) -> Outcome:
+    start, compiled = time.perf_counter(), jax.jit(fun)
+    results = [
+        scipy.optimize.minimize(lambda x: float(compiled(x)), x0, method="Nelder-Mead")
+        for x0 in np.random.default_rng(key).normal(size=(num_runs, size))
+    ]
+    nfev = sum(result.nfev for result in results) // num_runs
+    return Outcome(np.array([result.fun for result in results]), nfev, time.perf_counter() - start)
+
+
+def draw(name, outcomes, folder) -> None:
+    """The paper's three figures."""
+    history = outcomes[SHOWN[name]].history
+    title = f"{name}, {SHOWN[name]}"
+    figures = {kind: plt.subplots(layout="constrained") for kind in ("means", "risks", "range")}
+    means, risks, extremes = (ax for _, ax in figures.values())
+    size = history.mean.shape[-1]
+    for colour, index in enumerate(range(size if size < 10 else 5)):
+        index = index if size < 10 else size - 5 + index
+        lines = means.plot(history.step.T, history.mean[..., index].T, f"C{colour}", linewidth=0.6)
+        lines[0].set_label(f"x[{index}]")
+    means.set(title=title, xlabel="step", ylabel="mean")
+    means.legend(ncols=4)
+    risks.boxplot([outcome.risks for outcome in outcomes.values()], tick_labels=list(outcomes))
+    risks.set(title=name, ylabel="final risk", yscale="log")
+    for values, colour, label in (
+        (history.max_value, "C1", "greatest"),
+        (history.min_value, "C0", "least"),
+    ):
+        extremes.plot(history.step.T, values.T, colour, linewidth=0.4)[0].set_label(label)
+    extremes.set(title=title, xlabel="step", ylabel="risk of a step's candidates", yscale="log")
+    extremes.legend()
+    for kind, (figure, _) in figures.items():
+        figure.savefig(folder / f"{name.lower()}_{kind}.png", dpi=120)
+        plt.close(figure)
+
+
+def main() -> None:
+    parser = harness.parser(__doc__)
+    parser.add_argument("--key", type=int, default=0, help="the random seed")
+    options = parser.parse_args()
+    options.output.mkdir(parents=True, exist_ok=True)
+    harness.print_setup("scipy")
+    num_runs, rows = 2 if options.quick else 10, []
+    for name, num_steps in NUM_STEPS.items():
+        features, labels = datasets.load(name)
+        problem = gfoi.auc.objective(features, labels), features.shape[1] - 1, num_runs, options.key
+        num_steps = 10 if options.quick else num_steps
+        outcomes = {}
+        for label, gamma in tqdm(SCHEDULES.items(), desc=name):
+            outcomes[label] = ours(*problem, family=gfoi.Gaussian(gamma), num_steps=num_steps)
+        outcomes["Nelder-Mead"] = nelder_mead(*problem)
+        draw(name, outcomes, options.output)
+        rows += [
+            [name, label, harness.spread(o.risks, ".5f"), f"{o.nfev:,}", f"{o.seconds:.0f}"]
+            for label, o in outcomes.items()
+        ]
+    header = ["data", "method", "risk: least / median / greatest", "evaluations a run", "seconds"]
+    harness.print_table(header, rows)
+    print(f"The figures are in {options.output}/")
+
+
+if __name__ == "__main__":
+    main()

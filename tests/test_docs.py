@@ -1,0 +1,18 @@
+"""The Python examples in the README and the manual run, page by page, and their asserts hold."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+PAGES = [p for p in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")] if EXAMPLE.search(p.read_text())]
+
+
+@pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    code = "\n".join(EXAMPLE.findall(page.read_text()))
+    assert "assert " in code, "A page's examples should check what they claim."
+    exec(compile(code, str(page), "exec"), {"__name__": "example"})
