@@ -8,7 +8,9 @@ from gfoi_jax.families.base import Family
 from gfoi_jax.families.gaussian import Gaussian
 from gfoi_jax.schedules import power_schedule
 from gfoi_jax.search import Search
+from gfoi_jax.smoothing import value_and_smoothed_grad
 from gfoi_jax.state import Batch, Info, State
+from gfoi_jax.transform import optimizer, smoothed_gradient
 
 __all__ = [
     "Batch",
@@ -21,5 +23,8 @@ __all__ = [
     "Status",
     "auc",
     "minimize",
+    "optimizer",
     "power_schedule",
+    "smoothed_gradient",
+    "value_and_smoothed_grad",
 ]

@@ -26,6 +26,8 @@ from gfoi_jax.tilt import Scaling, Tilt, check_scaling
 PAPER_FAMILY = Gaussian()
 # Folded into a step's key to give its noise key. The samplers' counters never get this far.
 _NOISE = 2**32 - 1
+# With no `chunk_size`, a step holds at most this many random numbers: 64 MiB of float32.
+_MAX_NUMBERS_HELD = 2**24
 
 
 class Search(Node):
@@ -89,13 +91,12 @@ class Search(Node):
 
     def init(self, x0: PyTree) -> State:
         """The state before the first step. `x0` is a scalar, an array or any pytree."""
-        return self._init(self.family.prepare(x0))
+        return self._bare._init(self.family.prepare(x0))
 
     @jax.jit
     def step(self, state: State, key: jax.Array) -> tuple[State, Info]:
-        """Take one step."""
-        batch = self.ask(state, key)
-        return self.tell(state, batch, self._evaluate(state, batch))
+        """Take one step: `ask`, evaluate, `tell`."""
+        return self._step(state, key)
 
     def run(self, state: State, key: jax.Array, num_steps: int) -> tuple[State, Info]:
         """Take `num_steps` steps in one compiled loop, and stack their infos.
@@ -105,19 +106,11 @@ class Search(Node):
         """
         return self._run(state, checks.as_key(key), checks.integer("num_steps", num_steps, 0))
 
-    @jax.jit
     def ask(self, state: State, key: jax.Array) -> Batch:
         """Draw a step's candidates, to be evaluated by the caller."""
-        key, family, params = checks.as_key(key), self.family, state.params
         if state.count.ndim:
             raise ValueError("state holds several restarts: step them under jax.vmap.")
-        noise_key = jax.random.fold_in(key, _NOISE)
-        size = self._batch_size(state)
-        point_set = SAMPLERS[self.sampler].draw(key, size, self.antithetic, family.variates(params))
-        points = point_set.rows(0, size)
-        gamma = family.dispersion(params, state.count)
-        x = family.sample(params, gamma, points)
-        return Batch(x, noise_key, state.count, gamma, points, point_set)
+        return self._bare._ask(state, checks.as_key(key))
 
     def tell(self, state: State, batch: Batch, values: Any) -> tuple[State, Info]:
         """Finish a step, given a value for each candidate of the batch that `ask` drew."""
@@ -126,7 +119,17 @@ class Search(Node):
                 f"batch was drawn for step {batch.count}, but state is at step {state.count}. "
                 "Tell a batch to the state that it was asked of."
             )
-        return self._tell(state, batch, as_values(values, (batch.points.size,), "values is"))
+        values = as_values(values, (batch.points.size,), "values is")
+        return self._bare._tell(state, batch, values)
+
+    @property
+    def _bare(self) -> "Search":
+        """This search with no objective, so that all objectives share the parts that ignore it."""
+        return self._replace(fun=None, args=())
+
+    def _step(self, state: State, key: jax.Array) -> tuple[State, Info]:
+        batch = self.ask(state, key)
+        return self.tell(state, batch, self._evaluate(state, batch))
 
     @jax.jit
     def _init(self, start: PyTree) -> State:
@@ -141,6 +144,16 @@ class Search(Node):
         return loop.iterate(self.step, state, loop.step_keys(key, state.count, num_steps))
 
     @jax.jit
+    def _ask(self, state: State, key: jax.Array) -> Batch:
+        family, params, size = self.family, state.params, self._batch_size(state)
+        noise_key = jax.random.fold_in(key, _NOISE)
+        point_set = SAMPLERS[self.sampler].draw(key, size, self.antithetic, family.variates(params))
+        points = point_set.rows(0, size)
+        gamma = family.dispersion(params, state.count)
+        x = family.sample(params, gamma, points)
+        return Batch(x, noise_key, state.count, gamma, points, point_set)
+
+    @jax.jit
     def _tell(self, state: State, batch: Batch, values: jax.Array) -> tuple[State, Info]:
         family, old = self.family, state.params
         tilt = Tilt(values, self.scaling, state.count, state.scale)
@@ -151,7 +164,7 @@ class Search(Node):
                 chunk.pick(best),
             )
         )
-        new = family.project(old, batch.gamma, statistics)
+        new = family.project(old, batch.gamma, statistics, tilt)
 
         shown = tilt.weigh(family.default_scaling)
         gamma = batch.gamma.astype(values.dtype)
@@ -185,8 +198,12 @@ class Search(Node):
 
     def _sweep(self, state: State, batch: Batch) -> Sweep:
         sample = functools.partial(self.family.sample, state.params, batch.gamma)
-        chunk_size = self.chunk_size or (batch.points.size if self.vectorized else None)
-        return Sweep(batch, sample, chunk_size)
+        return Sweep(batch, sample, self._chunk_size(state))
+
+    def _chunk_size(self, state: State) -> int:
+        if self.chunk_size or self.vectorized:
+            return self.chunk_size or self._batch_size(state)
+        return max(2, _MAX_NUMBERS_HELD // self.family.variates(state.params).size)
 
     def _batch_size(self, state: State) -> int:
         return self.num_samples or self.family.default_num_samples(state.params)

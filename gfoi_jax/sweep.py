@@ -15,9 +15,6 @@ from gfoi_jax.pytree import PyTree
 from gfoi_jax.sampling import Points
 from gfoi_jax.state import Batch
 
-# With no `chunk_size`, a step holds at most this many random numbers: 64 MiB of float32.
-MAX_NUMBERS_HELD = 2**24
-
 
 class Chunk(NamedTuple):
     """Consecutive candidates, from number `start`."""
@@ -50,12 +47,12 @@ class Sweep:
     Attributes:
         batch: The candidates. With several chunks its `x` goes unread, so it is never computed.
         sample: Makes candidates from points.
-        chunk_size: The most to hold at a time, or None to go by the size of a candidate.
+        chunk_size: The most to hold at a time.
     """
 
     batch: Batch
     sample: Callable[[Points], PyTree]
-    chunk_size: int | None
+    chunk_size: int
 
     def map(self, function: Callable[[Chunk], PyTree]) -> PyTree:
         """Join the results, which have one entry for each candidate of a chunk."""
@@ -66,8 +63,7 @@ class Sweep:
         return self._run(lambda chunk: (function(chunk), None))[0]
 
     def _run(self, function: Callable[[Chunk], tuple[PyTree, PyTree]]) -> tuple[PyTree, PyTree]:
-        point_set = self.batch.point_set
-        size = self.chunk_size or max(2, MAX_NUMBERS_HELD // point_set.variates.size)
+        point_set, size = self.batch.point_set, self.chunk_size
         if size >= point_set.num_samples:
             return function(Chunk(0, self.batch.points, self.batch.x))
         if point_set.antithetic and size > 1:

@@ -63,6 +63,12 @@ class Tilt:
         scaling = default if self.scaling is None else self.scaling
         return self._by_rank if scaling == "rank" else self._exponential
 
+    def smoothed_value(self) -> jax.Array:
+        """−log of the mean of exp(−λ·l), which estimates (λ·l)_γ."""
+        scale = self.weigh("always").scale
+        # Through expm1, because gaps far under 1 would otherwise be lost beside it.
+        return scale * self.least - jnp.log1p(jnp.mean(jnp.expm1(-scale * self._gaps)))
+
     @functools.cached_property
     def greatest(self) -> jax.Array:
         """The greatest valid value, or +inf if there is none."""
@@ -87,10 +93,14 @@ class Tilt:
         return Weights(_normalise(weights * self.valid), jnp.ones_like(self.least))
 
     @functools.cached_property
-    def _exponential(self) -> Weights:
-        # Gaps to the least value: `exp` cannot overflow, and −inf needs no case of its own.
+    def _gaps(self) -> jax.Array:
+        """The values less the least: `exp` cannot overflow, and −inf needs no case of its own."""
         is_least = self.valid & (self.values == self.least)
-        gaps = jnp.where(is_least, 0, jnp.where(self.valid, self.values - self.least, jnp.inf))
+        return jnp.where(is_least, 0, jnp.where(self.valid, self.values - self.least, jnp.inf))
+
+    @functools.cached_property
+    def _exponential(self) -> Weights:
+        gaps = self._gaps
         scale = self._last_scale
         if self.scaling != "never":
             spread = _spread(gaps)

@@ -73,7 +73,7 @@ class Family(Node, abc.ABC):
 
         return jax.tree.map(total, x, params.mean)
 
-    def project(self, params: Any, gamma: jax.Array, statistics: PyTree) -> Any:
+    def project(self, params: Any, gamma: jax.Array, statistics: PyTree, tilt: Tilt) -> Any:
         """The member of the family that is nearest to the tilted distribution."""
         mean = jax.tree.map(lambda a, b: (a + b).astype(a.dtype), params.mean, statistics)
         return params._replace(mean=mean)

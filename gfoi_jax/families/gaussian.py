@@ -14,6 +14,7 @@ from gfoi_jax.pytree import Node, PyTree
 from gfoi_jax.sampling import Points
 from gfoi_jax.schedules import Gamma, check_gamma, gamma_at, power_schedule
 from gfoi_jax.space.layout import Layout
+from gfoi_jax.tilt import Tilt
 
 PAPER_SCHEDULE = power_schedule(0.2, 0.5)
 
@@ -69,5 +70,7 @@ class Gaussian(VectorFamily):
     ) -> jax.Array:
         return points.weighted_sum(weights)
 
-    def project(self, params: Centre, gamma: jax.Array, statistics: jax.Array) -> Centre:
+    def project(
+        self, params: Centre, gamma: jax.Array, statistics: jax.Array, tilt: Tilt
+    ) -> Centre:
         return params._replace(centre=params.centre + jnp.sqrt(gamma) * statistics)

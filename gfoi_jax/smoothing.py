@@ -1,0 +1,118 @@
+"""The smoothed loss l_γ(θ) = −log E[exp(−l(X))] and its gradient, for X near θ with variance γ.
+
+l_γ is differentiable even where l jumps, and tends to l as γ falls. With Gaussian X, its gradient
+is (θ − Σ w_i X_i)/γ: the move that a step of `Search` would make, over −γ. So an estimate is one
+step of `Search`, with a family that reports its move and does not make it.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+
+from gfoi_jax import checks
+from gfoi_jax.families.kernels import KERNELS
+from gfoi_jax.pytree import PyTree
+from gfoi_jax.search import Search
+from gfoi_jax.state import Info
+from gfoi_jax.tilt import Scaling
+
+
+class Estimate(NamedTuple):
+    value: jax.Array
+    grad: PyTree
+    info: Info
+
+
+@checks.lists_options
+def value_and_smoothed_grad(
+    fun: Callable[..., Any],
+    *,
+    kernel: str = "gaussian",
+    num_samples: int = 128,
+    sampler: str = "sobol",
+    antithetic: bool = True,
+    scaling: Scaling = "never",
+    chunk_size: int | None = None,
+) -> Callable[..., tuple[jax.Array, PyTree]]:
+    """Like `jax.value_and_grad`, for the smoothed loss l_γ(θ) = −log E[exp(−fun(X))].
+
+    X has mean θ, and variance γ in each coordinate. `fun` needs no gradient. With scaling, the
+    value and the gradient are those of (λ·fun)_γ, for that call's λ. Options not listed here are
+    those of `Search`.
+
+    Args:
+        fun: `fun(params, *args, **kwargs)` returns one number.
+        kernel: The law of X: `"gaussian"`.
+
+    Returns:
+        A function `f(params, *args, key, gamma, **kwargs)` that estimates l_γ and ∇l_γ. If no
+        candidate has a valid value, they are +inf and zero.
+
+    Examples:
+        >>> f = value_and_smoothed_grad(lambda x: 2.0 * x, num_samples=1024)
+        >>> value, grad = f(1.0, key=0, gamma=0.01)
+        >>> round(float(value), 2), round(float(grad), 1)
+        (1.98, 2.0)
+    """
+    checks.one_of("kernel", kernel, KERNELS)
+    template = Search(
+        fun,
+        num_samples=num_samples,
+        sampler=sampler,
+        antithetic=antithetic,
+        scaling=scaling,
+        chunk_size=chunk_size,
+    )
+
+    def smoothed(
+        params: PyTree, *args: Any, key: int | jax.Array, gamma: chex.Numeric, **kwargs: Any
+    ) -> tuple[jax.Array, PyTree]:
+        search = template._replace(
+            fun=lambda x: fun(x, *args, **kwargs), family=KERNELS[kernel](gamma)
+        )
+        value, grad, _ = estimate(search, params, checks.as_key(key, allow_seed=True))
+        return value, grad
+
+    return smoothed
+
+
+def estimate(
+    search: Search, params: PyTree, key: jax.Array, mask: PyTree = True, **memory: jax.Array
+) -> Estimate:
+    """One step of a search whose family is a kernel.
+
+    Args:
+        search: Its `fun` takes the whole of `params`.
+        params: Where to estimate. Leaves that are not floats stay fixed, and get a zero gradient.
+        key: The step's key.
+        mask: A pytree prefix of `params`, which is False at more leaves to keep fixed.
+        memory: The `count` and `scale` that earlier steps left.
+    """
+    leaves, structure = jax.tree.flatten(params)
+    flags = structure.flatten_up_to(jax.tree.broadcast(mask, params))
+    if checks.is_traced(flags) or any(jnp.ndim(flag) for flag in flags):
+        raise TypeError("mask must hold one Python bool for each leaf or subtree of params.")
+    if any(map(jnp.iscomplexobj, leaves)):
+        raise TypeError("params has a complex leaf: split it into real and imaginary parts.")
+    free = {
+        index: jnp.asarray(leaf)
+        for index, (leaf, flag) in enumerate(zip(leaves, flags, strict=True))
+        if flag and jnp.issubdtype(jnp.result_type(leaf), jnp.floating) and jnp.size(leaf)
+    }
+    if not free:
+        raise ValueError("params has nothing to perturb: it needs a float leaf that mask keeps.")
+
+    def fill(part: dict[int, jax.Array], rest: Callable[[Any], Any]) -> PyTree:
+        return structure.unflatten(part[i] if i in part else rest(a) for i, a in enumerate(leaves))
+
+    fun: Any = search.fun
+    search = search._replace(fun=lambda part: fun(fill(part, lambda leaf: leaf)))
+    state = search._bare._init(free)._replace(**memory)
+    # `fun` is a new closure each time. Outside `jit`, running it as it is beats compiling it.
+    # Chunks are the exception: only a compiled step never makes the whole batch.
+    is_chunked = search._chunk_size(state) < search._batch_size(state)
+    state, info = (search.step if is_chunked else search._step)(state, key)
+    return Estimate(state.params.value, fill(state.params.grad, jnp.zeros_like), info)
