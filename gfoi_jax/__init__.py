@@ -4,8 +4,12 @@ from gfoi_jax import auc
 from gfoi_jax.driver.minimize import minimize
 from gfoi_jax.driver.result import Result
 from gfoi_jax.driver.status import Status
+from gfoi_jax.families.adaptive import AdaptiveGaussian
 from gfoi_jax.families.base import Family
+from gfoi_jax.families.discrete import Bernoulli, Categorical
 from gfoi_jax.families.gaussian import Gaussian
+from gfoi_jax.families.product import Product
+from gfoi_jax.families.wishart import Wishart
 from gfoi_jax.schedules import power_schedule
 from gfoi_jax.search import Search
 from gfoi_jax.smoothing import value_and_smoothed_grad
@@ -13,14 +17,19 @@ from gfoi_jax.state import Batch, Info, State
 from gfoi_jax.transform import optimizer, smoothed_gradient
 
 __all__ = [
+    "AdaptiveGaussian",
     "Batch",
+    "Bernoulli",
+    "Categorical",
     "Family",
     "Gaussian",
     "Info",
+    "Product",
     "Result",
     "Search",
     "State",
     "Status",
+    "Wishart",
     "auc",
     "minimize",
     "optimizer",

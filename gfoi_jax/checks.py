@@ -21,7 +21,7 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def positive(name: str, value: Any, *, or_zero: bool = False) -> Any:
+def positive(name: str, value: Any, *, or_zero: bool = False, most: float = np.inf) -> Any:
     """Check for finite numbers above zero.
 
     A scalar comes back as a Python float, so that `1`, `1.0` and `np.float32(1)` share a trace.
@@ -29,16 +29,17 @@ def positive(name: str, value: Any, *, or_zero: bool = False) -> Any:
     if is_traced(value):
         return value
     wanted = "a finite number, zero or more" if or_zero else "a finite number above zero"
+    wanted += f", and at most {most:g}" * (most < np.inf)
     array = np.asarray(value)
     if not jax.dtypes.issubdtype(array.dtype, np.floating) and array.dtype.kind not in "iu":
         raise TypeError(f"{name}={value!r} is not allowed: it must be {wanted}.")
     array = array.astype(float)
-    if not np.all(np.isfinite(array) & (array >= 0 if or_zero else array > 0)):
+    if not np.all(np.isfinite(array) & (array <= most) & (array >= 0 if or_zero else array > 0)):
         raise ValueError(f"{name}={value} is not allowed: it must be {wanted}.")
     return float(array) if array.ndim == 0 else array
 
 
-def integer(name: str, value: Any, minimum: int) -> int:
+def integer(name: str, value: Any, minimum: int, maximum: float = np.inf) -> int:
     """Check for a whole number, such as 5 or 1e6, that is known before tracing."""
     if is_traced(value):
         raise TypeError(
@@ -47,9 +48,10 @@ def integer(name: str, value: Any, minimum: int) -> int:
         )
     number = value.item() if getattr(value, "shape", None) == () else value
     is_real = isinstance(number, numbers.Real) and not isinstance(number, bool)
-    if not (is_real and float(number).is_integer() and number >= minimum):
+    if not (is_real and float(number).is_integer() and minimum <= number <= maximum):
+        limit = f", up to {maximum:,}" if maximum < np.inf else ""
         raise ValueError(
-            f"{name}={value!r} is not allowed: it must be an integer, {minimum} or more."
+            f"{name}={value!r} is not allowed: it must be an integer, {minimum} or more{limit}."
         )
     return int(number)
 

@@ -13,10 +13,12 @@ import jax
 import jax.numpy as jnp
 
 from gfoi_jax import checks
-from gfoi_jax.families.kernels import KERNELS
+from gfoi_jax.families.kernels import GaussianKernel, UniformKernel
+from gfoi_jax.objective import Objective
 from gfoi_jax.pytree import PyTree
-from gfoi_jax.search import Search
-from gfoi_jax.state import Info
+from gfoi_jax.space.bounds import Start
+from gfoi_jax.state import Info, State
+from gfoi_jax.stepper import Stepper
 from gfoi_jax.tilt import Scaling
 
 
@@ -45,7 +47,8 @@ def value_and_smoothed_grad(
 
     Args:
         fun: `fun(params, *args, **kwargs)` returns one number.
-        kernel: The law of X: `"gaussian"`.
+        kernel: The law of X: `"gaussian"`, or `"uniform"` on a ball. The second needs a random
+            sampler and 4 samples or more, half of which go to the value and half to the gradient.
 
     Returns:
         A function `f(params, *args, key, gamma, **kwargs)` that estimates l_γ and ∇l_γ. If no
@@ -57,35 +60,47 @@ def value_and_smoothed_grad(
         >>> round(float(value), 2), round(float(grad), 1)
         (1.98, 2.0)
     """
-    checks.one_of("kernel", kernel, KERNELS)
-    template = Search(
-        fun,
+    checks.one_of("kernel", kernel, ("gaussian", "uniform"))
+    options = Stepper.check(
+        family=GaussianKernel(),
         num_samples=num_samples,
         sampler=sampler,
         antithetic=antithetic,
         scaling=scaling,
         chunk_size=chunk_size,
     )
+    size = options["num_samples"] or 128
+    if kernel == "uniform" and (sampler == "quadrature" or size < 4):
+        raise ValueError("kernel='uniform' needs sampler='sobol' or 'mc', and 4 samples or more.")
 
     def smoothed(
         params: PyTree, *args: Any, key: int | jax.Array, gamma: chex.Numeric, **kwargs: Any
     ) -> tuple[jax.Array, PyTree]:
-        search = template._replace(
-            fun=lambda x: fun(x, *args, **kwargs), family=KERNELS[kernel](gamma)
+        family = UniformKernel(gamma, size) if kernel == "uniform" else GaussianKernel(gamma)
+        value, grad, _ = estimate(
+            Stepper(**options | {"family": family}),
+            lambda x: fun(x, *args, **kwargs),
+            params,
+            checks.as_key(key, allow_seed=True),
         )
-        value, grad, _ = estimate(search, params, checks.as_key(key, allow_seed=True))
         return value, grad
 
     return smoothed
 
 
 def estimate(
-    search: Search, params: PyTree, key: jax.Array, mask: PyTree = True, **memory: jax.Array
+    stepper: Stepper,
+    fun: Callable[[PyTree], Any],
+    params: PyTree,
+    key: jax.Array,
+    mask: PyTree = True,
+    **memory: jax.Array,
 ) -> Estimate:
-    """One step of a search whose family is a kernel.
+    """One step with a family that is a kernel.
 
     Args:
-        search: Its `fun` takes the whole of `params`.
+        stepper: How to step.
+        fun: The loss, of the whole of `params`.
         params: Where to estimate. Leaves that are not floats stay fixed, and get a zero gradient.
         key: The step's key.
         mask: A pytree prefix of `params`, which is False at more leaves to keep fixed.
@@ -108,11 +123,12 @@ def estimate(
     def fill(part: dict[int, jax.Array], rest: Callable[[Any], Any]) -> PyTree:
         return structure.unflatten(part[i] if i in part else rest(a) for i, a in enumerate(leaves))
 
-    fun: Any = search.fun
-    search = search._replace(fun=lambda part: fun(fill(part, lambda leaf: leaf)))
-    state = search._bare._init(free)._replace(**memory)
+    def step(state: State, key: jax.Array) -> tuple[State, Info]:
+        return stepper.step(state, key, Objective(lambda part: fun(fill(part, lambda leaf: leaf))))
+
+    state = stepper.init(Start(free))._replace(**memory)
     # `fun` is a new closure each time. Outside `jit`, running it as it is beats compiling it.
     # Chunks are the exception: only a compiled step never makes the whole batch.
-    is_chunked = search._chunk_size(state) < search._batch_size(state)
-    state, info = (search.step if is_chunked else search._step)(state, key)
+    is_chunked = stepper.held_size(state) < stepper.batch_size(state)
+    state, info = (jax.jit(step) if is_chunked else step)(state, key)
     return Estimate(state.params.value, fill(state.params.grad, jnp.zeros_like), info)

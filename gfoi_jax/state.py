@@ -3,9 +3,12 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 
 from gfoi_jax.pytree import Node, PyTree
 from gfoi_jax.sampling import Points, PointSet
+from gfoi_jax.space.constraints import Penalty
+from gfoi_jax.tilt import Scaling, Tilt
 
 
 class State(Node):
@@ -16,15 +19,19 @@ class State(Node):
         best_x: The best point evaluated so far.
         best_value: Its value, or +inf until a valid one turns up.
         count: The number of steps taken.
-        scale: The last step's λ.
-        params: The family's parameters, whose layout is the family's own business.
+        best_violation: The most by which `best_x` breaks a constraint: 0 if it is feasible. Of two
+            points, the one with the lesser violation is the better.
     """
 
     params: Any
     best_x: PyTree
     best_value: jax.Array
+    best_violation: jax.Array
     count: jax.Array
+    # If a step takes several batches, how many of this step's are done.
+    phase: jax.Array | None
     scale: jax.Array
+    penalty: Penalty
 
     @property
     def mean(self) -> PyTree:
@@ -42,13 +49,15 @@ class Batch(Node):
     x: PyTree
     noise_key: jax.Array
     count: jax.Array
-    gamma: jax.Array
+    gamma: PyTree
     points: Points
     point_set: PointSet
 
 
 class Info(NamedTuple):
     """What a person wants to know about a step. All fields are scalars.
+
+    With constraints, the values here include their penalty.
 
     Attributes:
         min_value: The least valid value, or +inf if there was none.
@@ -69,9 +78,35 @@ class Info(NamedTuple):
     num_invalid: jax.Array
 
     @classmethod
+    def of(
+        cls, tilt: Tilt, default_scaling: Scaling, gammas: PyTree, distance: jax.Array
+    ) -> "Info":
+        """Describe a step. A `Product` has a dispersion for each part."""
+        weights, dtype = tilt.weigh(default_scaling), tilt.least.dtype
+        each = jax.tree.leaves(gammas)
+        gamma = jnp.asarray(sum(each) / len(each)).astype(dtype)
+        return cls(
+            min_value=tilt.least,
+            max_value=tilt.greatest,
+            gamma=gamma,
+            scale=weights.scale,
+            grad_norm=distance.astype(dtype) / jnp.maximum(gamma, jnp.finfo(dtype).tiny),
+            ess=weights.ess,
+            num_invalid=jnp.sum(~tilt.valid, dtype="int32"),
+        )
+
+    def merged(self) -> "Info":
+        """One step's info from those of its batches, which lie along the first axis."""
+        least = self.min_value.min(axis=0)
+        return Info._make(field[-1] for field in self)._replace(
+            min_value=least,
+            max_value=jnp.where(self.max_value < jnp.inf, self.max_value, least).max(axis=0),
+            num_invalid=self.num_invalid.sum(axis=0, dtype="int32"),
+        )
+
+    @classmethod
     def zeros(cls, shape: tuple[int, ...] = ()) -> "Info":
         """An `Info` with the dtypes of a real one."""
         return cls._make(
-            jax.numpy.zeros(shape, "int32" if name == "num_invalid" else float)
-            for name in cls._fields
+            jnp.zeros(shape, "int32" if name == "num_invalid" else float) for name in cls._fields
         )

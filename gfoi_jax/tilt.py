@@ -47,27 +47,68 @@ class Tilt:
         values: The N values.
         scaling: The user's choice, or None to leave it to the family.
         count: The number of steps before this one.
-        last_scale: The previous step's λ.
+        last_scale: The previous batch's λ.
+        masses: Each candidate's share of the probability, or None if all have the same.
+        phase: If a step takes several batches, how many came before this one.
     """
 
     def __init__(
-        self, values: jax.Array, scaling: Scaling | None, count: jax.Array, last_scale: jax.Array
+        self,
+        values: jax.Array,
+        scaling: Scaling | None,
+        count: jax.Array,
+        last_scale: jax.Array,
+        masses: jax.Array | None = None,
+        phase: jax.Array | None = None,
     ) -> None:
         self.valid = values < jnp.inf
         self.values = jnp.where(self.valid, values, jnp.inf)
         self.least = jnp.min(self.values)
-        self.scaling, self._count, self._last_scale = scaling, count, last_scale
+        self.scaling, self.phase = scaling, phase
+        self._count, self._last_scale = count, last_scale
+        self._masses = None if masses is None else masses.astype(values.dtype)
 
     def weigh(self, default: Scaling) -> Weights:
         """The weights under the user's scaling, or under `default` if there is none."""
         scaling = default if self.scaling is None else self.scaling
         return self._by_rank if scaling == "rank" else self._exponential
 
-    def smoothed_value(self) -> jax.Array:
-        """−log of the mean of exp(−λ·l), which estimates (λ·l)_γ."""
+    def unpaired(self, weights: jax.Array) -> jax.Array:
+        """`weights`, but without the second of each pair if every pair has tied.
+
+        Where the loss is symmetric about the mean, mirrored pairs cancel exactly, and the search
+        would never leave a saddle or a maximum. Half of the points are still a fair sample.
+        """
+        if self._masses is not None:
+            return weights
+        is_symmetric = jnp.all(self.values[:-1:2] == self.values[1::2]) & self.is_informative
+        return _normalise(jnp.where(is_symmetric & (jnp.arange(len(weights)) % 2 == 1), 0, weights))
+
+    def smoothed_value(self, masses: jax.Array | float) -> jax.Array:
+        """−log of the mean of exp(−λ·l) under `masses`, which estimates (λ·l)_γ."""
         scale = self.weigh("always").scale
-        # Through expm1, because gaps far under 1 would otherwise be lost beside it.
-        return scale * self.least - jnp.log1p(jnp.mean(jnp.expm1(-scale * self._gaps)))
+        mean = jnp.sum(masses * jnp.exp(-scale * self._gaps))
+        # Near 1, the mean has lost the digits of gaps that are far under 1.
+        near_one = jnp.log1p(jnp.sum(masses * jnp.expm1(-scale * self._gaps)))
+        return scale * self.least - jnp.where(mean > 0.5, near_one, jnp.log(mean))
+
+    @property
+    def masses(self) -> jax.Array | float:
+        """Each candidate's weight before the tilt."""
+        return 1 / len(self.values) if self._masses is None else self._masses
+
+    @functools.cached_property
+    def is_informative(self) -> jax.Array:
+        """Whether some candidate is better than another."""
+        return jnp.max(self.values) > self.least
+
+    @functools.cached_property
+    def deviations(self) -> jax.Array:
+        """λ·l less its mean. An invalid value or an outlier counts as the worst of the others."""
+        worst = jnp.max(jnp.where(_is_ordinary(self._gaps, None), self._gaps, 0))
+        # If the others all tie, any gap will do to tell them from the rest.
+        gaps = self.weigh("always").scale * jnp.minimum(self._gaps, jnp.where(worst > 0, worst, 1))
+        return gaps - jnp.sum(self.masses * gaps)
 
     @functools.cached_property
     def greatest(self) -> jax.Array:
@@ -100,16 +141,20 @@ class Tilt:
 
     @functools.cached_property
     def _exponential(self) -> Weights:
-        gaps = self._gaps
         scale = self._last_scale
         if self.scaling != "never":
-            spread = _spread(gaps)
-            rescale = spread > 0
+            width = spread(self._gaps, self._masses)
+            rescale = width > 0
             if isinstance(self.scaling, int):
                 rescale &= self._count < self.scaling
-            tiny = jnp.finfo(gaps.dtype).tiny
-            scale = jnp.where(rescale, 1 / jnp.clip(spread, tiny, 1 / tiny), scale)
-        return Weights(_normalise(jnp.exp(-scale * gaps)), scale)
+            if self.phase is not None:
+                rescale &= self.phase == 0
+            tiny = jnp.finfo(width.dtype).tiny
+            scale = jnp.where(rescale, 1 / jnp.clip(width, tiny, 1 / tiny), scale)
+        weights = jnp.exp(-scale * self._gaps)
+        return Weights(
+            _normalise(weights if self._masses is None else weights * self._masses), scale
+        )
 
 
 def check_scaling(scaling: Scaling | None) -> Scaling | None:
@@ -124,24 +169,29 @@ def check_scaling(scaling: Scaling | None) -> Scaling | None:
     return checks.integer("scaling", scaling, minimum=0)
 
 
-def _spread(gaps: jax.Array) -> jax.Array:
-    """The standard deviation of the gaps, without the infinite ones and the outliers.
-
-    One huge penalty would swamp it, make all other weights equal and stall the search. A geometric
-    mean barely feels such values, even many of them, and needs no sort as a median would.
-    """
-    counted = (gaps > 0) & (gaps < jnp.inf)
-    typical = jnp.exp(_mean(jnp.log(jnp.where(counted, gaps, 1)), counted))
-    ordinary = gaps / OUTLIER_RATIO <= typical
+def spread(gaps: jax.Array, masses: jax.Array | None = None) -> jax.Array:
+    """The standard deviation of gaps to a least value, without infinite ones and outliers."""
+    ordinary = _is_ordinary(gaps, masses)
     gaps = jnp.where(ordinary, gaps, 0)
     # Work in units of the largest: squares of gaps near 1e30 or 1e-30 do not fit in float32.
     unit = jnp.max(gaps)
     gaps = _divide(gaps, unit)
-    return unit * jnp.sqrt(_mean((gaps - _mean(gaps, ordinary)) ** 2, ordinary))
+    return unit * jnp.sqrt(_mean((gaps - _mean(gaps, ordinary, masses)) ** 2, ordinary, masses))
 
 
-def _mean(values: jax.Array, where: jax.Array) -> jax.Array:
-    return _divide(jnp.sum(jnp.where(where, values, 0)), jnp.sum(where, dtype=values.dtype))
+def _is_ordinary(gaps: jax.Array, masses: jax.Array | None) -> jax.Array:
+    """One huge penalty would swamp std(l), make all other weights equal and stall the search.
+
+    A geometric mean barely feels such values, even many of them, and unlike a median needs no sort.
+    """
+    counted = (gaps > 0) & (gaps < jnp.inf)
+    typical = jnp.exp(_mean(jnp.log(jnp.where(counted, gaps, 1)), counted, masses))
+    return gaps / OUTLIER_RATIO <= typical
+
+
+def _mean(values: jax.Array, where: jax.Array, masses: jax.Array | None) -> jax.Array:
+    shares = jnp.where(where, 1 if masses is None else masses, 0).astype(values.dtype)
+    return _divide(jnp.sum(shares * values), jnp.sum(shares))
 
 
 def _normalise(weights: jax.Array) -> jax.Array:

@@ -12,9 +12,9 @@ from gfoi_jax import checks
 from gfoi_jax.families.kernels import GaussianKernel
 from gfoi_jax.pytree import PyTree
 from gfoi_jax.schedules import Gamma
-from gfoi_jax.search import Search
 from gfoi_jax.smoothing import estimate
 from gfoi_jax.state import Info
+from gfoi_jax.stepper import Stepper
 from gfoi_jax.tilt import Scaling
 
 _RIGHT_CALL = "opt.update(updates, opt_state, params, value_fn=loss)"
@@ -76,9 +76,8 @@ def smoothed_gradient(
         >>> jnp.round(params).tolist()
         [2.0, -1.0]
     """
-    template = Search(
-        value_fn,
-        GaussianKernel(gamma),
+    options = Stepper.check(
+        family=GaussianKernel(gamma),
         num_samples=num_samples,
         sampler=sampler,
         antithetic=antithetic,
@@ -112,7 +111,8 @@ def smoothed_gradient(
         kwargs = _named_by(loss, extra_args)
         key = jax.random.wrap_key_data(state.key, impl=jax.random.key_impl(root))
         _, grad, info = estimate(
-            template._replace(fun=lambda x: loss(x, **kwargs)),
+            Stepper(**options),
+            lambda x: loss(x, **kwargs),
             params,
             jax.random.fold_in(key, state.count),
             True if mask is None else mask(params) if _is_function(mask) else mask,

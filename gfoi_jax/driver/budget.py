@@ -25,11 +25,13 @@ class Budget:
         num_steps: The most steps.
         max_evals: The most evaluations that the steps may use.
         num_final_draws: Evaluations kept back for each answer of a noisy objective.
+        stated: The name of the option that the user set, if any.
     """
 
     num_steps: int
     max_evals: float
     num_final_draws: int
+    stated: str
 
     @classmethod
     def of(
@@ -61,7 +63,16 @@ class Budget:
                 "or lower num_samples or num_restarts."
             )
         draws = int(min(NUM_FINAL_DRAWS, 1 + (evals - least) / num_answers)) if noisy else 0
-        return cls(steps, evals - draws * num_answers, draws)
+        stated = "max_evals" if max_evals else "num_steps" if num_steps else ""
+        return cls(steps, evals - draws * num_answers, draws, stated)
+
+    def check_covers(self, nit: int, nfev: int) -> None:
+        """Refuse to resume a run that has already spent more than the user now allows."""
+        if self.stated and (nit > self.num_steps or nfev > self.max_evals):
+            raise ValueError(
+                f"The checkpoint is already at {nit:,} steps and {nfev:,} evaluations, past this "
+                "call's num_steps or max_evals. Raise them, or pass another path."
+            )
 
     def steps_left(self, nit: int, nfev: int, step_cost: int) -> int:
         """Whole steps that still fit, at `step_cost` evaluations over all restarts."""

@@ -1,22 +1,17 @@
-"""Take steps on all restarts together, for a chunk or until the stopping rules end them."""
+"""What both kinds of objective share on the device: all restarts' states, and the rules on them."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from gfoi_jax import loop
 from gfoi_jax.driver.history import Record
-from gfoi_jax.driver.stopping import Rules, Watch, is_over
+from gfoi_jax.driver.stopping import Rules, Watch
+from gfoi_jax.objective import Outputs
 from gfoi_jax.pytree import Node, PyTree, static
-from gfoi_jax.search import Search
 from gfoi_jax.state import Info, State
-
-MAX_CHUNK_STEPS = 2_048
-# With many restarts, or large means, chunks are shorter: their records hold this many numbers.
-_MAX_CHUNK_NUMBERS = 2**21
+from gfoi_jax.stepper import Stepper
 
 
 class Carry(NamedTuple):
@@ -28,60 +23,79 @@ class Carry(NamedTuple):
 
 
 class Engine(Node):
-    """The compiled parts of a run. Its numbers are leaves, so later runs reuse the programs."""
+    """One round's way to step. Its numbers are leaves, so later calls reuse its programs."""
 
-    search: Search
+    stepper: Stepper
     rules: Rules
     record_mean: bool = static()
     key_impl: Any = static()
 
-    @jax.jit
-    def launch(self, starts: PyTree, keys: jax.Array) -> Carry:
-        """The carry before the first step, from a prepared start and a key for each restart."""
+    @jax.jit(static_argnames="num_constraints")
+    def launch(
+        self,
+        starts: PyTree,
+        rivals: jax.Array,
+        key: jax.Array,
+        stream: int,
+        num_constraints: int | None,
+    ) -> Carry:
+        """The carry before a round's first step, from a prepared start for each restart."""
 
-        def one(start: PyTree, key: jax.Array) -> Carry:
-            return Carry(self.search._init(start), Watch.start(), jax.random.key_data(key))
+        def one(start: PyTree, rival: jax.Array, key: jax.Array) -> Carry:
+            state = self.stepper.init(start, num_constraints)
+            return Carry(state, Watch.start(rival), jax.random.key_data(key))
 
-        return over_restarts(one, starts, keys)
+        return over_restarts(one, starts, rivals, stream_keys(key, stream, len(rivals)))
 
-    def advance(self, carry: Carry, limit: int) -> tuple[Carry, Record]:
-        """Take at most `limit` steps. The records have an entry for each step taken."""
-        carry, records, taken = self._advance(carry, min(limit, MAX_CHUNK_STEPS))
-        taken = int(taken)
-        return carry, jax.tree.map(lambda leaf: np.asarray(leaf)[:taken], records)
+    def key(self, carry: Carry) -> jax.Array:
+        return jax.random.wrap_key_data(carry.key_data, impl=self.key_impl)
 
-    @jax.jit
-    def evaluate(self, x: PyTree, noise_keys: jax.Array) -> jax.Array:
-        """A noisy objective at a stack of points, for each key: shaped keys × points."""
-        return jax.lax.map(lambda key: self.search._call(x, key), noise_keys)
-
-    @jax.jit
-    def centres(self, carry: Carry) -> PyTree:
-        return over_restarts(self.search.family.mode, carry.state.params)
+    def finish(self, carry: Carry, state: State, info: Info) -> tuple[Carry, Record]:
+        """Apply the stopping rules to one restart's step, and write the step down."""
+        watch = self.rules.update(carry.watch, self.stepper.family, state, info)
+        return Carry(state, watch, carry.key_data), self.record(state, info)
 
     def record(self, state: State, info: Info) -> Record:
         return Record(info, state.mean if self.record_mean else None)
 
     @jax.jit
-    def _advance(self, carry: Carry, limit: jax.Array) -> tuple[Carry, Record, jax.Array]:
-        def step(carry: Carry, key: jax.Array) -> tuple[Carry, Record]:
-            state, info = self.search.step(carry.state, key)
-            watch = self.rules.update(carry.watch, state, info)
-            return Carry(state, watch, carry.key_data), self.record(state, info)
+    def blank(self, carry: Carry) -> Record:
+        """Something shaped like the record of a step."""
+        return self.record(carry.state, Info.zeros(carry.state.count.shape))
 
-        def proceed(carry: Carry) -> jax.Array:
-            return (carry.state.count[0] - first < limit) & ~is_over(carry.watch.status)
+    @jax.jit
+    def centres(self, carry: Carry) -> tuple[PyTree, PyTree]:
+        """Each restart's mean and mode."""
+        return carry.state.mean, over_restarts(self.stepper.family.mode, carry.state.params)
 
-        first = carry.state.count[0]
-        blank = self.record(carry.state, Info.zeros(carry.state.count.shape))
-        size = sum(leaf.size for leaf in jax.tree.leaves(blank))
-        capacity = int(np.clip(_MAX_CHUNK_NUMBERS // size, 1, MAX_CHUNK_STEPS))
-        keys = jax.vmap(loop.step_keys, (0, None, None), 1)(self._keys(carry), first, capacity)
-        carry, records = loop.iterate(lambda *a: over_restarts(step, *a), carry, keys, proceed)
-        return carry, records, carry.state.count[0] - first
 
-    def _keys(self, carry: Carry) -> jax.Array:
-        return jax.random.wrap_key_data(carry.key_data, impl=self.key_impl)
+class Chunk(NamedTuple):
+    """Some finished steps, and what cut them short, if anything did."""
+
+    carry: Carry
+    records: Record | None
+    error: BaseException | None = None
+    # Evaluations spent on the step that the error left unfinished.
+    wasted: int = 0
+
+
+class Evaluator(Protocol):
+    """A way to call the objective: compiled into the loop, or in Python."""
+
+    def count_constraints(self, stepper: Stepper, start: PyTree) -> int | None:
+        """The numbers that `constraints` returns, or None if there is no such function."""
+
+    def advance(self, engine: Engine, carry: Carry, limit: int) -> Chunk:
+        """Take at most `limit` steps, and fewer if the stopping rules say so."""
+
+    def evaluate(self, x: PyTree, noise_keys: jax.Array) -> Outputs:
+        """A stack of points under each key: shaped keys × points."""
+
+
+def stream_keys(key: jax.Array, stream: int, size: int) -> jax.Array:
+    """`size` keys for one purpose. Each is the same whatever the size."""
+    indices = jnp.arange(size, dtype=jnp.uint32)
+    return jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, stream), indices)
 
 
 def over_restarts(function: Callable[..., PyTree], *trees: PyTree) -> PyTree:

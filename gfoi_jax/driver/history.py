@@ -54,6 +54,11 @@ class Log:
     records: Record
     stride: int = 1
 
+    @classmethod
+    def empty(cls, like: Record) -> "Log":
+        records = jax.tree.map(lambda leaf: np.empty((0, *leaf.shape), leaf.dtype), like)
+        return cls(np.empty(0, np.int64), np.empty(0, np.int64), records)
+
     def extend(self, step: np.ndarray, nfev: np.ndarray, records: Record) -> "Log":
         """Add steps. What is kept depends on the steps' numbers alone, not on how they arrive."""
         size = sum(np.prod(leaf.shape[1:], dtype=int) for leaf in jax.tree.leaves(records))

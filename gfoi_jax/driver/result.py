@@ -12,10 +12,11 @@ from gfoi_jax.pytree import PyTree
 
 
 class Restarts(NamedTuple):
-    """Each restart's answer and its value, along the first axis."""
+    """Each restart's answer, its value and its violation of the constraints, along the first axis."""
 
     x: PyTree
     fun: np.ndarray
+    maxcv: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -31,6 +32,7 @@ class Result:
         status: Why the run ended.
         message: The same in words, with what to try.
         mean: The final mean of the restart that gave `x`.
+        maxcv: The most by which `x` breaks a constraint: 0 if it is feasible.
         restarts: `restarts.x` and `restarts.fun` hold every restart's answer.
         history: What happened at each step.
     """
@@ -43,6 +45,7 @@ class Result:
     status: Status
     message: str
     mean: PyTree
+    maxcv: float
     restarts: Restarts
     history: History
 

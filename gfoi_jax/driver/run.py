@@ -1,40 +1,74 @@
 """`Run`: where a call of `minimize` stands, between two chunks."""
 
 import dataclasses
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
 
-from gfoi_jax.driver.engine import Carry, Engine
-from gfoi_jax.driver.history import Log, Record
-from gfoi_jax.state import Info
+from gfoi_jax.driver.engine import Carry, Chunk, Engine
+from gfoi_jax.driver.history import Log
+from gfoi_jax.pytree import PyTree
+
+
+class Standing(NamedTuple):
+    """Each restart's best point, and the mean and the status with which its round ended."""
+
+    x: PyTree
+    value: np.ndarray
+    violation: np.ndarray
+    mean: PyTree
+    status: np.ndarray
+
+    def or_better(self, other: "Standing") -> "Standing":
+        is_better = np.where(
+            other.violation == self.violation,
+            other.value < self.value,
+            other.violation < self.violation,
+        )
+        return jax.tree.map(lambda new, old: np.where(is_better, new.T, old.T).T, other, self)
 
 
 @dataclasses.dataclass(frozen=True)
 class Run:
-    """A snapshot. Each chunk makes a new one, so an interruption never leaves half of one."""
+    """A snapshot. Each chunk makes a new one, so an interruption never leaves half of one.
 
+    Attributes:
+        engine: The current round's.
+        step_cost: The evaluations that one of its steps takes, over all restarts.
+        earlier: The best of the rounds before it, or None in the first.
+    """
+
+    engine: Engine
     carry: Carry
+    step_cost: int
     log: Log
+    earlier: Standing | None = None
+    round: int = 0
     nit: int = 0
     nfev: int = 0
 
-    @classmethod
-    def start(cls, engine: Engine, carry: Carry) -> Self:
-        def blank() -> Record:
-            return engine.record(carry.state, Info.zeros(carry.state.count.shape))
+    @property
+    def status(self) -> np.ndarray:
+        return np.asarray(self.carry.watch.status)
 
-        records = jax.tree.map(lambda a: np.empty((0, *a.shape), a.dtype), jax.eval_shape(blank))
-        return cls(carry, Log(np.empty(0, np.int64), np.empty(0, np.int64), records))
-
-    def after(self, carry: Carry, records: Record, step_cost: int) -> Self:
-        """The run after the steps of `records`, at `step_cost` evaluations each."""
-        steps = np.arange(len(records.info.gamma), dtype=np.int64)
-        if not len(steps):
+    def after(self, chunk: Chunk) -> Self:
+        """The run after a chunk's finished steps."""
+        if chunk.records is None:
             return self
-        nfev = self.nfev + step_cost * (steps + 1)
-        log = self.log.extend(self.nit + steps, nfev, records)
+        steps = np.arange(len(chunk.records.info.gamma), dtype=np.int64)
+        nfev = self.nfev + self.step_cost * (steps + 1)
+        log = self.log.extend(self.nit + steps, nfev, chunk.records)
         return dataclasses.replace(
-            self, carry=carry, log=log, nit=self.nit + len(steps), nfev=int(nfev[-1])
+            self, carry=chunk.carry, log=log, nit=self.nit + len(steps), nfev=int(nfev[-1])
         )
+
+    def standing(self) -> Standing:
+        """The best of all rounds so far."""
+        state, (mean, _) = self.carry.state, self.engine.centres(self.carry)
+        now = Standing(
+            *jax.tree.map(
+                np.array, (state.best_x, state.best_value, state.best_violation, mean, self.status)
+            )
+        )
+        return now if self.earlier is None else self.earlier.or_better(now)

@@ -22,6 +22,12 @@ class Status(enum.IntEnum):
     """All values were NaN or +inf, step after step."""
     UNBOUNDED = 6
     """The loss reached −inf, or kept falling as the search ran off to infinity."""
+    INFEASIBLE = 7
+    """No point met the constraints."""
+    CALLBACK = 8
+    """The callback asked to stop."""
+    INTERRUPTED = 9
+    """Ctrl-C."""
 
 
 MESSAGES = {
@@ -44,4 +50,10 @@ MESSAGES = {
         "The loss is unbounded below: it reached -inf, or kept falling as x ran off to infinity. "
         "Check its sign, or set bounds."
     ),
+    Status.INFEASIBLE: (
+        "The answer is not feasible: x breaks the constraints, by maxcv. Check that they can all "
+        "hold, start nearer to where they do, or raise max_evals."
+    ),
+    Status.CALLBACK: "The callback stopped the run.",
+    Status.INTERRUPTED: "Interrupted: x is the best point of the steps that had finished.",
 }

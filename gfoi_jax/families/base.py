@@ -1,13 +1,14 @@
 """The `Family` protocol: all that the step knows about a search distribution."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from gfoi_jax.pytree import Node, PyTree
 from gfoi_jax.sampling import Points
+from gfoi_jax.space.bounds import Limits
 from gfoi_jax.space.layout import Layout
 from gfoi_jax.space.start import as_start
 from gfoi_jax.tilt import Scaling, Tilt
@@ -17,6 +18,13 @@ class Mean(NamedTuple):
     """The parameters of a family that keeps nothing but its mean."""
 
     mean: PyTree
+
+
+class Width(NamedTuple):
+    """Whether a distribution has narrowed to the floats' precision, or widened past all use."""
+
+    is_collapsed: jax.Array | bool = False
+    is_exploded: jax.Array | bool = False
 
 
 class Family(Node, abc.ABC):
@@ -30,12 +38,26 @@ class Family(Node, abc.ABC):
     methods but `prepare` are traced, so they must be pure JAX.
     """
 
-    default_scaling: ClassVar[Scaling] = "always"
-    """The scaling that `Search(scaling=None)` stands for."""
+    @property
+    def default_scaling(self) -> Scaling:
+        """The scaling that `Search(scaling=None)` stands for."""
+        return "always"
+
+    @property
+    def adapts(self) -> bool:
+        """Whether it learns its own width, so that `minimize` can await convergence and relaunch."""
+        return False
 
     def prepare(self, x0: PyTree) -> PyTree:
         """Check the user's start and return what `init` takes. It may see tracers."""
         return as_start(x0)
+
+    def prepare_within(self, x0: PyTree, bounds: tuple[Limits, ...]) -> PyTree:
+        """`prepare`, for a search with bounds."""
+        raise ValueError(
+            f"{type(self).__name__} takes no bounds: only the two Gaussians do. Use constraints, or "
+            "in a Product give bounds for the Gaussian parts alone."
+        )
 
     def init(self, start: PyTree) -> Any:
         """The first `params`."""
@@ -49,6 +71,10 @@ class Family(Node, abc.ABC):
     def default_num_samples(self, params: Any) -> int:
         """The number of candidates that `Search(num_samples=None)` stands for."""
         return 128
+
+    def outcomes(self, params: Any) -> list[jax.Array | None]:
+        """For exact quadrature: each variate's probabilities if it is discrete, or else None."""
+        return [None] * self.variates(params).size
 
     @abc.abstractmethod
     def dispersion(self, params: Any, count: jax.Array) -> jax.Array:
@@ -86,3 +112,7 @@ class Family(Node, abc.ABC):
     def mode(self, params: Any) -> PyTree:
         """The point of the domain that stands for the distribution."""
         return params.mean
+
+    def width(self, params: Any) -> Width:
+        """What the stopping rules ask of a family that adapts."""
+        return Width()

@@ -13,7 +13,9 @@ from gfoi_jax.families.base import Family
 from gfoi_jax.pytree import Node, PyTree
 from gfoi_jax.sampling import Points
 from gfoi_jax.schedules import Gamma, check_gamma, gamma_at, power_schedule
-from gfoi_jax.space.layout import Layout
+from gfoi_jax.space.bounds import Limits, Start, bounded_start
+from gfoi_jax.space.box import Space
+from gfoi_jax.space.start import as_start
 from gfoi_jax.tilt import Tilt
 
 PAPER_SCHEDULE = power_schedule(0.2, 0.5)
@@ -23,15 +25,21 @@ class Centre(Node):
     """A Gaussian's mean, kept as one vector."""
 
     centre: jax.Array
-    space: Layout
+    space: Space
 
     @property
     def mean(self) -> PyTree:
-        return self.space.unravel(self.centre)
+        return self.space.point(self.centre)
 
 
 class VectorFamily(Family):
     """A family on the reals that sees the whole pytree as one vector."""
+
+    def prepare(self, x0: PyTree) -> Start:
+        return Start(as_start(x0))
+
+    def prepare_within(self, x0: PyTree, bounds: tuple[Limits, ...]) -> Start:
+        return bounded_start(x0, bounds)
 
     def variates(self, params: Any) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(params.centre.shape[-1:], params.centre.dtype)
@@ -43,7 +51,7 @@ class VectorFamily(Family):
 class Gaussian(VectorFamily):
     """A round Gaussian whose variance follows a schedule: the paper's algorithm.
 
-    `x0` is the first mean.
+    `x0` is the first mean. A coordinate with both bounds is measured in halves of its range.
 
     Args:
         gamma: The variance of each coordinate, which is also the step size. A number,
@@ -55,15 +63,15 @@ class Gaussian(VectorFamily):
     def __post_init__(self) -> None:
         self._set(gamma=check_gamma(self.gamma))
 
-    def init(self, start: PyTree) -> Centre:
-        space = Layout.of(start)
-        return Centre(space.ravel(start), space)
+    def init(self, start: Start) -> Centre:
+        space = Space.of(start)
+        return Centre(space.vector(start.x0), space)
 
     def dispersion(self, params: Centre, count: jax.Array) -> jax.Array:
         return gamma_at(self.gamma, count).astype(params.centre.dtype)
 
     def sample(self, params: Centre, gamma: jax.Array, points: Points) -> PyTree:
-        return params.space.unravel(points.around(params.centre, jnp.sqrt(gamma)))
+        return params.space.point(points.around(params.centre, _stds(params, gamma)))
 
     def statistics(
         self, params: Centre, points: Points, x: PyTree, weights: jax.Array
@@ -73,4 +81,14 @@ class Gaussian(VectorFamily):
     def project(
         self, params: Centre, gamma: jax.Array, statistics: jax.Array, tilt: Tilt
     ) -> Centre:
-        return params._replace(centre=params.centre + jnp.sqrt(gamma) * statistics)
+        return params._replace(centre=self.moved(params, gamma, statistics))
+
+    def moved(self, params: Centre, gamma: jax.Array, move: jax.Array) -> jax.Array:
+        """The centre after a move, which is in standard deviations."""
+        stds = _stds(params, gamma)
+        # Past a bound, the centre puts most candidates exactly on it, but some must still fall inside.
+        return params.space.tether(params.centre + stds * move, slack=1.5 * stds)
+
+
+def _stds(params: Centre, gamma: jax.Array) -> jax.Array:
+    return jnp.sqrt(gamma) * params.space.scale(0.5)

@@ -1,6 +1,9 @@
 """Point sets, randomised afresh at each step, whose rows can be made in any order."""
 
-from gfoi_jax.sampling.point_sets import SAMPLERS, PointSet
+from gfoi_jax.sampling.point_sets import MonteCarlo, PointSet, Request, Sobol
 from gfoi_jax.sampling.points import Points
+from gfoi_jax.sampling.quadrature import Quadrature
 
-__all__ = ["SAMPLERS", "PointSet", "Points"]
+SAMPLERS: dict[str, type[PointSet]] = {"sobol": Sobol, "mc": MonteCarlo, "quadrature": Quadrature}
+
+__all__ = ["SAMPLERS", "PointSet", "Points", "Request"]

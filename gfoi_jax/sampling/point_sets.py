@@ -5,7 +5,8 @@ at a time, without ever holding them all.
 """
 
 import abc
-from typing import Self
+from collections.abc import Callable
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,30 @@ from gfoi_jax.pytree import Node, static
 from gfoi_jax.sampling import sobol
 from gfoi_jax.sampling.points import Points
 from gfoi_jax.sampling.words import sign_bit, word_dtype
+
+# Among more columns than this, a few that are alike do no harm, and the sort would be slow.
+_MAX_SHUFFLED = 1_024
+
+
+class Request(NamedTuple):
+    """What a search wants of its point set.
+
+    Attributes:
+        variates: The shape and dtype of a row.
+        chosen: The user's number of rows, or None.
+        default: The family's.
+        antithetic: Whether each odd row should mirror the row before it.
+        shuffled: Whether the columns should come in a fresh order at each step. With few points
+            some of Sobol's columns are alike, which an adaptive covariance would learn.
+        outcomes: Gives `Family.outcomes`.
+    """
+
+    variates: jax.ShapeDtypeStruct
+    chosen: int | None
+    default: int = 128
+    antithetic: bool = True
+    shuffled: bool = False
+    outcomes: Callable[[], list[jax.Array | None]] = list
 
 
 class PointSet(Node, abc.ABC):
@@ -26,33 +51,49 @@ class PointSet(Node, abc.ABC):
     variates: jax.ShapeDtypeStruct = static()
 
     @classmethod
-    def draw(
-        cls, key: jax.Array, num_samples: int, antithetic: bool, variates: jax.ShapeDtypeStruct
-    ) -> Self:
-        """A fresh set, each of whose rows has the shape and dtype of `variates`."""
-        return cls(cls._seed(key, variates), num_samples, antithetic, variates)
+    def size(cls, request: Request) -> int:
+        """The number of rows that `draw` gives."""
+        return request.chosen or request.default
 
+    @classmethod
+    @abc.abstractmethod
+    def draw(cls, key: jax.Array, request: Request) -> Self:
+        """A fresh set."""
+
+    @abc.abstractmethod
     def rows(self, start: int | jax.Array, size: int) -> Points:
         """`size` rows from `start`, which must be even if the set is mirrored and `size` > 1."""
+
+    @property
+    def masses(self) -> jax.Array | None:
+        """Each row's share of the probability, or None if all have the same."""
+        return None
+
+
+class RandomSet(PointSet):
+    """Rows that are each exactly N(0, I)."""
+
+    def rows(self, start: int | jax.Array, size: int) -> Points:
         paired = self.antithetic and size > 1
         indices = start + np.arange(0, size, 2 if paired else 1, dtype=np.int32)
-        return Points.from_words(self._words(indices), size, paired)
-
-    @staticmethod
-    def _seed(key: jax.Array, variates: jax.ShapeDtypeStruct) -> jax.Array:
-        return key
+        return Points.from_words(self._words(indices), start, size, paired)
 
     @abc.abstractmethod
     def _words(self, indices: np.ndarray | jax.Array) -> jax.Array:
         """The folded words of these rows."""
 
 
-class MonteCarlo(PointSet):
+class MonteCarlo(RandomSet):
     """Independent rows, or independent pairs."""
+
+    @classmethod
+    def draw(cls, key: jax.Array, request: Request) -> Self:
+        return cls(key, cls.size(request), request.antithetic, request.variates)
 
     def _words(self, indices: np.ndarray | jax.Array) -> jax.Array:
         def row(index: jax.Array) -> jax.Array:
-            return _random_words(jax.random.fold_in(self.seed, index), self.variates)
+            key = jax.random.fold_in(self.seed, index)
+            return jax.random.bits(key, self.variates.shape, word_dtype(self.variates.dtype))
 
         if not self.antithetic:
             return jax.vmap(row)(jnp.asarray(indices))
@@ -60,19 +101,22 @@ class MonteCarlo(PointSet):
         return words ^ ((indices % 2).astype(words.dtype) * sign_bit(words.dtype))[:, None]
 
 
-class Sobol(PointSet):
+class Sobol(RandomSet):
     """Sobol points under a random digital shift, which takes d random words and not N·d."""
 
-    @staticmethod
-    def _seed(key: jax.Array, variates: jax.ShapeDtypeStruct) -> jax.Array:
-        return _random_words(key, variates)
+    order: jax.Array | None
+
+    @classmethod
+    def draw(cls, key: jax.Array, request: Request) -> Self:
+        size, order = request.variates.size, None
+        shuffled = request.shuffled and size <= _MAX_SHUFFLED
+        words = jax.random.bits(key, ((1 + shuffled) * size,), word_dtype(request.variates.dtype))
+        if shuffled:
+            # Random words with the column's number in their low bits: one sort, and no ties.
+            low = np.uint32(_MAX_SHUFFLED - 1)
+            tagged = (words[size:].astype(jnp.uint32) & ~low) | np.arange(size, dtype=np.uint32)
+            order = jax.lax.sort(tagged, is_stable=False) & low
+        return cls(words[:size], cls.size(request), request.antithetic, request.variates, order)
 
     def _words(self, indices: np.ndarray | jax.Array) -> jax.Array:
-        return sobol.rows(indices, self.seed, self.num_samples, self.antithetic)
-
-
-def _random_words(key: jax.Array, variates: jax.ShapeDtypeStruct) -> jax.Array:
-    return jax.random.bits(key, variates.shape, word_dtype(variates.dtype))
-
-
-SAMPLERS: dict[str, type[PointSet]] = {"sobol": Sobol, "mc": MonteCarlo}
+        return sobol.rows(indices, self.seed, self.order, self.num_samples, self.antithetic)

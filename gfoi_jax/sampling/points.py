@@ -4,6 +4,7 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 
 from gfoi_jax.pytree import Node, static
 from gfoi_jax.sampling import words
@@ -18,13 +19,15 @@ class Points(Node):
 
     base_normal: jax.Array
     base_uniform: jax.Array
+    # The number of the first row, within the step.
+    start: int | jax.Array
     size: int = static()
     # If so, only the even rows are stored, and each odd row mirrors the one before it.
     paired: bool = static()
 
     @classmethod
-    def from_words(cls, base: jax.Array, size: int, paired: bool) -> Self:
-        return cls(words.to_normal(base), words.to_uniform(base), size, paired)
+    def from_words(cls, base: jax.Array, start: int | jax.Array, size: int, paired: bool) -> Self:
+        return cls(words.to_normal(base), words.to_uniform(base), start, size, paired)
 
     @property
     def normal(self) -> jax.Array:
@@ -41,7 +44,7 @@ class Points(Node):
         return self._interleave(jnp.stack([base, mirrored], axis=1))
 
     def around(self, centre: jax.Array | float, scale: jax.Array | float) -> jax.Array:
-        """`centre + scale * normal` for a scalar `scale`, without writing out the mirrored rows."""
+        """`centre + scale * normal`, without writing out the mirrored rows."""
         if not self.paired:
             return centre + scale * self.base_normal
         scales = scale * jnp.array([[1], [-1]], self.base_normal.dtype)
@@ -54,6 +57,28 @@ class Points(Node):
             pairs = jnp.pad(weights, (0, self.size % 2)).reshape(-1, 2)
             weights = pairs[:, 0] - pairs[:, 1]
         return jnp.dot(weights, self.base_normal, precision="highest")
+
+    def pooled(self, weights: jax.Array) -> jax.Array:
+        """The weight of each stored row, with that of its mirror added."""
+        return (
+            jnp.pad(weights, (0, self.size % 2)).reshape(-1, 2).sum(axis=1)
+            if self.paired
+            else weights
+        )
+
+    @property
+    def base_indices(self) -> jax.Array:
+        """The stored rows' numbers, within the step."""
+        return self.start + jnp.arange(0, self.size, 2 if self.paired else 1)
+
+    def columns(self, start: int, stop: int, dtype: DTypeLike) -> Self:
+        """Some of the columns."""
+        limits = jnp.finfo(dtype)
+        uniform = self.base_uniform[:, start:stop].astype(dtype)
+        return self._replace(
+            base_normal=self.base_normal[:, start:stop].astype(dtype),
+            base_uniform=jnp.clip(uniform, limits.tiny, 1 - limits.epsneg),
+        )
 
     def _interleave(self, pairs: jax.Array) -> jax.Array:
         return pairs.reshape(2 * len(pairs), -1)[: self.size]

@@ -8,6 +8,7 @@ other. Reading a word as folded is a linear scramble (Matoušek, 1998), which ke
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,9 +23,13 @@ _MAX_TABLE_SIZE = 2**20
 
 
 def rows(
-    indices: np.ndarray | jax.Array, shift: jax.Array, num_samples: int, antithetic: bool
+    indices: np.ndarray | jax.Array,
+    shift: jax.Array,
+    order: jax.Array | None,
+    num_samples: int,
+    antithetic: bool,
 ) -> jax.Array:
-    """Rows of the first `num_samples` points, under the digital shift `shift`.
+    """Rows of the first `num_samples` points, with the columns in `order`, shifted by `shift`.
 
     Past Sobol's last dimension the columns repeat, each with a shift of its own. Every point is
     still uniform on the cube.
@@ -32,7 +37,9 @@ def rows(
     (dimension,) = shift.shape
     num_tiles = -(-dimension // MAX_DIMENSION)
     width = -(-dimension // num_tiles)
-    directions = _directions(width, num_samples, antithetic, shift.dtype)
+    directions: Any = _directions(width, num_samples, antithetic, shift.dtype)
+    if order is not None:
+        directions = jnp.asarray(directions).at[:, order].get(mode="promise_in_bounds")
     if len(indices) * width > _MAX_TABLE_SIZE:
         indices = jnp.asarray(indices)
     picks = indices.astype(shift.dtype)[:, None]

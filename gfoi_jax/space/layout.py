@@ -39,6 +39,12 @@ class Layout:
         """The vector's dtype."""
         return functools.reduce(jnp.promote_types, self.dtypes, np.dtype(np.float32))
 
+    @property
+    def resolution(self) -> np.ndarray | float:
+        """The relative spacing of floats at each entry."""
+        each = [float(jnp.finfo(dtype).eps) for dtype in self.dtypes]
+        return each[0] if len(set(each)) == 1 else np.repeat(each, self.sizes).astype(self.dtype)
+
     def ravel(self, tree: PyTree) -> jax.Array:
         leaves = self.structure.flatten_up_to(tree)
         return jnp.concatenate([jnp.ravel(leaf).astype(self.dtype) for leaf in leaves if leaf.size])

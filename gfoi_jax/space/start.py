@@ -1,6 +1,7 @@
 """Turn whatever a user gives as `x0` into a pytree of arrays, or say why not."""
 
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -25,24 +26,28 @@ def as_start(x0: PyTree) -> PyTree:
     start = jax.tree.map_with_path(_as_floats, x0, is_leaf=is_number_list)
     if not any(leaf.size for leaf in jax.tree.leaves(start)):
         raise ValueError(f"x0={x0!r} is empty: it needs at least one number to optimise.")
+    widest = jax.dtypes.canonicalize_dtype(float)
+    refuse_entries(start, lambda leaf: ~np.isfinite(leaf), f"a start must be finite in {widest}")
     return start
 
 
+def refuse_entries(start: PyTree, is_bad: Callable[[np.ndarray], np.ndarray], rule: str) -> None:
+    """Raise an error that names the first bad entry of a start. Traced leaves pass."""
+    for path, leaf in jax.tree.leaves_with_path(start):
+        if not checks.is_traced(leaf) and np.any(bad := is_bad(leaf)):
+            index = np.argwhere(bad)[0].tolist()
+            name = f"x0{jax.tree_util.keystr(path)}{index or ''}"
+            raise ValueError(f"{name} is {leaf[tuple(index)]}: {rule}.")
+
+
 def _as_floats(path: jax.tree_util.KeyPath, leaf: Any) -> np.ndarray | jax.Array:
-    name = f"x0{jax.tree_util.keystr(path)}"
     array = leaf if checks.is_traced(leaf) else np.asarray(leaf)
     if jnp.issubdtype(array.dtype, jnp.floating):
         dtype = array.dtype
     elif array.dtype.kind in "biu":
         dtype = np.dtype(float)
     else:
+        name = f"x0{jax.tree_util.keystr(path)}"
         raise TypeError(f"{name}={leaf!r} is not allowed: it must hold real numbers.")
     with np.errstate(over="ignore"):
-        array = array.astype(jax.dtypes.canonicalize_dtype(dtype))
-    if not checks.is_traced(array) and not np.all(np.isfinite(array)):
-        index = np.argwhere(~np.isfinite(array))[0].tolist()
-        value = np.asarray(leaf)[tuple(index)]
-        raise ValueError(
-            f"{name}{index or ''} is {value}: a start must be finite in {array.dtype}."
-        )
-    return array
+        return array.astype(jax.dtypes.canonicalize_dtype(dtype))

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import gfoi_jax as gfoi
-from gfoi_jax.sampling import SAMPLERS
+from gfoi_jax.sampling import SAMPLERS, Request
 from tests.helpers import KEY, assert_mean_is, next_means
 
 every_sampler = pytest.mark.parametrize("sampler", ["sobol", "mc"])
@@ -15,7 +15,9 @@ mirrored_or_not = pytest.mark.parametrize("antithetic", [True, False])
 
 
 def draw(sampler, key, size, dimension, antithetic, dtype=jnp.float32):
-    return SAMPLERS[sampler].draw(key, size, antithetic, jax.ShapeDtypeStruct((dimension,), dtype))
+    return SAMPLERS[sampler].draw(
+        key, Request(jax.ShapeDtypeStruct((dimension,), dtype), size, antithetic=antithetic)
+    )
 
 
 @every_sampler

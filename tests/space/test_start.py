@@ -42,7 +42,7 @@ def test_leaves_keep_their_dtypes_and_small_steps_add_up():
     [
         ([0.0, np.nan], r"x0\[1\] is nan"),
         ({"a": np.inf}, r"x0\['a'\] is inf"),
-        (1e300, "x0 is 1e\\+300.*float32"),
+        (1e300, "x0 is inf.*float32"),
         ([], "x0=.* is empty"),
         (np.zeros(0), "x0=.* is empty"),
         (None, "x0=None is empty"),

@@ -1,0 +1,209 @@
+"""A Gaussian that learns its own width and shape: CMA-ES, as one more family on the same step.
+
+With T(x) = (x, xxᵀ), weights from ranks and a damped projection, tilt-and-project is CMA-ES's
+rank-μ update. The evolution paths, the negative weights, the control of the step size and the
+learning rates come from Hansen's *The CMA Evolution Strategy: A Tutorial* (arXiv:1604.00772).
+What differs: the points are mirrored Sobol points, whose smaller noise allows fewer of them and
+faster learning, and the covariance is kept as a factor.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from gfoi_jax import checks
+from gfoi_jax.families.base import Width
+from gfoi_jax.families.covariance import Diagonal, Factor, Full
+from gfoi_jax.families.gaussian import Centre, VectorFamily
+from gfoi_jax.families.rates import Rates
+from gfoi_jax.pytree import PyTree
+from gfoi_jax.sampling import Points
+from gfoi_jax.space.bounds import Start
+from gfoi_jax.space.box import Space
+from gfoi_jax.space.prefix import spread
+from gfoi_jax.tilt import Tilt
+
+# `"auto"` is full up to here. Learning a full matrix takes in the order of d² evaluations.
+MAX_AUTO_FULL = 200
+# A full factor of this size takes 1 GiB in float32, and a step holds a few.
+MAX_FULL = 16_384
+# The widest standard deviation stays between these, so that its square fits in float32.
+_MIN_STD, _MAX_STD = 1e-18, 1e17
+
+
+class Adapted(Centre):
+    """What the family has learnt. The paths are running sums of moves, in units of the factor."""
+
+    factor: Factor
+    first_stds: jax.Array
+    step_path: jax.Array
+    shape_path: jax.Array
+    # The variance that `step_path` would have by now if the ranks were random. It tends to 1.
+    path_variance: jax.Array
+    # Steps in a row that had no valid value.
+    num_blind: jax.Array
+
+
+class Sums(NamedTuple):
+    """Sums over the normal vectors z: Σ w·z, Σ z, Σ |z|², and Σ w·zᵀz·A with signed weights."""
+
+    move: jax.Array
+    total: jax.Array
+    squares: jax.Array
+    pull: jax.Array
+
+
+class AdaptiveGaussian(VectorFamily):
+    """A Gaussian whose width and covariance adapt to the loss. It is the default of `minimize`.
+
+    `x0` is the first mean. The updates are CMA-ES's, and the paper's theorem does not cover them.
+
+    Args:
+        sigma: The first standard deviation: a number, or a pytree prefix of `x0`. A third of the
+            distance to the optimum is a good guess. The default is 1, or a quarter of the range for
+            a coordinate with both bounds, which is also the most that such a coordinate gets.
+        covariance: `"full"` follows valleys in any direction, and takes d² time and memory.
+            `"diagonal"` learns only a scale for each coordinate. `"auto"` is full up to d = 200.
+    """
+
+    sigma: PyTree = None
+    covariance: str = "auto"
+
+    default_scaling = "rank"
+    adapts = True
+
+    def __post_init__(self) -> None:
+        checks.one_of("covariance", self.covariance, ("auto", "full", "diagonal"))
+        self._set(sigma=jax.tree.map(lambda leaf: checks.positive("sigma", leaf), self.sigma))
+
+    def init(self, start: Start) -> Adapted:
+        space = Space.of(start)
+        given = space.layout.ravel(spread("sigma", self.sigma, start.x0, math.nan))
+        stds = jnp.where(jnp.isnan(given), space.scale(0.25), jnp.minimum(given, space.ranges / 4))
+        space = space.folded(margins=stds / 5)
+        centre = space.vector(start.x0)
+        zeros, zero = jnp.zeros_like(centre), jnp.zeros((), centre.dtype)
+        factor = self._factor_type(len(centre)).of(stds)
+        return Adapted(centre, space, factor, stds, zeros, zeros, zero, jnp.zeros((), jnp.int32))
+
+    def default_num_samples(self, params: Adapted) -> int:
+        return 2 * round(2 + 0.9 * math.log(params.centre.shape[-1]))
+
+    def dispersion(self, params: Adapted, count: jax.Array) -> jax.Array:
+        return jnp.sum(params.factor.variances / len(params.centre))
+
+    def sample(self, params: Adapted, gamma: jax.Array, points: Points) -> PyTree:
+        steps = points._replace(base_normal=params.factor.apply(points.base_normal))
+        return params.space.point(steps.around(params.centre, 1.0))
+
+    def weigh(self, params: Adapted, tilt: Tilt) -> jax.Array:
+        """Weights that sum to 1 for the better candidates, and negative ones for the worse."""
+        weights = tilt.unpaired(tilt.weigh(self.default_scaling).weights)
+        if tilt.scaling in (None, "rank"):
+            worse = jnp.minimum(tilt.utilities, 0)
+            weights -= self._rates(params, tilt).negative * worse / jnp.minimum(worse.sum(), -1e-9)
+        return jnp.where(tilt.is_informative, weights, 0).astype(params.centre.dtype)
+
+    def statistics(self, params: Adapted, points: Points, x: PyTree, weights: jax.Array) -> Sums:
+        normal, size = points.base_normal, len(params.centre)
+        better, worse = jnp.maximum(weights, 0), jnp.minimum(weights, 0)
+        squares = jnp.sum(normal**2, axis=1)
+        # A bad candidate pushes by its direction alone, or a long one could flip the factor.
+        pulls = points.pooled(better) + points.pooled(worse) * size / jnp.maximum(squares, 1e-20)
+        ones = jnp.ones_like(weights)
+        return Sums(
+            points.weighted_sum(better),
+            points.weighted_sum(ones),
+            jnp.sum(points.pooled(ones) * squares),
+            params.factor.pull(pulls, normal),
+        )
+
+    def project(self, params: Adapted, gamma: jax.Array, statistics: Sums, tilt: Tilt) -> Adapted:
+        factor, rates, size = params.factor, self._rates(params, tilt), len(params.centre)
+        weights, informed = self.weigh(params, tilt), tilt.is_informative
+        better = jnp.maximum(weights, 0)
+
+        signal = _standardised_move(better, statistics)
+        step_rate, shape_rate = informed * rates.step_path, informed * rates.shape_path
+        step_path = _extend(params.step_path, signal, step_rate)
+        path_variance = 1 - (1 - step_rate) ** 2 * (1 - params.path_variance)
+        length = (
+            jnp.sqrt(jnp.sum(step_path**2) / jnp.maximum(path_variance, 1e-9)) / rates.normal_length
+        )
+        # While the step size is still catching up, long moves say nothing about the shape.
+        is_settled = length <= 1.4 + 2 / (size + 1)
+        shape_path = _extend(params.shape_path, is_settled * signal, shape_rate)
+
+        # Uneven weights carry less than the rates assume, so they teach the covariance less.
+        rank_mu = rates.rank_mu / jnp.maximum(1, rates.effective_size * jnp.sum(better**2))
+        rank_one = informed * rates.rank_one
+        forgotten = rank_one * jnp.where(is_settled, 1, (1 - shape_rate) ** 2)
+        learnt = rank_mu * statistics.pull + factor.pull(rank_one[None], shape_path[None])
+        array = (1 - (forgotten + rank_mu * weights.sum()) / 2) * factor.array + learnt / 2
+
+        num_blind = jnp.where(tilt.least < jnp.inf, 0, params.num_blind + 1)
+        growth = jnp.where(
+            informed,
+            jnp.minimum(rates.step_size * (length - 1), 1),
+            jnp.where(num_blind > 0, _grope(num_blind), 0.2 + rates.step_size),
+        )
+        stds = jnp.maximum(jnp.sqrt(factor.variances), _MIN_STD / 4)
+        stretch = jnp.clip(jnp.exp(growth), _MIN_STD / stds.max(), _MAX_STD / stds.max())
+        # Any wider than its range, a coordinate would just be folded over and over.
+        stretch = jnp.minimum(stretch, params.space.ranges / 2 / stds)
+        return params._replace(
+            centre=params.centre + factor.apply(statistics.move),
+            factor=factor._replace(array=stretch.astype(array.dtype) * array),
+            step_path=step_path,
+            shape_path=shape_path,
+            path_variance=path_variance,
+            num_blind=num_blind,
+        )
+
+    def width(self, params: Adapted) -> Width:
+        stds = jnp.sqrt(params.factor.variances)
+        rounding = 4 * params.space.layout.resolution * jnp.abs(params.centre)
+        floor = jnp.maximum(rounding, jnp.maximum(1e-12 * params.first_stds, 2 * _MIN_STD))
+        ceiling = jnp.minimum(1e15 * params.first_stds, _MAX_STD / 2)
+        return Width(is_collapsed=jnp.all(stds <= floor), is_exploded=jnp.any(stds > ceiling))
+
+    def _rates(self, params: Adapted, tilt: Tilt) -> Rates:
+        size = len(params.centre)
+        return Rates.of(size, len(tilt.values), params.factor.speed_up(size))
+
+    def _factor_type(self, size: int) -> type[Factor]:
+        if self.covariance == "full" and size > MAX_FULL:
+            raise ValueError(
+                f"covariance='full' at d={size:,} needs a matrix of {size**2:.1e} numbers, and the "
+                f"limit is d={MAX_FULL:,}. Use covariance='diagonal'."
+            )
+        is_full = size <= MAX_AUTO_FULL if self.covariance == "auto" else self.covariance == "full"
+        return Full if is_full else Diagonal
+
+
+def _standardised_move(weights: jax.Array, sums: Sums) -> jax.Array:
+    """The weighted mean of z, shifted and scaled to mean 0 and variance 1 under random ranks.
+
+    Step-size control reads any other variance as a signal. Mirrored and Sobol points are not
+    independent, so this takes the variance over permutations of the weights, which suits all.
+    """
+    count, size = len(weights), len(sums.move)
+    scatter = (sums.squares - jnp.sum(sums.total**2) / count) / ((count - 1) * size)
+    variance = jnp.sum((weights - 1 / count) ** 2) * scatter
+    return (sums.move - sums.total / count) * jax.lax.rsqrt(jnp.maximum(variance, 1e-12))
+
+
+def _extend(path: jax.Array, signal: jax.Array, rate: jax.Array) -> jax.Array:
+    """A running sum that stays N(0, I) while the signals are independent N(0, I)."""
+    return (1 - rate) * path + jnp.sqrt(rate * (2 - rate)) * signal
+
+
+def _grope(num_blind: jax.Array) -> jax.Array:
+    """The log of a stretch that makes the search wider and narrower by turns, and ever more so.
+
+    With no valid value in sight, the valid region may be far away, or tiny and at the mean.
+    """
+    turn = jnp.maximum(num_blind - 3, 0) % 100
+    return 0.2 * jnp.where(turn % 2 == 1, turn, -turn)

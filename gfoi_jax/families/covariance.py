@@ -1,0 +1,88 @@
+"""The adaptive family's covariance, held as a factor A: a candidate is mean + z·A, for normal z.
+
+The covariance AᵀA is never formed or factorised. An update AᵀA → Aᵀ(I + Δ)A is made as
+A → (I + Δ/2)·A, which agrees to first order (Beyer and Sendhoff, 2017). It takes matrix products
+only, so it costs the same under `vmap`. AᵀA cannot lose its positive definiteness to rounding, and
+A has only the square root of its condition number, which lets float32 go twice as many digits.
+"""
+
+import abc
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+
+from gfoi_jax.pytree import Node
+
+
+class Factor(Node, abc.ABC):
+    """A square root of the covariance."""
+
+    array: jax.Array
+
+    @classmethod
+    @abc.abstractmethod
+    def of(cls, stds: jax.Array) -> Self:
+        """The factor of independent coordinates."""
+
+    @staticmethod
+    @abc.abstractmethod
+    def speed_up(size: int) -> float:
+        """How many times faster than a full matrix it may be learnt."""
+
+    @abc.abstractmethod
+    def apply(self, normal: jax.Array) -> jax.Array:
+        """z·A, for each row z."""
+
+    @abc.abstractmethod
+    def pull(self, weights: jax.Array, normal: jax.Array) -> jax.Array:
+        """(Σ w·zᵀz)·A over the rows z, shaped like A."""
+
+    @property
+    @abc.abstractmethod
+    def variances(self) -> jax.Array:
+        """Each coordinate's variance."""
+
+
+class Full(Factor):
+    """A d × d factor, which can follow a valley in any direction."""
+
+    @classmethod
+    def of(cls, stds: jax.Array) -> Self:
+        return cls(jnp.diag(stds))
+
+    @staticmethod
+    def speed_up(size: int) -> float:
+        return 1.0
+
+    def apply(self, normal: jax.Array) -> jax.Array:
+        return jnp.matmul(normal, self.array, precision="highest")
+
+    def pull(self, weights: jax.Array, normal: jax.Array) -> jax.Array:
+        return jnp.matmul(weights * normal.T, self.apply(normal), precision="highest")
+
+    @property
+    def variances(self) -> jax.Array:
+        return jnp.sum(self.array**2, axis=0)
+
+
+class Diagonal(Factor):
+    """A scale for each coordinate, as in sep-CMA-ES (Ros and Hansen, 2008)."""
+
+    @classmethod
+    def of(cls, stds: jax.Array) -> Self:
+        return cls(stds)
+
+    @staticmethod
+    def speed_up(size: int) -> float:
+        return (size + 2) / 3
+
+    def apply(self, normal: jax.Array) -> jax.Array:
+        return normal * self.array
+
+    def pull(self, weights: jax.Array, normal: jax.Array) -> jax.Array:
+        return jnp.matmul(weights, normal**2, precision="highest") * self.array
+
+    @property
+    def variances(self) -> jax.Array:
+        return self.array**2

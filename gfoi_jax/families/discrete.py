@@ -1,0 +1,166 @@
+"""Families on bits and on choices, whose mean is a table of probabilities.
+
+They have no dispersion to shrink. Instead the projection is damped, and no probability may come too
+near 0, or that outcome would never be drawn again.
+"""
+
+import abc
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gfoi_jax import checks
+from gfoi_jax.families.base import Family, Mean
+from gfoi_jax.pytree import PyTree
+from gfoi_jax.sampling import Points
+from gfoi_jax.space.layout import Layout
+from gfoi_jax.space.start import as_start, refuse_entries
+from gfoi_jax.tilt import Tilt
+
+
+class Discrete(Family):
+    """Independent variables, each of which takes one uniform number."""
+
+    rate: chex.Numeric = 0.5
+
+    def __post_init__(self) -> None:
+        self._set(rate=checks.positive("rate", self.rate, most=1.0))
+
+    def prepare(self, x0: PyTree) -> PyTree:
+        start = as_start(x0)
+        refuse_entries(start, lambda p: (p < 0) | (p > 1), "a probability must lie in [0, 1]")
+        return start
+
+    def init(self, start: PyTree) -> Mean:
+        return self._kept_open(
+            jax.tree.map(lambda p: p.astype(jnp.promote_types(p.dtype, "f4")), start)
+        )
+
+    def variates(self, params: Mean) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(
+            (sum(self._layout(params.mean).sizes),), Layout.of(params.mean).dtype
+        )
+
+    def dispersion(self, params: Mean, count: jax.Array) -> jax.Array:
+        probabilities = Layout.of(params.mean).ravel(params.mean)
+        return jnp.mean(probabilities * (1 - probabilities))
+
+    def sample(self, params: Mean, gamma: jax.Array, points: Points) -> PyTree:
+        uniform = self._layout(params.mean).unravel(points.uniform)
+        return jax.tree.map(self._draw, params.mean, uniform)
+
+    def weigh(self, params: Mean, tilt: Tilt) -> jax.Array:
+        return tilt.unpaired(super().weigh(params, tilt))
+
+    def statistics(self, params: Mean, points: Points, x: PyTree, weights: jax.Array) -> PyTree:
+        return super().statistics(
+            params, points, jax.tree.map(self._encode, params.mean, x), weights
+        )
+
+    def project(self, params: Mean, gamma: jax.Array, statistics: PyTree, tilt: Tilt) -> Mean:
+        damped = jax.tree.map(lambda move: self.rate * move, statistics)
+        return self._kept_open(super().project(params, gamma, damped, tilt).mean)
+
+    def _kept_open(self, probabilities: PyTree) -> Mean:
+        size = sum(self._layout(probabilities).sizes)
+        # Each variable leaves its likeliest outcome once in d draws, so about one a candidate does.
+        margin = 1 / size if size > 2 else 1 / 4
+        return Mean(jax.tree.map(lambda p: self._floored(p, margin), probabilities))
+
+    def _layout(self, probabilities: PyTree) -> Layout:
+        """The layout of the variables."""
+        return Layout.of(jax.tree.map(self._variables, probabilities))
+
+    @abc.abstractmethod
+    def _variables(self, p: Any) -> Any:
+        """Something with the shape of a leaf's variables, and its dtype."""
+
+    @abc.abstractmethod
+    def _draw(self, p: jax.Array, uniform: jax.Array) -> jax.Array:
+        """The outcomes, by the inverse CDF."""
+
+    @abc.abstractmethod
+    def _encode(self, p: jax.Array, x: jax.Array) -> jax.Array:
+        """T(x), whose mean is `p`."""
+
+    @abc.abstractmethod
+    def _floored(self, p: jax.Array, margin: float) -> jax.Array:
+        """Probabilities that leave `margin` in all to the outcomes but the likeliest."""
+
+
+class Bernoulli(Discrete):
+    """Independent bits. `fun` gets arrays of integers, 0 or 1.
+
+    `x0` holds each bit's probability of being 1: use 0.5 where you know nothing. Bits themselves
+    start the search near them. For d bits, probabilities stay within [1/d, 1 − 1/d], or within
+    [1/4, 3/4] for d ≤ 2.
+
+    Args:
+        rate: The share of the way to the weighted mean that a step goes, up to 1.
+    """
+
+    def mode(self, params: Mean) -> PyTree:
+        return jax.tree.map(lambda p: (p > 0.5).astype(jnp.int32), params.mean)
+
+    def outcomes(self, params: Mean) -> list[jax.Array | None]:
+        return [jnp.stack([p, 1 - p]) for p in Layout.of(params.mean).ravel(params.mean)]
+
+    def _variables(self, p: Any) -> Any:
+        return p
+
+    def _draw(self, p: jax.Array, uniform: jax.Array) -> jax.Array:
+        return (uniform < p).astype(jnp.int32)
+
+    def _encode(self, p: jax.Array, x: jax.Array) -> jax.Array:
+        return x
+
+    def _floored(self, p: jax.Array, margin: float) -> jax.Array:
+        return jnp.clip(p, margin, 1 - margin)
+
+
+class Categorical(Discrete):
+    """Independent choices. `fun` gets arrays of integer indices.
+
+    `x0` holds probabilities, with the choices on the last axis: shape `(d, k)` is d variables with k
+    choices each. Leaves of a pytree may differ in k. No probability falls under 1/(d·(k − 1)), or
+    under 1/(4·(k − 1)) for d ≤ 2.
+
+    Args:
+        rate: The share of the way to the weighted mean that a step goes, up to 1.
+    """
+
+    def prepare(self, x0: PyTree) -> PyTree:
+        start = super().prepare(x0)
+        if any(leaf.ndim == 0 for leaf in jax.tree.leaves(start)):
+            raise ValueError("x0 has a scalar leaf, but needs the choices on a last axis.")
+        sums = jax.tree.map(lambda p: p.astype(np.float32).sum(axis=-1), start)
+        refuse_entries(
+            sums, lambda total: abs(total - 1) > 0.02, "the sum of its probabilities must be 1"
+        )
+        return start
+
+    def mode(self, params: Mean) -> PyTree:
+        return jax.tree.map(lambda p: p.argmax(axis=-1).astype(jnp.int32), params.mean)
+
+    def outcomes(self, params: Mean) -> list[jax.Array | None]:
+        return [row for p in jax.tree.leaves(params.mean) for row in p.reshape(-1, p.shape[-1])]
+
+    def _variables(self, p: Any) -> Any:
+        return jax.ShapeDtypeStruct(p.shape[:-1], p.dtype)
+
+    def _draw(self, p: jax.Array, uniform: jax.Array) -> jax.Array:
+        return jnp.sum(
+            jnp.cumsum(p, axis=-1)[..., :-1] <= uniform[..., None], axis=-1, dtype=jnp.int32
+        )
+
+    def _encode(self, p: jax.Array, x: jax.Array) -> jax.Array:
+        return jax.nn.one_hot(x, p.shape[-1], dtype=p.dtype)
+
+    def _floored(self, p: jax.Array, margin: float) -> jax.Array:
+        num_choices = p.shape[-1]
+        floor = margin / max(num_choices - 1, 1)
+        excess = jnp.maximum(p - floor, 0)
+        return floor + (1 - num_choices * floor) * excess / excess.sum(axis=-1, keepdims=True)

@@ -1,0 +1,53 @@
+"""The adaptive family's learning rates, which follow from d and N alone."""
+
+import math
+from typing import NamedTuple, Self
+
+import numpy as np
+
+# How much faster than in CMA-ES the covariance is learnt. Tuned on BBOB's instances 6 to 8.
+_RANK_ONE_BOOST = 1.3
+_RANK_MU_BOOST = 2.0
+
+
+class Rates(NamedTuple):
+    """Each field is given with its name in Table 1 of Hansen's tutorial (arXiv:1604.00772)."""
+
+    effective_size: float  # μ_eff
+    step_path: float  # c_σ
+    step_size: float  # c_σ / d_σ
+    shape_path: float  # c_c
+    rank_one: float  # c_1
+    rank_mu: float  # c_μ
+    negative: float  # The size of the negative weights' sum.
+    normal_length: float  # E‖N(0, I)‖
+
+    @classmethod
+    def of(cls, size: int, num_samples: int, speed_up: float) -> Self:
+        utilities = np.log((num_samples + 1) / 2 / np.arange(1, num_samples + 1))
+        better, worse = (
+            float(part.sum() ** 2 / (part @ part))
+            for part in (utilities[utilities > 0], utilities[utilities < 0])
+        )
+        step_path = (better + 2) / (size + better + 5)
+        damping = 1 + step_path + 2 * max(0, math.sqrt((better - 1) / (size + 1)) - 1)
+        rank_one = speed_up * 2 / ((size + 1.3) ** 2 + better)
+        rank_mu = speed_up * 2 * (better + 1 / better - 1.75) / ((size + 2) ** 2 + better)
+        rank_one *= _RANK_ONE_BOOST
+        rank_mu = min(_RANK_MU_BOOST * rank_mu, 1 - rank_one)
+        negative = min(
+            1 + rank_one / rank_mu,
+            1 + 2 * worse / (better + 2),
+            (1 - rank_one - rank_mu) / (size * rank_mu),
+        )
+        return cls(
+            effective_size=better,
+            step_path=step_path,
+            step_size=step_path / damping,
+            shape_path=(4 + better / size) / (size + 4 + 2 * better / size),
+            rank_one=rank_one,
+            rank_mu=rank_mu,
+            negative=negative,
+            normal_length=math.sqrt(2)
+            * math.exp(math.lgamma((size + 1) / 2) - math.lgamma(size / 2)),
+        )

@@ -1,0 +1,133 @@
+"""Read the `bounds` option, in any of its forms, and check it against the start."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+
+from gfoi_jax import checks
+from gfoi_jax.pytree import PyTree
+from gfoi_jax.space.prefix import spread
+from gfoi_jax.space.start import as_start, is_number_list
+
+
+class Limits(NamedTuple):
+    """Lower and upper bounds, each a pytree prefix of `x0` in which None means no bound."""
+
+    lower: PyTree
+    upper: PyTree
+
+
+class Start(NamedTuple):
+    """A start, and its bounds if it has any, in the shapes and dtypes of its leaves."""
+
+    x0: PyTree
+    limits: Limits | None = None
+
+
+def readings(bounds: Any) -> tuple[Limits, ...]:
+    """What `bounds` may mean, the likelier first. Only two pairs of numbers can mean two things."""
+    if bounds is None:
+        return ()
+    if isinstance(bounds, scipy.optimize.Bounds):
+        return (Limits(np.asarray(bounds.lb, float), np.asarray(bounds.ub, float)),)
+    items = list(bounds) if _is_sequence(bounds) else []
+    if items and all(isinstance(item, Limits) for item in items):
+        return tuple(items)
+    found = [Limits(*items)] if len(items) == 2 else []
+    if items and all(map(_is_pair, items)):
+        lows, highs = zip(*items, strict=True)
+        pairs = Limits(_vector(lows, -np.inf), _vector(highs, np.inf))
+        found.insert(len(found) if isinstance(bounds, tuple) else 0, pairs)
+    if not found:
+        raise ValueError(
+            f"bounds={bounds!r} is not allowed: give (lower, upper), a (low, high) pair for each "
+            "coordinate, or a scipy.optimize.Bounds."
+        )
+    return tuple(found)
+
+
+def bounded_start(x0: PyTree, candidates: tuple[Limits, ...]) -> Start:
+    """The start with the one reading of its bounds that holds it."""
+    start, fits, errors = as_start(x0), [], []
+    for limits in candidates:
+        try:
+            fits.append(_fit(x0, start, limits))
+        except ValueError as error:
+            errors.append(error)
+    if not fits:
+        raise errors[0]
+    if len(fits) > 1 and (
+        checks.is_traced(fits) or not jax.tree.all(jax.tree.map(np.array_equal, *fits))
+    ):
+        raise ValueError(
+            "bounds can be read as (lower, upper) or as a (low, high) pair for each of the two "
+            "coordinates. Say which with scipy.optimize.Bounds(lower, upper)."
+        )
+    return fits[0]
+
+
+def _fit(x0: PyTree, start: PyTree, limits: Limits) -> Start:
+    lower = spread("bounds", limits.lower, start, -np.inf)
+    upper = spread("bounds", limits.upper, start, np.inf)
+    given = jax.tree.leaves(x0, is_leaf=is_number_list)
+    leaves, structure = jax.tree.flatten_with_path(start)
+    rows = []
+    for (path, leaf), exact, low, high in zip(
+        leaves, given, jax.tree.leaves(lower), jax.tree.leaves(upper), strict=True
+    ):
+        xp: Any = jnp if checks.is_traced((leaf, low, high)) else np
+        if not checks.is_traced((low, high)):
+            _check(f"x0{jax.tree_util.keystr(path)}", exact, low, high)
+        low, high = _round_inward(low, high, leaf.dtype)
+        rows.append((xp.clip(leaf, low, high).astype(leaf.dtype), low, high))
+    x0, lower, upper = map(structure.unflatten, zip(*rows, strict=True))
+    return Start(x0, Limits(lower, upper))
+
+
+def _check(name: str, x0: Any, low: np.ndarray, high: np.ndarray) -> None:
+    def refuse(where: np.ndarray, fault: str) -> None:
+        if where.any():
+            index = tuple(np.argwhere(where)[0].tolist())
+            raise ValueError(
+                f"{name}{list(index) or ''} {fault}: its bounds are {low[index]} and {high[index]}."
+            )
+
+    refuse(~(low <= high) | (low == np.inf) | (high == -np.inf), "has no room between its bounds")
+    if not checks.is_traced(x0):
+        x0 = np.asarray(x0)
+        # Compare in the start's own dtype: float32(10.1) lies on the bound 10.1, not past it.
+        dtype = x0.dtype if jnp.issubdtype(x0.dtype, jnp.floating) else float
+        with np.errstate(over="ignore"):
+            refuse((x0 < low.astype(dtype)) | (x0 > high.astype(dtype)), "lies outside its bounds")
+
+
+def _round_inward(low: Any, high: Any, dtype: np.dtype) -> tuple[Any, Any]:
+    """The floats just inside the bounds, or the nearest float if there is none between them."""
+    xp: Any = jnp if checks.is_traced((low, high)) else np
+    with np.errstate(over="ignore", under="ignore"):
+        near_low, near_high, inf = low.astype(dtype), high.astype(dtype), np.array(np.inf, dtype)
+        inner_low = xp.where(near_low.astype(float) < low, xp.nextafter(near_low, inf), near_low)
+        inner_high = xp.where(
+            near_high.astype(float) > high, xp.nextafter(near_high, -inf), near_high
+        )
+    is_empty = inner_low > inner_high
+    return xp.where(is_empty, near_low, inner_low), xp.where(is_empty, near_low, inner_high)
+
+
+def _is_sequence(node: Any) -> bool:
+    return isinstance(node, list | tuple) or getattr(node, "ndim", 0) > 0
+
+
+def _is_pair(node: Any) -> bool:
+    def is_scalar(item: Any) -> bool:
+        return item is None or (jax.tree_util.all_leaves([item]) and np.ndim(item) == 0)
+
+    return _is_sequence(node) and len(node) == 2 and all(map(is_scalar, node))
+
+
+def _vector(items: tuple[Any, ...], default: float) -> Any:
+    filled = [default if item is None else item for item in items]
+    return jnp.asarray(filled, float) if checks.is_traced(filled) else np.asarray(filled, float)

@@ -1,0 +1,122 @@
+"""Where a Gaussian's vectors land: in all of R^d, or in a box.
+
+The search itself is never bounded, and nothing is drawn twice. A map takes each of its vectors to
+a point in the box.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from gfoi_jax.pytree import Node, PyTree
+from gfoi_jax.space.bounds import Start
+from gfoi_jax.space.layout import Layout
+
+# A range this wide stands for "no bound", and says nothing about the coordinate's scale.
+_MAX_RANGE = 1e15
+
+
+class Space(Node):
+    """All of R^d."""
+
+    layout: Layout
+
+    @staticmethod
+    def of(start: Start) -> "Space":
+        layout = Layout.of(start.x0)
+        if start.limits is None:
+            return Space(layout)
+        return Box(layout, *map(layout.ravel, start.limits))
+
+    @property
+    def ranges(self) -> jax.Array | float:
+        """Upper less lower bound: +inf unless there are both."""
+        return jnp.inf
+
+    def scale(self, share: float) -> jax.Array | float:
+        """This share of each coordinate's range, or 1 where it has none."""
+        return 1.0
+
+    def point(self, vector: jax.Array) -> PyTree:
+        """The point of the domain that a vector stands for. Leading axes are a batch."""
+        return self.layout.unravel(vector)
+
+    def vector(self, point: PyTree) -> jax.Array:
+        """A vector that stands for this point."""
+        return self.layout.ravel(point)
+
+    def tether(self, centre: jax.Array, slack: jax.Array) -> jax.Array:
+        """Keep a centre within `slack` of the domain."""
+        return centre
+
+    def folded(self, margins: jax.Array) -> "Space":
+        """The same domain, under a map that is smooth and has no plateaus."""
+        return self
+
+
+class Box(Space):
+    """A box into which vectors are clipped, so that many land exactly on a bound."""
+
+    lower: jax.Array
+    upper: jax.Array
+
+    @property
+    def ranges(self) -> jax.Array:
+        return self.upper - self.lower
+
+    def scale(self, share: float) -> jax.Array:
+        return jnp.where(self.ranges < _MAX_RANGE, share * self.ranges, 1)
+
+    def point(self, vector: jax.Array) -> PyTree:
+        # Unlike `clip`, these keep even NaN inside.
+        return self.layout.unravel(jnp.fmin(jnp.fmax(vector, self.lower), self.upper))
+
+    def tether(self, centre: jax.Array, slack: jax.Array) -> jax.Array:
+        return jnp.clip(centre, self.lower - slack, self.upper + slack)
+
+    def folded(self, margins: jax.Array) -> "FoldedBox":
+        return FoldedBox(self.layout, self.lower, self.upper, margins)
+
+
+class FoldedBox(Box):
+    """A box into which vectors are reflected, with a parabola that rounds off each fold.
+
+    The parabola's tip lies one margin outside the bound, and it joins the identity one margin
+    inside. An optimum on a bound is then a smooth minimum, to which an adaptive search converges as
+    to any other. Hansen's CMA-ES packages handle bounds with a map of this kind.
+    """
+
+    margins: jax.Array
+
+    def point(self, vector: jax.Array) -> PyTree:
+        low, high = self.lower - self.margins, self.upper + self.margins
+        beyond = jnp.maximum(low - vector, vector - high)
+        limits = jnp.finfo(vector.dtype)
+        period = jnp.clip(2 * (high - low), limits.tiny, limits.max / 4)
+        inward = jnp.abs(beyond - period * jnp.round(beyond / period))
+        vector = jnp.where(
+            vector < low, low + inward, jnp.where(vector > high, high - inward, vector)
+        )
+
+        def parabola(gap: jax.Array) -> jax.Array:
+            return gap * (gap / jnp.where(self.margins > 0, 4 * self.margins, 1))
+
+        near_low, near_high = vector - low < 2 * self.margins, high - vector < 2 * self.margins
+        vector = jnp.where(
+            near_low,
+            self.lower + parabola(vector - low),
+            jnp.where(near_high, self.upper - parabola(high - vector), vector),
+        )
+        return super().point(vector)
+
+    def vector(self, point: PyTree) -> jax.Array:
+        x, margins = self.layout.ravel(point), self.margins
+
+        def offset(gap: jax.Array) -> jax.Array:
+            return 2 * jnp.sqrt(margins) * jnp.sqrt(gap) - margins
+
+        above, below = x - self.lower, self.upper - x
+        return jnp.where(
+            above < margins,
+            self.lower + offset(above),
+            jnp.where(below < margins, self.upper - offset(below), x),
+        )

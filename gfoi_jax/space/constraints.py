@@ -1,0 +1,97 @@
+"""Constraints g(x) ≤ 0, by an augmented Lagrangian that takes its scales from each step's sample.
+
+The tilt sees the merit f + Σ_j (max(0, μ_j + ρ_j·g_j)² − μ_j²) / (2ρ_j). When the multipliers μ are
+right, the constrained optimum is a smooth minimum of it, even on the boundary, so the search
+converges there from both sides. Atamna, Auger and Hansen (2016) brought this to evolution
+strategies. Here the stiffness ρ_j is set so that one standard deviation of g_j costs a fixed share
+of the spread of f + Σ μ_j·g_j, which makes the units of f and of each g_j irrelevant.
+"""
+
+import math
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+
+from gfoi_jax.pytree import Node, static
+from gfoi_jax.tilt import spread
+
+# That share, at d = 1, and the rate at which the multipliers learn. Both fall as 1/√d.
+_STIFFNESS = 1.0
+_RATE = 0.5
+
+
+class Best(NamedTuple):
+    """The best of some candidates: the least violation, and among those the least value."""
+
+    index: jax.Array
+    value: jax.Array
+    violation: jax.Array
+
+
+class Penalty(Node):
+    """No constraints: the merit is the value."""
+
+    def apply(self, values: jax.Array, constraints: jax.Array | None) -> tuple[jax.Array, Self]:
+        """Each candidate's merit, and the penalty for the next step."""
+        return values, self
+
+    def best(self, values: jax.Array, constraints: jax.Array | None) -> Best:
+        values = jnp.where(values < jnp.inf, values, jnp.inf)
+        return Best(jnp.argmin(values), jnp.min(values), jnp.zeros((), values.dtype))
+
+
+class Lagrangian(Penalty):
+    """`constraints` is shaped candidates × constraints. A NaN or +inf in it means "not here"."""
+
+    multipliers: jax.Array
+    size: int = static()
+
+    def apply(self, values: jax.Array, constraints: jax.Array) -> tuple[jax.Array, Self]:  # type: ignore[override]
+        valid = _is_valid(values, constraints)
+        counted = (valid & jnp.isfinite(values))[:, None] & jnp.isfinite(constraints)
+        widths = jax.vmap(_spread, 1)(constraints, counted)
+        varies = widths > 0
+        units = jnp.where(varies, widths, 1)
+        # In units of their own spread. The cap keeps the squares finite.
+        levels = jnp.where(varies, jnp.clip(constraints / units, -1e6, 1e6), 0)
+        slopes = self.multipliers * widths
+
+        centred = levels - jnp.where(counted, levels, 0).sum(0) / jnp.maximum(counted.sum(0), 1)
+        pull = jnp.sum(slopes * centred, axis=1)
+        scale = _spread(values + pull, valid & jnp.isfinite(values))
+        stiffness = _STIFFNESS / math.sqrt(self.size) * jnp.where(scale > 0, scale, 1)
+        active = jnp.maximum(levels, -slopes / stiffness)
+        merit = values + jnp.sum(active * (slopes + stiffness * active / 2), axis=1)
+
+        drift = jnp.clip((levels - centred).mean(axis=0, where=valid[:, None]), -2, 2)
+        moved = self.multipliers + _RATE / math.sqrt(self.size) * stiffness * drift / units
+        multipliers = jnp.where(jnp.isfinite(moved), jnp.clip(moved, 0, 1e25), self.multipliers)
+        return jnp.where(valid, merit, jnp.inf), self._replace(multipliers=multipliers)
+
+    def best(self, values: jax.Array, constraints: jax.Array) -> Best:  # type: ignore[override]
+        valid = _is_valid(values, constraints)
+        violations = jnp.where(valid, violation(constraints), jnp.inf)
+        least = jnp.min(violations)
+        best = super().best(jnp.where(valid & (violations == least), values, jnp.inf), None)
+        return best._replace(violation=least)
+
+
+def violation(constraints: jax.Array) -> jax.Array:
+    """The most by which a constraint on the last axis is broken."""
+    return jnp.max(constraints, axis=-1, initial=0)
+
+
+def _is_valid(values: jax.Array, constraints: jax.Array) -> jax.Array:
+    broken = violation(constraints)
+    # −inf where a constraint is broken is no sign that the problem is unbounded.
+    return (
+        (values < jnp.inf)
+        & (constraints < jnp.inf).all(axis=1)
+        & ((values > -jnp.inf) | (broken == 0))
+    )
+
+
+def _spread(values: jax.Array, where: jax.Array) -> jax.Array:
+    least = jnp.min(values, where=where, initial=jnp.inf)
+    return spread(jnp.where(where, values - least, jnp.inf))
