@@ -66,7 +66,7 @@ def as_values(returned: Any, shape: tuple[int, ...], source: str = "fun returned
 
 
 def as_rows(returned: Any, shape: tuple[int, ...]) -> Any:
-    """The numbers in any pytree that `constraints` returned, joined along one axis after `shape`."""
+    """The numbers in any pytree that `constraints` returned, joined on one axis after `shape`."""
     source, rows = "constraints returned", []
     for leaf in jax.tree.leaves(returned) or [None]:
         if getattr(leaf, "dtype", type(leaf)) == np.dtype(bool):

@@ -1,13 +1,13 @@
 """The proximal projection, which reverses the KL divergence.
 
-For a Gaussian it is θ_{n+1} = argmin λ·E_θ[l(X)] + ‖θ − θ_n‖²/(2γ). Write θ = θ_n + √γ·δ. By Stein's
-identity the gradient in δ is
+For a Gaussian it is θ_{n+1} = argmin λ·E_θ[l(X)] + ‖θ − θ_n‖²/(2γ). Write θ = θ_n + √γ·δ. By
+Stein's identity the gradient in δ is
 
     r(δ) = δ + λ·E[l(θ + √γ·Z)·Z],    Z ~ N(0, I),
 
 which needs values of l alone. A step seeks the root of r by gradient descent with the step lengths
-of Barzilai and Borwein (1988). Each iteration is one batch of the usual ask and tell. All batches of
-a step use the same Z, so their differences show the curvature and not the noise.
+of Barzilai and Borwein (1988). Each iteration is one batch of the usual ask and tell. All batches
+of a step use the same Z, so their differences show the curvature and not the noise.
 """
 
 from typing import Any

@@ -47,7 +47,7 @@ class Search(Node):
         noisy: If true, the call is `fun(x, key, *args)`, with one key for a whole step.
         vectorized: If true, `fun` and `constraints` take a stack of candidates.
         bounds: `(lower, upper)`, each a number, None or a pytree prefix of `x0`; or a `(low, high)`
-            pair for each coordinate; or a `scipy.optimize.Bounds`. `init` builds them into the state.
+            pair for each coordinate; or a `scipy.optimize.Bounds`. They take effect in `init`.
         constraints: `constraints(x, *args)` returns numbers that must be ≤ 0.
         chunk_size: The most candidates to hold in memory at a time. None chooses by their size.
 
@@ -129,7 +129,7 @@ class Search(Node):
 
     @property
     def _options(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(Stepper)}  # type: ignore[arg-type]
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(Stepper)}
 
     @property
     def _stepper(self) -> Stepper:

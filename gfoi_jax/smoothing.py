@@ -78,7 +78,7 @@ def value_and_smoothed_grad(
     ) -> tuple[jax.Array, PyTree]:
         family = UniformKernel(gamma, size) if kernel == "uniform" else GaussianKernel(gamma)
         value, grad, _ = estimate(
-            Stepper(**options | {"family": family}),
+            Stepper(**options)._replace(family=family),
             lambda x: fun(x, *args, **kwargs),
             params,
             checks.as_key(key, allow_seed=True),
@@ -107,7 +107,7 @@ def estimate(
         memory: The `count` and `scale` that earlier steps left.
     """
     leaves, structure = jax.tree.flatten(params)
-    flags = structure.flatten_up_to(jax.tree.broadcast(mask, params))
+    flags = jax.tree.leaves(jax.tree.broadcast(mask, params))
     if checks.is_traced(flags) or any(jnp.ndim(flag) for flag in flags):
         raise TypeError("mask must hold one Python bool for each leaf or subtree of params.")
     if any(map(jnp.iscomplexobj, leaves)):
@@ -121,7 +121,9 @@ def estimate(
         raise ValueError("params has nothing to perturb: it needs a float leaf that mask keeps.")
 
     def fill(part: dict[int, jax.Array], rest: Callable[[Any], Any]) -> PyTree:
-        return structure.unflatten(part[i] if i in part else rest(a) for i, a in enumerate(leaves))
+        return jax.tree.unflatten(
+            structure, (part[i] if i in part else rest(a) for i, a in enumerate(leaves))
+        )
 
     def step(state: State, key: jax.Array) -> tuple[State, Info]:
         return stepper.step(state, key, Objective(lambda part: fun(fill(part, lambda leaf: leaf))))

@@ -15,7 +15,7 @@ from gfoi_jax import checks, proximal
 from gfoi_jax.families.base import Family
 from gfoi_jax.objective import Outputs
 from gfoi_jax.pytree import Node, PyTree, select, static
-from gfoi_jax.sampling import SAMPLERS, Request
+from gfoi_jax.sampling import SAMPLERS, Request, point_set_type
 from gfoi_jax.space.constraints import Lagrangian, Penalty
 from gfoi_jax.state import Batch, Info, State
 from gfoi_jax.sweep import Sweep
@@ -82,7 +82,7 @@ class Stepper(Node):
         dtype, zero = jax.dtypes.canonicalize_dtype(float), jnp.zeros((), jnp.int32)
         inf, penalty = jnp.array(jnp.inf, dtype), Penalty()
         if num_constraints is not None:
-            penalty = Lagrangian(jnp.zeros(num_constraints, dtype), family.variates(params).size)
+            penalty = Lagrangian(jnp.zeros(num_constraints, dtype))
         phase = zero if self.batches_per_step > 1 else None
         return State(
             params, family.mode(params), inf, inf, zero, phase, jnp.ones((), dtype), penalty
@@ -109,7 +109,8 @@ class Stepper(Node):
     def ask(self, state: State, key: jax.Array) -> Batch:
         """Sample."""
         noise_key = jax.random.fold_in(key, _NOISE)
-        point_set = SAMPLERS[self.sampler].draw(key, self._request(state.params))
+        request = self._request(state.params)
+        point_set = point_set_type(self.sampler, request).draw(key, request)
         points = point_set.rows(0, point_set.num_samples)
         gamma = self._family.dispersion(state.params, state.count)
         x = self._family.sample(state.params, gamma, points)
@@ -127,7 +128,7 @@ class Stepper(Node):
         statistics, best_x = self._sweep(state, batch).sum(
             lambda chunk: (
                 family.statistics(old, chunk.points, chunk.x, chunk.share(weights)),
-                chunk.pick(best.index),
+                chunk.pick(best.row),
             )
         )
         new = family.project(old, batch.gamma, statistics, tilt)
@@ -137,7 +138,7 @@ class Stepper(Node):
             best.value < state.best_value,
             best.violation < state.best_violation,
         )
-        records = select(
+        best_x, value, violation = select(
             is_better,
             (best_x, best.value, best.violation),
             (state.best_x, state.best_value, state.best_violation),
@@ -145,7 +146,7 @@ class Stepper(Node):
         info = Info.of(tilt, family.default_scaling, batch.gamma, family.distance(old, new))
         phase = None if state.phase is None else (state.phase + 1) % self.batches_per_step
         count = state.count + (1 if phase is None else phase == 0)
-        return State(new, *records, count, phase, info.scale, penalty), info
+        return State(new, best_x, value, violation, count, phase, info.scale, penalty), info
 
     def batch_size(self, state: State) -> int:
         """N. The state may be abstract."""
@@ -169,7 +170,13 @@ class Stepper(Node):
         outcomes = functools.partial(family.outcomes, params)
         variates = family.variates(params)
         return Request(
-            variates, self.num_samples, default, self.antithetic, family.adapts, outcomes
+            variates,
+            self.num_samples,
+            default,
+            self.antithetic,
+            family.adapts,
+            family.turns_points_apart,
+            outcomes,
         )
 
     def _sweep(self, state: State, batch: Batch) -> Sweep:

@@ -104,8 +104,11 @@ class Tilt:
 
     @functools.cached_property
     def deviations(self) -> jax.Array:
-        """λ·l less its mean. An invalid value or an outlier counts as the worst of the others."""
-        worst = jnp.max(jnp.where(_is_ordinary(self._gaps, None), self._gaps, 0))
+        """λ·l less its mean. Invalid values count as the worst, and with scaling so do outliers."""
+        is_kept = (
+            self._gaps < jnp.inf if self.scaling == "never" else _is_ordinary(self._gaps, None)
+        )
+        worst = jnp.max(jnp.where(is_kept, self._gaps, 0))
         # If the others all tie, any gap will do to tell them from the rest.
         gaps = self.weigh("always").scale * jnp.minimum(self._gaps, jnp.where(worst > 0, worst, 1))
         return gaps - jnp.sum(self.masses * gaps)

@@ -29,7 +29,7 @@ class SmoothedGradientState(NamedTuple):
         info: What happened in the last update.
     """
 
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]
     key: jax.Array
     info: Info
 

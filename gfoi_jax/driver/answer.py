@@ -1,6 +1,5 @@
 """Read a `Result` off a run."""
 
-import contextlib
 import dataclasses
 
 import jax
@@ -13,10 +12,13 @@ from gfoi_jax.driver.status import MESSAGES, Status
 from gfoi_jax.driver.stopping import is_decisive
 
 
-def result_of(run: Run, status: Status | None = None, standing: Standing | None = None) -> Result:
+def result_of(run: Run, status: Status | None) -> Result:
     """The result so far. `status` is given if something other than the rules ended the run."""
-    standing = run.standing() if standing is None else standing
-    best = _best(standing)
+    standing = run.standing()
+    return _result(run, status, standing, _best(standing))
+
+
+def _result(run: Run, status: Status | None, standing: Standing, best: int) -> Result:
     if status is None:
         status = _status(run, standing, best)
     has_target = run.engine.rules.target > -np.inf
@@ -50,14 +52,12 @@ def noisy_result(
     run: Run, status: Status | None, evaluator: Evaluator, key: jax.Array, num_draws: int
 ) -> Result:
     """The least value seen is a lucky draw, so answer with the centres and value them afresh."""
-    standing = run.standing()
-    x = jax.tree.map(np.array, run.engine.centres(run.carry)[1])
-    size, nfev = len(standing.value), run.nfev
+    standing, keys = run.standing(), stream_keys(key, 0, 2 * num_draws)
+    x, size = jax.tree.map(np.array, run.engine.centres(run.carry)[1]), len(standing.value)
     values, violations = np.full(size, np.nan), np.zeros(size)
     standing = standing._replace(x=x, value=values, violation=violations)
-    keys = stream_keys(key, 0, 2 * num_draws)
-    ending, status = status, Status.INTERRUPTED
-    with contextlib.suppress(KeyboardInterrupt):
+    best, nfev = 0, run.nfev
+    try:
         drawn, constraints = evaluator.evaluate(x, keys[:num_draws])
         values[:], nfev = _valid_mean(drawn), nfev + size * num_draws
         if constraints is not None:
@@ -65,18 +65,12 @@ def noisy_result(
         best = _best(standing)
         if size > 1:
             # The best of several estimates is biased low, so the winner gets draws of its own.
-            drawn, _ = evaluator.evaluate(
-                jax.tree.map(lambda leaf: leaf[best, None], x), keys[num_draws:]
-            )
-            nfev += num_draws
-            fresh = standing._replace(
-                value=np.where(np.arange(size) == best, _valid_mean(drawn), np.inf)
-            )
-            values[best] = fresh.value[best]
-            result = result_of(dataclasses.replace(run, nfev=nfev), ending, fresh)
-            return dataclasses.replace(result, restarts=result.restarts._replace(fun=values))
-        status = ending
-    return result_of(dataclasses.replace(run, nfev=nfev), status, standing)
+            winner = jax.tree.map(lambda leaf: leaf[best, None], x)
+            drawn, _ = evaluator.evaluate(winner, keys[num_draws:])
+            (values[best],), nfev = _valid_mean(drawn), nfev + num_draws
+    except KeyboardInterrupt:
+        status = Status.INTERRUPTED
+    return _result(dataclasses.replace(run, nfev=nfev), status, standing, best)
 
 
 def _valid_mean(values: jax.Array) -> np.ndarray:

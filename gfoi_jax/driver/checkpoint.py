@@ -1,10 +1,8 @@
 """Save a run, and take it up again. The manual's page on checkpoints describes the format."""
 
-import contextlib
 import dataclasses
 import json
 import os
-import tempfile
 import time
 import zipfile
 from collections.abc import Callable
@@ -32,7 +30,7 @@ class Checkpoint:
         self._due = time.monotonic() + INTERVAL
 
     def resume(self, first: Run, launch: Callable[[int], Run]) -> Run:
-        """The saved run. If there is none, save `first`, so that a bad path fails before any work."""
+        """The saved run. If there is none, save `first`, so that a bad path fails at once."""
         if not self.path.exists():
             self.path.parent.mkdir(parents=True, exist_ok=True)
             self.save(first)
@@ -80,19 +78,19 @@ class Checkpoint:
             "stride": run.log.stride,
             "arrays": {name: [array.dtype.name, array.shape] for name, array in arrays.items()},
         }
-        handle, temporary = tempfile.mkstemp(".partial", f"{self.path.name}.", self.path.parent)
+        # One fixed name, so that what a kill leaves behind is written over by the next save.
+        partial = self.path.with_name(f"{self.path.name}.partial")
         try:
-            with os.fdopen(handle, "wb") as file:
+            with partial.open("wb") as file:
                 with zipfile.ZipFile(file, "w") as archive:
-                    archive.writestr("header.json", json.dumps(header, indent=1))
+                    archive.writestr("header.json", json.dumps(header))
                     for name, array in arrays.items():
                         archive.writestr(name, array.tobytes())
                 file.flush()
                 os.fsync(file.fileno())
-            os.replace(temporary, self.path)
+            partial.replace(self.path)
         finally:
-            with contextlib.suppress(FileNotFoundError):
-                os.unlink(temporary)
+            partial.unlink(missing_ok=True)
         now = time.monotonic()
         self._due = now + max(INTERVAL, 10 * (now - started))
 
@@ -143,7 +141,7 @@ def _named(run: Run) -> tuple[dict[str, Any], Any]:
 
 
 def _reopened(run: Run, carry: Any) -> Any:
-    """Lift the stops that this call's rules would not have made: its target or budget may differ."""
+    """Lift the stops that this call would not have made: its target or budget may differ."""
     rules, status = run.engine.rules, carry.watch.status
     lifted = (status == Status.TARGET) & (carry.state.best_value > rules.target)
     lifted |= rules.persists & np.isin(status, [Status.STALLED, Status.FLAT])

@@ -26,7 +26,6 @@ class Driver:
 
     Attributes:
         callback_steps: The steps between two calls of the callback.
-        relaunches: Whether the user gave a budget or a target for later rounds to work towards.
     """
 
     run: Run
@@ -34,7 +33,6 @@ class Driver:
     evaluator: Evaluator
     budget: Budget
     num_constraints: int | None
-    relaunches: bool
     callback: Callable[[Result], Any] | None
     callback_steps: int
     checkpoint: Checkpoint | None
@@ -81,7 +79,7 @@ class Driver:
         run = self.run
         if not is_over(run.status):
             return self.budget.steps_left(run.nit, run.nfev, run.step_cost)
-        if not (self.relaunches and self.rounds.is_worth_another(run)):
+        if not self.rounds.is_worth_another(run):
             return 0
         step_cost = self.rounds.num_restarts * self.rounds.step_cost(run.round + 1)
         if limit := self.budget.steps_left(run.nit, run.nfev, step_cost):

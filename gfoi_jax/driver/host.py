@@ -43,7 +43,8 @@ class Host:
         # Another program could round it otherwise, and then chunking would change the result.
         packed, x, noise_keys, _ = _exchange(packings, packed, outputs, False)
         # One assignment marks a step as finished, so that Ctrl-C cannot fall between its parts.
-        finished, news, error = (packed, 0, self.calls.num_made), [], None
+        finished, error = (packed, 0, self.calls.num_made), None
+        news: list[list[np.ndarray]] = []
         try:
             while len(news) < limit:
                 for _ in range(engine.stepper.batches_per_step):
@@ -92,7 +93,7 @@ def _exchange(
         state, info = engine.stepper.tell(old.state, pending.batch, outputs)
         if state.phase is not None:
             both = jax.tree.map(lambda *infos: jnp.stack(infos), pending.info, info)
-            info = select(old.state.phase == 0, info, both.merged())
+            info = select(jnp.equal(state.phase, 1), info, both.merged())
         carry, record = engine.finish(old, state, info)
         carry = carry._replace(watch=select(state.count > old.state.count, carry.watch, old.watch))
         carry = jax.lax.optimization_barrier(select(is_real, carry, old))

@@ -120,6 +120,7 @@ def minimize(
         checks.integer("num_restarts", num_restarts, 1),
         _check_target(target),
         persists=noisy or (not search.family.adapts and (has_goal or num_steps is not None)),
+        relaunches=has_goal and search.family.adapts,
         record_mean=record_mean,
     )
     rounds.check_size()
@@ -146,7 +147,6 @@ def minimize(
             evaluator,
             budget,
             num_constraints,
-            has_goal,
             callback,
             callback_steps,
             file,
@@ -174,8 +174,10 @@ def _evaluator(rounds: Rounds, jit: bool | None, workers: python_calls.Map | Non
                 "slower. Write it with jax.numpy, or pass jit=False to silence this warning.",
                 stacklevel=4,
             )
-    functions = release((search.fun, search.constraints, search.args))
-    return Host(python_calls.PythonCalls(*functions, search.noisy, search.vectorized, workers))
+    fun, constraints, args = release((search.fun, search.constraints, search.args))
+    return Host(
+        python_calls.PythonCalls(fun, constraints, args, search.noisy, search.vectorized, workers)
+    )
 
 
 def _check_options(

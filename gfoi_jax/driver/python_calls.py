@@ -36,15 +36,14 @@ class PythonCalls:
 
     def __call__(self, x: PyTree, noise_keys: Any) -> Outputs:
         """Evaluate points whose leaves are shaped groups × points × ..., with one key a group."""
-        leaves, structure = jax.tree.flatten(x)
-        leaves = [np.array(leaf) for leaf in leaves]
+        structure, leaves = jax.tree.structure(x), [np.array(leaf) for leaf in jax.tree.leaves(x)]
         num_groups, size = leaves[0].shape[:2]
         tasks = []
         for group in range(num_groups):
             first = (noise_keys[group],) if self.noisy else ()
             stacks = [leaf[group] for leaf in leaves]
             points = [stacks] if self.vectorized else zip(*stacks, strict=True)
-            tasks += [(structure.unflatten(point), *first) for point in points]
+            tasks += [(jax.tree.unflatten(structure, point), *first) for point in points]
 
         shape = (size,) if self.vectorized else ()
         call = functools.partial(_call, self.fun, self.constraints, self.args, shape)
@@ -56,7 +55,7 @@ class PythonCalls:
             return Outputs(table)
         if sizes := {row.shape[-1] for row in rows} - {self.num_constraints}:
             raise ReturnError(
-                f"constraints returned {min(sizes)} numbers, but {self.num_constraints} at the start."
+                f"constraints returned {min(sizes)} numbers, but {self.num_constraints} at x0."
             )
         return Outputs(table, np.array(rows).reshape(num_groups, size, -1))  # type: ignore[arg-type]
 
@@ -86,7 +85,7 @@ class PythonCalls:
         results = list(self.workers(functools.partial(_in_worker, call, has_x64), tasks))
         if len(results) != len(tasks):
             raise ValueError(
-                f"workers returned {len(results)} results for {len(tasks)} calls: it must act like map."
+                f"workers returned {len(results)} results for {len(tasks)} calls, unlike map."
             )
         return results
 

@@ -12,7 +12,7 @@ from gfoi_jax.pytree import PyTree
 
 
 class Restarts(NamedTuple):
-    """Each restart's answer, its value and its violation of the constraints, along the first axis."""
+    """Each restart's answer, its value and its `maxcv`, along the first axis."""
 
     x: PyTree
     fun: np.ndarray

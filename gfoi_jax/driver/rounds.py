@@ -38,7 +38,9 @@ class Rounds:
     key: jax.Array
     num_restarts: int
     target: float
+    # Whether only the budget ends a round, and whether there is a goal for more rounds to work to.
     persists: bool
+    relaunches: bool
     record_mean: bool
 
     @functools.cached_property
@@ -59,7 +61,7 @@ class Rounds:
         total = self.num_restarts * (held + sum(leaf.size for leaf in jax.tree.leaves(state)))
         if total > MAX_NUMBERS:
             raise ValueError(
-                f"num_restarts={self.num_restarts:,} would hold {total:.1e} numbers at once, and the "
+                f"num_restarts={self.num_restarts:,} would hold {total:.1e} numbers, and the "
                 f"limit is {MAX_NUMBERS:.1e}. Lower num_restarts or chunk_size, or use a diagonal "
                 "covariance."
             )
@@ -70,7 +72,13 @@ class Rounds:
         """A round before its first step, with nothing yet on its counters."""
         stepper, size = self.search._stepper, self._num_samples(round)
         rules = Rules.of(
-            self.target, self.persists, stepper.noisy, self._size, size, num_constraints is not None
+            self._size,
+            size,
+            target=self.target,
+            persists=self.persists,
+            noisy=stepper.noisy,
+            constrained=num_constraints is not None,
+            relaunches=self.relaunches,
         )
         stepper = stepper._replace(num_samples=size) if round else stepper
         engine = Engine(stepper, rules, self.record_mean, jax.random.key_impl(self.key))
@@ -91,7 +99,7 @@ class Rounds:
     def is_worth_another(self, run: Run) -> bool:
         """Whether another round could do better than the one that just ended."""
         has_settled = np.isin(run.status, [Status.CONVERGED, Status.STALLED]).any()
-        return bool(self.search.family.adapts and has_settled and not is_decisive(run.status).any())
+        return bool(self.relaunches and has_settled and not is_decisive(run.status).any())
 
     def starts(self, round: int) -> PyTree:
         """Every restart's prepared start, stacked."""

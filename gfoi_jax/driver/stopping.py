@@ -52,6 +52,8 @@ class Watch(NamedTuple):
     window: Window
     # The least `total` of any finished window.
     trend: jax.Array
+    # Steps since the last gain that saw worse values, but none better than the least again.
+    num_repeats: jax.Array
     # The best value of the earlier rounds.
     rival: jax.Array
 
@@ -59,7 +61,7 @@ class Watch(NamedTuple):
     def start(cls, rival: jax.Array) -> "Watch":
         zero, window = jnp.int32(0), Window.empty()
         inf = window.least
-        return cls(jnp.int32(Status.RUNNING), zero, zero, inf, -inf, window, inf, rival)
+        return cls(jnp.int32(Status.RUNNING), zero, zero, inf, -inf, window, inf, zero, rival)
 
 
 class Rules(Node):
@@ -69,6 +71,7 @@ class Rules(Node):
         target: The value that is good enough, or −inf.
         window: The steps over which values are compared.
         patience: The steps without a gain that make a stall, if they are also a fifth of the round.
+        max_repeats: The steps at the bottom of one plateau that make a stall.
         persists: If true, only the budget ends a search that makes no progress.
         noisy: If true, no single value can be trusted to have reached the target.
     """
@@ -76,31 +79,39 @@ class Rules(Node):
     target: float
     window: int
     patience: int
+    max_repeats: int
     persists: bool = static()
     noisy: bool = static()
 
     @classmethod
     def of(
         cls,
+        size: int,
+        num_samples: int,
+        *,
         target: float,
         persists: bool,
         noisy: bool,
-        size: int,
-        num_samples: int,
         constrained: bool,
+        relaunches: bool,
     ) -> Self:
         # The lengths are those that Hansen's tutorial gives for CMA-ES. Constraints call for more
         # patience, because values rise while the multipliers grow.
         steps = 30 * size // num_samples
-        return cls(target, 10 + steps, (120 + steps) * (5 if constrained else 1), persists, noisy)
+        patience = (120 + steps) * (5 if constrained else 1)
+        # A round with more samples gets off a plateau sooner than this one would.
+        max_repeats = 5 + steps // 3 if relaunches else 2**31 - 1
+        return cls(target, 10 + steps, patience, max_repeats, persists, noisy)
 
     def update(self, watch: Watch, family: Family, state: State, info: Info) -> Watch:
         """Look at the step that led to `state`."""
         count, width = state.count, family.width(state.params)
         whole = Window(watch.least, watch.greatest, watch.trend).including(info)
+        is_repeat = (info.min_value == watch.least) & (info.max_value > watch.least)
         watch = watch._replace(
             last_valid=jnp.where(info.min_value < jnp.inf, count, watch.last_valid),
             last_gain=jnp.where(whole.least < watch.least, count, watch.last_gain),
+            num_repeats=jnp.where(whole.least < watch.least, 0, watch.num_repeats + is_repeat),
             least=whole.least,
             greatest=whole.greatest,
         )
@@ -151,6 +162,7 @@ class Rules(Node):
             rounding = max(1e-12, 8 * float(jnp.finfo(span.dtype).eps)) * jnp.abs(window.least)
             rules += [
                 (span < rounding, Status.CONVERGED),
+                (watch.num_repeats >= self.max_repeats, Status.STALLED),
                 (span < _HOPELESS * (window.least - watch.rival), Status.STALLED),
             ]
         return watch, rules

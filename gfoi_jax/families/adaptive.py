@@ -73,6 +73,7 @@ class AdaptiveGaussian(VectorFamily):
 
     default_scaling = "rank"
     adapts = True
+    turns_points_apart = True
 
     def __post_init__(self) -> None:
         checks.one_of("covariance", self.covariance, ("auto", "full", "diagonal"))
@@ -89,7 +90,7 @@ class AdaptiveGaussian(VectorFamily):
         return Adapted(centre, space, factor, stds, zeros, zeros, zero, jnp.zeros((), jnp.int32))
 
     def default_num_samples(self, params: Adapted) -> int:
-        return 2 * round(2 + 0.9 * math.log(params.centre.shape[-1]))
+        return 2 * math.ceil(2.2 + 0.54 * math.log(params.centre.shape[-1]))
 
     def dispersion(self, params: Adapted, count: jax.Array) -> jax.Array:
         return jnp.sum(params.factor.variances / len(params.centre))

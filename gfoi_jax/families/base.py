@@ -45,7 +45,12 @@ class Family(Node, abc.ABC):
 
     @property
     def adapts(self) -> bool:
-        """Whether it learns its own width, so that `minimize` can await convergence and relaunch."""
+        """Whether it learns its own width, so that `minimize` can wait for it to converge."""
+        return False
+
+    @property
+    def turns_points_apart(self) -> bool:
+        """Whether it gains more from nearly orthogonal points than from exactly normal ones."""
         return False
 
     def prepare(self, x0: PyTree) -> PyTree:
@@ -55,7 +60,7 @@ class Family(Node, abc.ABC):
     def prepare_within(self, x0: PyTree, bounds: tuple[Limits, ...]) -> PyTree:
         """`prepare`, for a search with bounds."""
         raise ValueError(
-            f"{type(self).__name__} takes no bounds: only the two Gaussians do. Use constraints, or "
+            f"{type(self).__name__} takes no bounds: only the Gaussians do. Use constraints, or "
             "in a Product give bounds for the Gaussian parts alone."
         )
 

@@ -124,8 +124,8 @@ class Bernoulli(Discrete):
 class Categorical(Discrete):
     """Independent choices. `fun` gets arrays of integer indices.
 
-    `x0` holds probabilities, with the choices on the last axis: shape `(d, k)` is d variables with k
-    choices each. Leaves of a pytree may differ in k. No probability falls under 1/(d·(k − 1)), or
+    `x0` holds probabilities, with the choices on the last axis: shape `(d, k)` is d variables with
+    k choices each. Leaves of a pytree may differ in k. No probability falls under 1/(d·(k − 1)), or
     under 1/(4·(k − 1)) for d ≤ 2.
 
     Args:

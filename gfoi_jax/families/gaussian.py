@@ -86,7 +86,7 @@ class Gaussian(VectorFamily):
     def moved(self, params: Centre, gamma: jax.Array, move: jax.Array) -> jax.Array:
         """The centre after a move, which is in standard deviations."""
         stds = _stds(params, gamma)
-        # Past a bound, the centre puts most candidates exactly on it, but some must still fall inside.
+        # Past a bound, the centre puts most candidates exactly on it, but some must fall inside.
         return params.space.tether(params.centre + stds * move, slack=1.5 * stds)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-# How much faster than in CMA-ES the covariance is learnt. Tuned on BBOB's instances 6 to 8.
+# How much faster than in CMA-ES the covariance is learnt. Tuned on BBOB's instances 6 to 9.
 _RANK_ONE_BOOST = 1.3
 _RANK_MU_BOOST = 2.0
 

@@ -43,15 +43,16 @@ class Wishart(Family):
         shape = getattr(matrix, "shape", None)
         if shape is None or not (matrix.size == 1 or shape == shape[:1] * 2):
             raise ValueError(
-                f"x0 must be one square matrix, not {shape or 'a pytree'}. For several, use Product."
+                f"x0 must be a square matrix, not {shape or 'a pytree'}. For several, use Product."
             )
         size = math.isqrt(matrix.size)
         with jax.ensure_compile_time_eval():
             first = gamma_at(self._schedule(size), jnp.zeros((), jnp.int32))
         if not checks.is_traced(first) and float(first) * (size - 1) >= 1:
             raise ValueError(
-                f"gamma={float(first):.3g} is too large for {size}x{size} matrices: a Wishart needs "
-                f"gamma < 1/(d-1) = {1 / (size - 1):.3g}. Leave gamma unset for a schedule that fits."
+                f"gamma={float(first):.3g} is too large for {size}x{size} matrices: a Wishart "
+                f"needs gamma < 1/(d-1) = {1 / (size - 1):.3g}. Leave gamma unset for a schedule "
+                "that fits."
             )
         if not checks.is_traced(matrix):
             _check_matrix(matrix.reshape(size, size))

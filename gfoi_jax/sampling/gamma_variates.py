@@ -13,7 +13,7 @@ NUM_INPUTS = 2 * _NUM_PROPOSALS + 1
 
 
 def draw(shape: jax.Array, normal: jax.Array, uniform: jax.Array) -> jax.Array:
-    """Gamma(shape, 1) numbers. The two views of the inputs have `NUM_INPUTS` on their first axis."""
+    """Gamma(shape, 1) numbers. Both views of the inputs have `NUM_INPUTS` on their first axis."""
     # The method needs a shape of 1 or more. For less, Gamma(a) = Gamma(a + 1)·U^(1/a).
     is_small = shape < 1
     level = shape + is_small - 1 / 3

@@ -31,6 +31,7 @@ class Request(NamedTuple):
         antithetic: Whether each odd row should mirror the row before it.
         shuffled: Whether the columns should come in a fresh order at each step. With few points
             some of Sobol's columns are alike, which an adaptive covariance would learn.
+        turned_apart: Whether even directions matter more than exactly normal rows.
         outcomes: Gives `Family.outcomes`.
     """
 
@@ -39,6 +40,7 @@ class Request(NamedTuple):
     default: int = 128
     antithetic: bool = True
     shuffled: bool = False
+    turned_apart: bool = False
     outcomes: Callable[[], list[jax.Array | None]] = list
 
 

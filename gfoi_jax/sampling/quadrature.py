@@ -67,9 +67,9 @@ def _shape(request: Request) -> tuple[int, ...]:
     """The nodes along each variate."""
     size, most = request.variates.size, len(_NODES_PER_AXIS) - 1
     refusal = ValueError(
-        f"sampler='quadrature' cannot integrate over {size:,} random numbers a candidate: its limits "
-        f"are {most} continuous ones and {MAX_NODES:,} nodes in all, with 2 or more along each. Use "
-        "sampler='sobol' with a large num_samples."
+        f"sampler='quadrature' cannot integrate over {size:,} random numbers a candidate. Its "
+        f"limits are {most} continuous ones and {MAX_NODES:,} nodes in all, with 2 or more along "
+        "each. Use sampler='sobol' with a large num_samples."
     )
     if size > math.log2(MAX_NODES):
         raise refusal

@@ -83,7 +83,7 @@ def _fit(x0: PyTree, start: PyTree, limits: Limits) -> Start:
             _check(f"x0{jax.tree_util.keystr(path)}", exact, low, high)
         low, high = _round_inward(low, high, leaf.dtype)
         rows.append((xp.clip(leaf, low, high).astype(leaf.dtype), low, high))
-    x0, lower, upper = map(structure.unflatten, zip(*rows, strict=True))
+    x0, lower, upper = (jax.tree.unflatten(structure, side) for side in zip(*rows, strict=True))
     return Start(x0, Limits(lower, upper))
 
 

@@ -3,28 +3,27 @@
 The tilt sees the merit f + Σ_j (max(0, μ_j + ρ_j·g_j)² − μ_j²) / (2ρ_j). When the multipliers μ are
 right, the constrained optimum is a smooth minimum of it, even on the boundary, so the search
 converges there from both sides. Atamna, Auger and Hansen (2016) brought this to evolution
-strategies. Here the stiffness ρ_j is set so that one standard deviation of g_j costs a fixed share
-of the spread of f + Σ μ_j·g_j, which makes the units of f and of each g_j irrelevant.
+strategies. Here the stiffness ρ_j is set so that one standard deviation of g_j costs as much as the
+spread of f + Σ μ_j·g_j, which makes the units of f and of each g_j irrelevant.
 """
 
-import math
 from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 
-from gfoi_jax.pytree import Node, static
+from gfoi_jax.pytree import Node
 from gfoi_jax.tilt import spread
 
-# That share, at d = 1, and the rate at which the multipliers learn. Both fall as 1/√d.
-_STIFFNESS = 1.0
-_RATE = 0.5
+# Less stiff, a concave Lagrangian has no minimum. Stiffer, the search crawls along the boundary.
+_STIFFNESS = 2.0
+_RATE = 0.12
 
 
 class Best(NamedTuple):
     """The best of some candidates: the least violation, and among those the least value."""
 
-    index: jax.Array
+    row: jax.Array
     value: jax.Array
     violation: jax.Array
 
@@ -45,7 +44,6 @@ class Lagrangian(Penalty):
     """`constraints` is shaped candidates × constraints. A NaN or +inf in it means "not here"."""
 
     multipliers: jax.Array
-    size: int = static()
 
     def apply(self, values: jax.Array, constraints: jax.Array) -> tuple[jax.Array, Self]:  # type: ignore[override]
         valid = _is_valid(values, constraints)
@@ -59,13 +57,15 @@ class Lagrangian(Penalty):
 
         centred = levels - jnp.where(counted, levels, 0).sum(0) / jnp.maximum(counted.sum(0), 1)
         pull = jnp.sum(slopes * centred, axis=1)
-        scale = _spread(values + pull, valid & jnp.isfinite(values))
-        stiffness = _STIFFNESS / math.sqrt(self.size) * jnp.where(scale > 0, scale, 1)
+        plain, scale = (_spread(v, valid & jnp.isfinite(values)) for v in (values, values + pull))
+        stiffness = _STIFFNESS * jnp.where(scale > 0, scale, 1)
         active = jnp.maximum(levels, -slopes / stiffness)
         merit = values + jnp.sum(active * (slopes + stiffness * active / 2), axis=1)
 
         drift = jnp.clip((levels - centred).mean(axis=0, where=valid[:, None]), -2, 2)
-        moved = self.multipliers + _RATE / math.sqrt(self.size) * stiffness * drift / units
+        # `scale` grows with the multipliers, so on its own it could let them feed on themselves.
+        pace = jnp.where(drift > 0, jnp.minimum(scale, plain), scale)
+        moved = self.multipliers + _RATE * pace * drift / units
         multipliers = jnp.where(jnp.isfinite(moved), jnp.clip(moved, 0, 1e25), self.multipliers)
         return jnp.where(valid, merit, jnp.inf), self._replace(multipliers=multipliers)
 

@@ -25,7 +25,7 @@ def find(prefix: PyTree, path: jax.tree_util.KeyPath) -> PyTree:
     for entry in path:
         if prefix is None or jax.tree_util.all_leaves([prefix]):
             break
-        children = jax.tree.leaves_with_path(prefix, is_leaf=lambda node, p=prefix: node is not p)  # type: ignore[misc]
+        children = jax.tree.leaves_with_path(prefix, is_leaf=lambda node, p=prefix: node is not p)
         prefix = next((child for (key,), child in children if key == entry), None)
     return prefix
 
