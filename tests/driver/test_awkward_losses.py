@@ -12,7 +12,10 @@ from tests.helpers import is_finite, sphere
 X0 = np.array([1.0, -1.0, 2.0])
 
 
-@pytest.fixture(params=[gfoi.Gaussian(gfoi.power_schedule(0.2, 1.0))], ids=["paper"])
+@pytest.fixture(
+    params=[gfoi.Gaussian(gfoi.power_schedule(0.2, 1.0)), gfoi.AdaptiveGaussian()],
+    ids=["paper", "adaptive"],
+)
 def family(request):
     return request.param
 
@@ -72,3 +75,29 @@ def test_minus_infinity_stops_the_run(family):
     assert (result.status, result.success, result.fun) == (Status.UNBOUNDED, False, -np.inf)
     assert result.x[0] < 0.28
     assert is_finite(result.mean)
+
+
+def test_loss_with_no_lower_bound_stops_the_adaptive_family():
+    result = gfoi.minimize(jnp.sum, X0)
+    assert (result.status, result.success) == (Status.UNBOUNDED, False)
+    assert "unbounded" in result.message
+    assert is_finite((result.x, result.mean))
+
+
+def test_adaptive_family_widens_and_leaves_a_wide_stair():
+    result = gfoi.minimize(lambda x: jnp.sum(jnp.floor(jnp.abs(x) / 100)), X0 + 550, sigma=0.01)
+    assert (result.fun, result.success) == (0, True)
+    assert is_finite(result.history)
+
+
+def valid_in_ball(x, centre, radius):
+    return jnp.where(jnp.linalg.norm(x - centre) < radius, sphere(x - centre + 0.3), jnp.nan)
+
+
+@pytest.mark.parametrize(("offset", "radius"), [(0.0, 1e-2), (30.0, 40.0)])
+def test_adaptive_family_finds_a_valid_region_that_is_tiny_or_far(offset, radius):
+    assert gfoi.minimize(valid_in_ball, X0, (X0 + offset, radius)).fun < 1e-8
+
+
+def test_adaptive_family_leaves_a_maximum_about_which_the_loss_is_symmetric():
+    assert gfoi.minimize(lambda x: jnp.sum((x**2 - 1) ** 2), np.zeros(6), sigma=0.01).fun < 1e-9

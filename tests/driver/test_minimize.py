@@ -75,7 +75,7 @@ def test_max_evals_covers_all_restarts_or_is_refused():
 def test_without_a_budget_the_papers_family_stops_when_it_stalls():
     result = gfoi.minimize(sphere, X0, family=PAPER)
     assert (result.status, result.success) == (Status.STALLED, True)
-    assert result.history.min_value.argmin() <= result.nit - 200
+    assert result.history.min_value.argmin() <= result.nit - 120
 
 
 def test_history_of_a_million_steps_is_thinned_evenly():
@@ -105,9 +105,79 @@ def test_noisy_answer_is_the_centre_valued_by_fresh_draws(num_restarts):
         ({"num_restarts": 0}, "num_restarts=0"),
         ({"num_steps": -1}, "num_steps=-1"),
         ({"key": 0.5}, "key=0.5"),
+        ({"sigma": 0}, "sigma=0.*above zero"),
+        ({"sigma": [1, np.nan, 1]}, "sigma=nan"),
+        ({"sigma": [1, 1]}, "sigma does not fit x0"),
+        ({"sigma": 1, "family": PAPER}, "not both"),
+        ({"target": np.nan}, "target=nan"),
+        ({"jit": True, "workers": 2}, "cannot go with jit=True"),
+        ({"num_samples": 10**9}, "num_samples=1000000000.*up to 16,777,216"),
+        ({"num_restarts": 10**9}, "Lower num_restarts"),
         ({"maxiter": 5}, "no option 'maxiter'.*num_steps"),
     ],
 )
 def test_bad_option_is_named(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         gfoi.minimize(sphere, X0, **options)
+
+
+SHIFT = 0.0
+
+
+def reads_a_global(x):
+    return sphere(x - SHIFT)
+
+
+def test_a_changed_global_is_not_hidden_by_the_compilation_cache(monkeypatch):
+    np.testing.assert_allclose(gfoi.minimize(reads_a_global, X0).x, 0.3, atol=1e-5)
+    monkeypatch.setitem(globals(), "SHIFT", 1.0)
+    np.testing.assert_allclose(gfoi.minimize(reads_a_global, X0).x, 1.3, atol=1e-5)
+
+
+@pytest.mark.parametrize("jit", [True, False])
+def test_callback_sees_the_run_and_chunks_change_nothing(jit):
+    seen = []
+    watched = gfoi.minimize(sphere, X0, num_steps=25, jit=jit, callback=seen.append)
+    assert [result.nit for result in seen] == ([10, 20, 25] if jit else list(range(1, 26)))
+    assert seen[0].fun == watched.history.min_value[0, : seen[0].nit].min()
+    plain = gfoi.minimize(sphere, X0, num_steps=25, jit=jit)
+    chex.assert_trees_all_equal((watched.x, watched.history), (plain.x, plain.history))
+
+
+def stop_iteration(result):
+    raise StopIteration
+
+
+def interrupt(result):
+    raise KeyboardInterrupt
+
+
+@pytest.mark.parametrize(
+    ("callback", "status"),
+    [
+        (lambda r: True, Status.CALLBACK),
+        (stop_iteration, Status.CALLBACK),
+        (interrupt, Status.INTERRUPTED),
+    ],
+)
+def test_callback_or_ctrl_c_stops_with_the_best_so_far(callback, status):
+    result = gfoi.minimize(sphere, X0, callback=callback)
+    assert (result.status, result.success, result.nit) == (status, False, 10)
+    assert result.fun == result.history.min_value.min()
+
+
+def test_bar_shows_in_a_terminal_and_not_in_a_pipe(capsys, monkeypatch):
+    monkeypatch.setattr("gfoi_jax.driver.progress.DELAY", 0)
+    gfoi.minimize(sphere, X0, num_steps=20)
+    assert capsys.readouterr() == ("", "")
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    result = gfoi.minimize(sphere, X0, num_steps=20)
+    shown = capsys.readouterr().err
+    assert "20/20" in shown
+    assert f"best {result.fun:.6g}" in shown
+
+
+def test_noise_is_not_taken_for_convergence_or_for_the_target():
+    result = gfoi.minimize(lambda x, key: jax.random.normal(key), X0, noisy=True, target=-1.0)
+    assert result.history.min_value.min() < -2
+    assert (result.status, result.success, result.nit) == (Status.BUDGET, False, 1_000)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import gfoi_jax as gfoi
-from gfoi_jax.sampling import SAMPLERS, Request
+from gfoi_jax.sampling import SAMPLERS, Request, point_set_type
 from tests.helpers import KEY, assert_mean_is, next_means
 
 every_sampler = pytest.mark.parametrize("sampler", ["sobol", "mc"])
@@ -98,3 +98,26 @@ def test_sobol_step_error_beside_monte_carlo(antithetic, dimension, size, most):
         return np.sqrt(np.mean((next_means(search, jnp.ones(dimension), 600) - exact) ** 2))
 
     assert error("sobol") < most * error("mc")
+
+
+@pytest.mark.parametrize(("size", "dimension"), [(8, 6), (32, 3)])
+def test_points_turned_apart_keep_their_moments_and_cover_directions_evenly(size, dimension):
+    def rows(turned_apart):
+        request = Request(
+            jax.ShapeDtypeStruct((dimension,), "f4"), size, shuffled=True, turned_apart=turned_apart
+        )
+        draw = point_set_type("sobol", request).draw
+        return np.asarray(
+            jax.jit(jax.vmap(lambda key: draw(key, request).rows(0, size).normal[::2]))(
+                jax.random.split(KEY, 5_000)
+            )
+        )
+
+    def unevenness(points):
+        values = np.linalg.svdvals(points / np.linalg.norm(points, axis=-1, keepdims=True))
+        return np.median(values[:, 0] / values[:, -1]) - 1
+
+    points = rows(True)
+    assert_mean_is(points[:, 1], 0)
+    assert_mean_is(points[:, 1, :, None] * points[:, 1, None], np.eye(dimension))
+    assert unevenness(points) < 0.5 * unevenness(rows(False))

@@ -1,0 +1,50 @@
+import jax.numpy as jnp
+import numpy as np
+from scipy import special
+from sklearn.datasets import load_breast_cancer
+from sklearn.metrics import roc_auc_score
+
+import gfoi_jax as gfoi
+from tests.helpers import KEY, sphere
+
+
+def test_each_part_makes_its_own_weights_from_the_shared_values():
+    family = gfoi.Product({"ranked": gfoi.AdaptiveGaussian(), "tilted": gfoi.Gaussian()})
+    search = gfoi.Search(None, family, num_samples=10)
+    state, values = search.init({"ranked": [0, 0], "tilted": [0, 0]}), np.arange(10.0) ** 2
+    batch = search.ask(state, KEY)
+    mean = search.tell(state, batch, values)[0].mean
+    by_rank = np.maximum(np.log(5.5 / np.arange(1, 11)), 0)
+    np.testing.assert_allclose(
+        mean["ranked"], by_rank @ batch.x["ranked"] / by_rank.sum(), atol=1e-6
+    )
+    np.testing.assert_allclose(
+        mean["tilted"], special.softmax(-values / values.std()) @ batch.x["tilted"], atol=1e-6
+    )
+
+
+def test_bounds_reach_the_gaussian_parts():
+    family = gfoi.Product({"w": gfoi.AdaptiveGaussian(), "on": gfoi.Bernoulli()})
+    result = gfoi.minimize(
+        sphere, {"w": [1, 1], "on": [1]}, family=family, bounds=({"w": [0.5, 0]}, None)
+    )
+    np.testing.assert_allclose(result.x["w"], [0.5, 0.3], atol=1e-3)
+    assert result.x["on"] == 0
+
+
+def test_chooses_features_and_weights_together_on_breast_cancer():
+    features, labels = load_breast_cancer(return_X_y=True)
+    features = (features - features.mean(axis=0)) / features.std(axis=0)
+
+    def fun(x):
+        return (
+            gfoi.auc.risk(features[::2] @ (x["w"] * x["mask"]), labels[::2])
+            + 1e-3 * x["mask"].sum()
+        )
+
+    family = gfoi.Product({"w": gfoi.AdaptiveGaussian(), "mask": gfoi.Bernoulli()})
+    x = gfoi.minimize(
+        fun, {"w": jnp.zeros(30), "mask": jnp.full(30, 0.5)}, family=family, num_steps=300
+    ).x
+    assert x["mask"].sum() <= 6
+    assert roc_auc_score(labels[1::2], features[1::2] @ (x["w"] * x["mask"])) > 0.975
