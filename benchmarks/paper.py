@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import scipy.optimize
-from tqdm.auto import tqdm
 
 import gfoi_jax as gfoi
 from benchmarks import datasets, harness
@@ -62,7 +61,11 @@ def draw(name, outcomes, folder) -> None:
     means.set(title=title, xlabel="step", ylabel="mean")
     means.legend(ncols=4)
     risks.boxplot([outcome.risks for outcome in outcomes.values()], tick_labels=list(outcomes))
-    risks.set(title=name, ylabel="final risk", yscale="log")
+    risks.set(title=name, ylabel="final risk")
+    if name == "Sonar":
+        # Linear near 0, which the default family can reach.
+        risks.set_yscale("symlog", linthresh=1e-3)
+        risks.set_ylim(bottom=-1e-4)
     for values, colour, label in (
         (history.max_value, "C1", "greatest"),
         (history.min_value, "C0", "least"),
@@ -78,6 +81,7 @@ def draw(name, outcomes, folder) -> None:
 def main() -> None:
     parser = harness.parser(__doc__)
     parser.add_argument("--key", type=int, default=0, help="the random seed")
+    parser.add_argument("--rounds", action="store_true", help="add minimize at its own N")
     options = parser.parse_args()
     options.output.mkdir(parents=True, exist_ok=True)
     harness.print_setup("scipy")
@@ -87,14 +91,20 @@ def main() -> None:
         problem = gfoi.auc.objective(features, labels), features.shape[1] - 1, num_runs, options.key
         num_steps = 10 if options.quick else num_steps
         outcomes = {}
-        for label, gamma in tqdm(SCHEDULES.items(), desc=name):
+        for label, gamma in SCHEDULES.items():
+            print(f"{name}, {label}", flush=True)
             outcomes[label] = ours(*problem, family=gfoi.Gaussian(gamma), num_steps=num_steps)
+        print(f"{name}, the default family, then Nelder-Mead", flush=True)
+        outcomes["adaptive"] = ours(*problem, num_samples=128, num_steps=num_steps)
+        if options.rounds:
+            outcomes["adaptive, rounds"] = ours(*problem, max_evals=num_runs * num_steps * 128)
         outcomes["Nelder-Mead"] = nelder_mead(*problem)
         draw(name, outcomes, options.output)
         rows += [
             [name, label, harness.spread(o.risks, ".5f"), f"{o.nfev:,}", f"{o.seconds:.0f}"]
             for label, o in outcomes.items()
         ]
+    print()
     header = ["data", "method", "risk: least / median / greatest", "evaluations a run", "seconds"]
     harness.print_table(header, rows)
     print(f"The figures are in {options.output}/")

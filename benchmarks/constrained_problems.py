@@ -1,0 +1,151 @@
+"""Published problems with bounds, inequality constraints and known optima.
+
+Those named g are from the CEC 2006 set (Liang et al., 2006). The spring and the three-bar truss are
+classic designs. Each function takes a vector, and works on NumPy's and JAX's arrays alike.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Problem(NamedTuple):
+    fun: Callable
+    constraints: Callable
+    lower: list[float]
+    upper: list[float]
+    optimum: float
+
+
+def _g01(x):
+    return [
+        2 * x[0] + 2 * x[1] + x[9] + x[10] - 10,
+        2 * x[0] + 2 * x[2] + x[9] + x[11] - 10,
+        2 * x[1] + 2 * x[2] + x[10] + x[11] - 10,
+        *(x[9 + i] - 8 * x[i] for i in range(3)),
+        *(x[9 + i] - 2 * x[3 + 2 * i] - x[4 + 2 * i] for i in range(3)),
+    ]
+
+
+def _g04(x):
+    a, b, c, d, e = x
+    u = 85.334407 + 0.0056858 * b * e + 0.0006262 * a * d - 0.0022053 * c * e
+    v = 80.51249 + 0.0071317 * b * e + 0.0029955 * a * b + 0.0021813 * c**2
+    w = 9.300961 + 0.0047026 * c * e + 0.0012547 * a * c + 0.0019085 * c * d
+    return [u - 92, -u, v - 110, 90 - v, w - 25, 20 - w]
+
+
+def _g07_fun(x):
+    factors, centres = np.array([1, 4, 1, 2, 5, 7, 2, 1]), np.array([10, 5, 3, 1, 0, 11, 10, 7])
+    first = x[0] ** 2 + x[1] ** 2 + x[0] * x[1] - 14 * x[0] - 16 * x[1]
+    return first + (factors * (x[2:] - centres) ** 2).sum() + 45
+
+
+def _g07(x):
+    a, b, c, d, e, f, g, h, i, j = x
+    return [
+        4 * a + 5 * b - 3 * g + 9 * h - 105,
+        10 * a - 8 * b - 17 * g + 2 * h,
+        -8 * a + 2 * b + 5 * i - 2 * j - 12,
+        3 * (a - 2) ** 2 + 4 * (b - 3) ** 2 + 2 * c**2 - 7 * d - 120,
+        5 * a**2 + 8 * b + (c - 6) ** 2 - 2 * d - 40,
+        a**2 + 2 * (b - 2) ** 2 - 2 * a * b + 14 * e - 6 * f,
+        0.5 * (a - 8) ** 2 + 2 * (b - 4) ** 2 + 3 * e**2 - f - 30,
+        -3 * a + 6 * b + 12 * (i - 8) ** 2 - 7 * j,
+    ]
+
+
+def _g09_fun(x):
+    a, b, c, d, e, f, g = x
+    first = (a - 10) ** 2 + 5 * (b - 12) ** 2 + c**4 + 3 * (d - 11) ** 2
+    return first + 10 * e**6 + 7 * f**2 + g**4 - 4 * f * g - 10 * f - 8 * g
+
+
+def _g09(x):
+    a, b, c, d, e, f, g = x
+    return [
+        2 * a**2 + 3 * b**4 + c + 4 * d**2 + 5 * e - 127,
+        7 * a + 3 * b + 10 * c**2 + d - e - 282,
+        23 * a + b**2 + 6 * f**2 - 8 * g - 196,
+        4 * a**2 + b**2 - 3 * a * b + 2 * c**2 + 5 * f - 11 * g,
+    ]
+
+
+def _g10(x):
+    a, b, c, d, e, f, g, h = x
+    return [
+        0.0025 * (d + f) - 1,
+        0.0025 * (e + g - d) - 1,
+        0.01 * (h - e) - 1,
+        -a * f + 833.33252 * d + 100 * a - 83333.333,
+        -b * g + 1250 * e + b * d - 1250 * d,
+        -c * h + 1250000 + c * e - 2500 * e,
+    ]
+
+
+def _g24(x):
+    a, b = x
+    return [
+        -2 * a**4 + 8 * a**3 - 8 * a**2 + b - 2,
+        -4 * a**4 + 32 * a**3 - 88 * a**2 + 96 * a + b - 36,
+    ]
+
+
+def _spring(x):
+    wire, coil, turns = x
+    shear = (4 * coil**2 - wire * coil) / (12566 * (coil * wire**3 - wire**4))
+    return [
+        1 - coil**3 * turns / (71785 * wire**4),
+        shear + 1 / (5108 * wire**2) - 1,
+        1 - 140.45 * wire / (coil**2 * turns),
+        (wire + coil) / 1.5 - 1,
+    ]
+
+
+def _truss(x):
+    a, b, root = *x, 2**0.5
+    area = root * a**2 + 2 * a * b
+    return [2 * (root * a + b) / area - 2, 2 * b / area - 2, 2 / (a + root * b) - 2]
+
+
+PROBLEMS = {
+    "g01": Problem(
+        lambda x: 5 * (x[:4] - x[:4] ** 2).sum() - x[4:].sum(),
+        _g01,
+        [0] * 13,
+        [1] * 9 + [100] * 3 + [1],
+        -15,
+    ),
+    "g04": Problem(
+        lambda x: 5.3578547 * x[2] ** 2 + 0.8356891 * x[0] * x[4] + 37.293239 * x[0] - 40792.141,
+        _g04,
+        [78, 33, 27, 27, 27],
+        [102, 45, 45, 45, 45],
+        -30665.53867178,
+    ),
+    "g06": Problem(
+        lambda x: (x[0] - 10) ** 3 + (x[1] - 20) ** 3,
+        lambda x: [
+            100 - (x[0] - 5) ** 2 - (x[1] - 5) ** 2,
+            (x[0] - 6) ** 2 + (x[1] - 5) ** 2 - 82.81,
+        ],
+        [13, 0],
+        [100, 100],
+        -6961.81387558,
+    ),
+    "g07": Problem(_g07_fun, _g07, [-10] * 10, [10] * 10, 24.30620907),
+    "g09": Problem(_g09_fun, _g09, [-10] * 7, [10] * 7, 680.63005737),
+    "g10": Problem(
+        lambda x: x[:3].sum(),
+        _g10,
+        [100, 1000, 1000] + [10] * 5,
+        [10000] * 3 + [1000] * 5,
+        7049.24802053,
+    ),
+    "g24": Problem(lambda x: -x.sum(), _g24, [0, 0], [3, 4], -5.50801327),
+    "spring": Problem(
+        lambda x: (x[2] + 2) * x[1] * x[0] ** 2, _spring, [0.05, 0.25, 2], [2, 1.3, 15], 0.01266523
+    ),
+    "truss": Problem(lambda x: 100 * (8**0.5 * x[0] + x[1]), _truss, [0, 0], [1, 1], 263.89584338),
+}

@@ -1,0 +1,103 @@
+"""Which finds a 5 × 5 matrix of condition 100 sooner: `Wishart`, or a search on a Cholesky factor?
+
+The loss is the L1 distance to the matrix, the start is the identity, and the error is relative, in
+the Frobenius norm.
+"""
+
+import cma
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import stats
+
+import gfoi_jax as gfoi
+from benchmarks import harness
+from benchmarks.step_speed import search_run, timed_call
+
+SIZE = 5
+LOWER = np.tril_indices(SIZE)
+# Takes a vector to the lower triangle of a matrix.
+PLACES = np.eye(SIZE**2)[np.ravel_multi_index(LOWER, (SIZE, SIZE))]
+IDENTITY = np.eye(SIZE)[LOWER]
+
+
+def distance(matrix, goal):
+    return abs(matrix - goal).sum()
+
+
+def from_factor(vector):
+    factor = (vector @ PLACES).reshape(SIZE, SIZE)
+    return factor @ factor.T
+
+
+def factor_distance(vector, goal):
+    return distance(from_factor(vector), goal)
+
+
+def wishart(goal, seed, budget):
+    result = gfoi.minimize(
+        distance, np.eye(SIZE), (goal,), family=gfoi.Wishart(), key=seed, max_evals=budget
+    )
+    return result.x, result.nfev
+
+
+def adaptive(goal, seed, budget):
+    result = gfoi.minimize(
+        factor_distance, IDENTITY, (goal,), sigma=0.5, key=seed, num_steps=budget // 8
+    )
+    return from_factor(result.x), result.nfev
+
+
+def pycma(goal, seed, budget):
+    options = {"seed": seed + 1, "verbose": -9, "verb_log": 0, "maxfevals": budget}
+    x, strategy = cma.fmin2(factor_distance, IDENTITY, 0.5, options, args=(goal,))
+    return from_factor(x), strategy.countevals
+
+
+def accuracy(method, seeds, budget):
+    errors, counts, seconds = [], [], []
+    for seed in seeds:
+        basis = stats.special_ortho_group.rvs(SIZE, random_state=seed)
+        goal, found = basis * np.geomspace(0.1, 10, SIZE) @ basis.T, []
+        seconds.append(harness.seconds(lambda: found.extend(method(goal, seed, budget))))  # noqa: B023
+        errors.append(np.linalg.norm(found[0] - goal) / np.linalg.norm(goal))
+        counts.append(found[1])
+    return [harness.spread(errors, ".1e"), f"{np.median(counts):,.0f}", f"{np.median(seconds):.2f}"]
+
+
+def print_step_time(num_steps, repeats):
+    def jax_gammas(key):
+        shapes = jnp.full((128, SIZE), 10.0)
+        return jax.lax.map(
+            lambda key: jax.random.gamma(key, shapes).sum(), jax.random.split(key, num_steps)
+        )
+
+    search = gfoi.Search(distance, gfoi.Wishart(), args=(2 * jnp.eye(SIZE),))
+    runs = {
+        "A whole Wishart step": search_run(search, np.eye(SIZE), num_steps),
+        "jax.random.gamma alone, for one step's diagonals": jax_gammas,
+    }
+    for name, time in harness.race(
+        {k: timed_call(run, 1) for k, run in runs.items()}, repeats
+    ).items():
+        print(f"{name}: {1e6 * time.run / num_steps:,.0f} µs")
+
+
+def main() -> None:
+    quick = harness.parser(__doc__).parse_args().quick
+    harness.print_setup("cma")
+    seeds, budget = (range(1), 256) if quick else (range(10), 128_000)
+    methods = {
+        "Wishart": wishart,
+        "AdaptiveGaussian on a factor": adaptive,
+        "pycma on a factor": pycma,
+    }
+    harness.print_table(
+        ["method", "error: least / median / greatest", "evaluations", "seconds"],
+        [[name, *accuracy(method, seeds, budget)] for name, method in methods.items()],
+    )
+    print_step_time(*((2, 1) if quick else (200, 5)))
+
+
+if __name__ == "__main__":
+    main()
