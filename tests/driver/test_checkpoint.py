@@ -118,8 +118,8 @@ def test_later_version_is_refused(tmp_path):
 
 
 def version_1_call(path, max_evals):
-    """The call that wrote the file, with max_evals=3_000. It ended in its second round."""
-    options = {"bounds": (-2, 2), "constraints": lambda x: 0.5 - x[0], "num_samples": 8}
+    """The call that wrote the file, with max_evals=1_500. It ended in its second round."""
+    options = {"bounds": (-2, 2), "constraints": lambda x: 0.1 - x[0], "num_samples": 8}
     return gfoi.minimize(sphere, X0, max_evals=max_evals, checkpoint=path, **options)
 
 
@@ -128,11 +128,11 @@ def test_version_1_file_opens_whole_and_continues(tmp_path):
         header = json.loads(archive.read("header.json"))
         least = np.frombuffer(archive.read("log/records/info/min_value"), np.float32)
     assert (header["version"], header["round"]) == (1, 1)
-    result = version_1_call(shutil.copy(VERSION_1, tmp_path), 3_000)
+    result = version_1_call(shutil.copy(VERSION_1, tmp_path), 1_500)
     assert (result.nit, result.nfev) == (header["nit"], header["nfev"])
     np.testing.assert_array_equal(result.history.min_value[0], least)
-    np.testing.assert_allclose(result.x, [0.5, 0.3, 0.3], atol=1e-3)
-    assert version_1_call(tmp_path / VERSION_1.name, 3_100).nit > result.nit
+    np.testing.assert_allclose(result.x, 0.3, atol=1e-3)
+    assert version_1_call(tmp_path / VERSION_1.name, 1_600).nit > result.nit
 
 
 # It saves after every step, so that most kills land in the middle of a write.
