@@ -56,6 +56,11 @@ def _constrain_start(objective: Objective, stepper: Any, start: PyTree) -> jax.A
     return objective.constrain(jax.tree.map(lambda leaf: leaf[None], stepper.init(start).best_x))
 
 
+def as_tuple(args: Any) -> tuple[Any, ...]:
+    """As in SciPy, `args` that is not a plain tuple is one argument."""
+    return args if type(args) is tuple else (args,)
+
+
 def as_values(returned: Any, shape: tuple[int, ...], source: str = "fun returned") -> Any:
     """Real numbers of this shape. Integers, booleans and extra axes of length 1 are accepted."""
     wanted = f"{shape[0]} real numbers, one a candidate," if shape else "one real number"

@@ -14,7 +14,7 @@ import jax
 from gfoi_jax import checks, loop
 from gfoi_jax.families.base import Family
 from gfoi_jax.families.gaussian import Gaussian
-from gfoi_jax.objective import Objective, Outputs, as_values
+from gfoi_jax.objective import Objective, Outputs, as_tuple, as_values
 from gfoi_jax.pytree import Node, PyTree, hold, static
 from gfoi_jax.space.bounds import readings
 from gfoi_jax.state import Batch, Info, State
@@ -81,8 +81,7 @@ class Search(Node):
                 raise TypeError(f"{name}={function!r} is not allowed: it must be a function.")
             if not jax.tree_util.all_leaves([function]):
                 self._set(**{name: hold(function)})
-        args = self.args if type(self.args) is tuple else (self.args,)
-        self._set(args=hold(args), bounds=readings(self.bounds) or None)
+        self._set(args=hold(as_tuple(self.args)), bounds=readings(self.bounds) or None)
         self._set(**Stepper.check(**self._options))
 
     def init(self, x0: PyTree) -> State:

@@ -22,8 +22,8 @@ def _result(run: Run, status: Status | None, standing: Standing, best: int) -> R
     if status is None:
         status = _status(run, standing, best)
     has_target = run.engine.rules.target > -np.inf
-    # A search that could have converged, but was cut short, has failed. One on a schedule has not.
-    is_complete = run.engine.rules.persists or not run.engine.stepper.family.adapts or run.round > 0
+    # A search that was meant to end by itself, but was cut short, has failed.
+    is_complete = run.engine.rules.persists or run.round > 0
     is_settled = status in (Status.CONVERGED, Status.STALLED) or (
         status == Status.BUDGET and is_complete
     )

@@ -23,8 +23,8 @@ from gfoi_jax.driver.rounds import Rounds
 from gfoi_jax.driver.settings import settings_of
 from gfoi_jax.families.adaptive import AdaptiveGaussian
 from gfoi_jax.families.base import Family
-from gfoi_jax.objective import ReturnError
-from gfoi_jax.pytree import PyTree, release
+from gfoi_jax.objective import ReturnError, as_tuple
+from gfoi_jax.pytree import PyTree
 from gfoi_jax.search import Search
 from gfoi_jax.tilt import Scaling
 
@@ -132,7 +132,9 @@ def minimize(
         noisy=noisy,
     )
     with python_calls.opened(workers) as spread:
-        evaluator = _evaluator(rounds, False if workers is not None else jit, spread)
+        evaluator: Evaluator = _compiled(rounds, False if workers is not None else jit) or Host(
+            python_calls.PythonCalls(fun, constraints, as_tuple(args), noisy, vectorized, spread)
+        )
         num_constraints = evaluator.count_constraints(search._stepper, rounds.first_start)
         launch = functools.partial(rounds.launch, num_constraints=num_constraints)
         run, file = launch(0), None
@@ -154,30 +156,29 @@ def minimize(
         return driver.drive(progress)
 
 
-def _evaluator(rounds: Rounds, jit: bool | None, workers: python_calls.Map | None) -> Evaluator:
+def _compiled(rounds: Rounds, jit: bool | None) -> Compiled | None:
+    """The objective for JAX to compile, or None if it is to be called in Python."""
+    if jit is False:
+        return None
     search = rounds.search
-    if jit is not False:
-        pinned = {name: pin(getattr(search, name)) for name in ("fun", "constraints")}
-        compiled = Compiled(search._objective._replace(**pinned))
-        if jit:
-            return compiled
-        try:
-            Compiled.probe.eval_shape(compiled, search._stepper, rounds.first_start)
-            return compiled
-        except ReturnError:
-            raise
-        # NumPy code fails on a tracer in many ways. A real bug fails again in Python, more plainly.
-        except Exception as error:
-            reason = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
-            warnings.warn(
-                f"JAX cannot trace the objective ({reason}), so it is called in Python, which is "
-                "slower. Write it with jax.numpy, or pass jit=False to silence this warning.",
-                stacklevel=4,
-            )
-    fun, constraints, args = release((search.fun, search.constraints, search.args))
-    return Host(
-        python_calls.PythonCalls(fun, constraints, args, search.noisy, search.vectorized, workers)
-    )
+    pinned = {name: pin(getattr(search, name)) for name in ("fun", "constraints")}
+    compiled = Compiled(search._objective._replace(**pinned))
+    if jit:
+        return compiled
+    try:
+        Compiled.probe.eval_shape(compiled, search._stepper, rounds.first_start)
+    except ReturnError:
+        raise
+    # NumPy code fails on a tracer in many ways. A real bug fails again in Python, more plainly.
+    except Exception as error:
+        reason = str(error).partition("\n")[0]
+        warnings.warn(
+            f"JAX cannot trace the objective ({type(error).__name__}: {reason}), so it is called "
+            "in Python, which is slower. Write it with jax.numpy, or pass jit=False.",
+            stacklevel=4,
+        )
+        return None
+    return compiled
 
 
 def _check_options(

@@ -101,3 +101,8 @@ def test_adaptive_family_finds_a_valid_region_that_is_tiny_or_far(offset, radius
 
 def test_adaptive_family_leaves_a_maximum_about_which_the_loss_is_symmetric():
     assert gfoi.minimize(lambda x: jnp.sum((x**2 - 1) ** 2), np.zeros(6), sigma=0.01).fun < 1e-9
+
+
+def test_loss_that_still_falls_at_the_default_cap_is_no_success():
+    result = gfoi.minimize(jnp.sum, X0, family=gfoi.Gaussian(), num_samples=4)
+    assert (result.status, result.success, result.nit) == (Status.BUDGET, False, 100_000)

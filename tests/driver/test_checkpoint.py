@@ -118,7 +118,7 @@ def test_later_version_is_refused(tmp_path):
 
 
 def version_1_call(path, max_evals):
-    """The call that wrote the file, with max_evals=1_500. It ended in its second round."""
+    """The call that wrote the file, with max_evals=1_500. It ended in its third round."""
     options = {"bounds": (-2, 2), "constraints": lambda x: 0.1 - x[0], "num_samples": 8}
     return gfoi.minimize(sphere, X0, max_evals=max_evals, checkpoint=path, **options)
 
@@ -127,7 +127,7 @@ def test_version_1_file_opens_whole_and_continues(tmp_path):
     with zipfile.ZipFile(VERSION_1) as archive:
         header = json.loads(archive.read("header.json"))
         least = np.frombuffer(archive.read("log/records/info/min_value"), np.float32)
-    assert (header["version"], header["round"]) == (1, 1)
+    assert (header["version"], header["round"]) == (1, 2)
     result = version_1_call(shutil.copy(VERSION_1, tmp_path), 1_500)
     assert (result.nit, result.nfev) == (header["nit"], header["nfev"])
     np.testing.assert_array_equal(result.history.min_value[0], least)

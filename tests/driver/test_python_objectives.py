@@ -139,3 +139,9 @@ def test_answer_count_and_bounds_hold_for_any_problem(leaves, family, num_restar
         assert len(calls) == result.nfev <= max_evals
         assert lower <= np.min(calls) <= np.max(calls) <= upper
         assert fun(result.x) == pytest.approx(result.fun, rel=1e-6)
+
+
+def test_args_reach_a_python_objective_as_the_same_objects():
+    log = []
+    result = gfoi.minimize(lambda x, log: log.append(x) or 0, X0, (log,), jit=False, num_steps=2)
+    assert len(log) == result.nfev
