@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import gfoi_jax as gfoi
-from tests.helpers import KEY, assert_mean_is
+from tests.helpers import KEY, assert_mean_is, next_means
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -83,14 +83,14 @@ def test_gradient_norm_falls_to_zero_on_a_discontinuous_loss():
     assert new[-1] == pytest.approx(0.5, abs=0.02)
 
 
-@pytest.mark.parametrize(("sampler", "tolerance"), [("quadrature", 1e-5), ("sobol", 3e-3)])
-def test_proximal_and_main_steps_each_match_their_own_integral(sampler, tolerance):
+@pytest.mark.parametrize("sampler", ["quadrature", "sobol"])
+def test_proximal_and_main_steps_each_match_their_own_integral(sampler):
     theta, gamma = 1.5, 0.4
     options = {"sampler": sampler, "scaling": "never", "num_samples": 8_192}
 
     def step(projection):
         search = gfoi.Search(smooth, gfoi.Gaussian(gamma), projection=projection, **options)
-        return search.step(search.init(theta), KEY)[0].mean
+        return next_means(search, theta, 30)
 
     tilted = expectation(lambda x: x * np.exp(-smooth(x)), theta, gamma) * np.exp(
         smoothed(smooth, theta, gamma)
@@ -99,8 +99,8 @@ def test_proximal_and_main_steps_each_match_their_own_integral(sampler, toleranc
         lambda t: expectation(smooth, t, gamma) + (t - theta) ** 2 / (2 * gamma), (0, 2)
     ).x
     assert abs(tilted - proximal) > 0.02
-    assert step("moment") == pytest.approx(tilted, abs=tolerance)
-    assert step("proximal") == pytest.approx(proximal, abs=tolerance)
+    assert_mean_is(step("moment"), tilted, bias=1e-5)
+    assert_mean_is(step("proximal"), proximal, bias=1e-5)
 
 
 def test_proximal_evaluations_are_counted_and_python_calls_follow_the_same_path():

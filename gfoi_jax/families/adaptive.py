@@ -62,8 +62,8 @@ class AdaptiveGaussian(VectorFamily):
 
     Args:
         sigma: The first standard deviation: a number, or a pytree prefix of `x0`. A third of the
-            distance to the optimum is a good guess. The default is 1, or a quarter of the range for
-            a coordinate with both bounds, which is also the most that such a coordinate gets.
+            distance to the optimum is a good guess. The default is 1. For a coordinate with both
+            bounds the default, and the most, is min(1/4, 1/√d) of its range.
         covariance: `"full"` follows valleys in any direction, and takes d² time and memory.
             `"diagonal"` learns only a scale for each coordinate. `"auto"` is full up to d = 200.
     """
@@ -82,7 +82,11 @@ class AdaptiveGaussian(VectorFamily):
     def init(self, start: Start) -> Adapted:
         space = Space.of(start)
         given = space.layout.ravel(spread("sigma", self.sigma, start.x0, math.nan))
-        stds = jnp.where(jnp.isnan(given), space.scale(0.25), jnp.minimum(given, space.ranges / 4))
+        # Any wider, in many dimensions, the folds hide the slope and the search never narrows.
+        share = min(1 / 4, 1 / math.sqrt(len(given)))
+        stds = jnp.where(
+            jnp.isnan(given), space.scale(share), jnp.minimum(given, share * space.ranges)
+        )
         space = space.folded(margins=stds / 5)
         centre = space.vector(start.x0)
         zeros, zero = jnp.zeros_like(centre), jnp.zeros((), centre.dtype)

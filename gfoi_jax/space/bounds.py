@@ -113,6 +113,10 @@ def _round_inward(low: Any, high: Any, dtype: np.dtype) -> tuple[Any, Any]:
         inner_high = xp.where(
             near_high.astype(float) > high, xp.nextafter(near_high, -inf), near_high
         )
+    # XLA takes subnormal numbers for 0, which would put a bound of 1e-300 on the wrong side of it.
+    tiny = np.array(jnp.finfo(dtype).tiny, dtype)
+    inner_low = xp.where(low > 0, xp.maximum(inner_low, tiny), inner_low)
+    inner_high = xp.where(high < 0, xp.minimum(inner_high, -tiny), inner_high)
     is_empty = inner_low > inner_high
     return xp.where(is_empty, near_low, inner_low), xp.where(is_empty, near_low, inner_high)
 

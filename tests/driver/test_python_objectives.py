@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from scipy import optimize
 
@@ -112,7 +112,8 @@ LEAVES = st.tuples(
 )
 
 
-@settings(max_examples=8)
+# Each example compiles, so shrinking a failure would take minutes.
+@settings(max_examples=8, phases=[Phase.generate])
 @given(
     st.dictionaries(st.sampled_from("ab"), LEAVES, min_size=1),
     st.sampled_from([gfoi.AdaptiveGaussian(), gfoi.Gaussian()]),

@@ -45,10 +45,10 @@ def test_optimum_is_found_and_no_call_is_outside(name, x0, lower, upper, goal, x
     )
 
 
-@pytest.mark.parametrize(("size", "sigma", "most"), [(6, 20, 1e-9), (1_000, None, 40)])
+@pytest.mark.parametrize(("size", "sigma", "most"), [(6, 20, 1e-9), (1_000, None, 10)])
 def test_wide_searches_and_large_boxes_need_no_resampling(size, sigma, most):
     search = gfoi.Search(guarded, gfoi.AdaptiveGaussian(sigma), args=(0.3, 1, 0, 1), bounds=(0, 1))
-    assert 0 <= run(search, np.ones(size), 1_000)[0].best_value < most
+    assert 0 <= run(search, np.ones(size), 5_000)[0].best_value < most
 
 
 def candidates(x0, bounds):
@@ -86,6 +86,11 @@ def test_bounds_are_rounded_inward_with_a_start_on_them(dtype):
     x = candidates(np.array([10.1, 9.9, 0.1], dtype), ([9.9, 9.9, 0.1], [10.1, 10.1, 0.1]))
     assert 9.9 <= x[:, :2].min() < x[:, :2].max() <= 10.1
     np.testing.assert_array_equal(x[:, 2], float(jnp.asarray(np.array(0.1, dtype))))
+
+
+def test_bound_too_small_for_float32_still_keeps_zero_out():
+    x = candidates([1, -1, 1], ([1e-300, -2, 0], [2, -1e-300, 2]))
+    assert x[:, 0].min() > 0 > x[:, 1].max()
 
 
 def test_traced_starts_and_bounds_work_unless_they_are_ambiguous():
