@@ -81,7 +81,7 @@ def draw(name, outcomes, folder) -> None:
 def main() -> None:
     parser = harness.parser(__doc__)
     parser.add_argument("--key", type=int, default=0, help="the random seed")
-    parser.add_argument("--rounds", action="store_true", help="add minimize at its own N")
+    parser.add_argument("--rounds", action="store_true", help="add minimize at its own N and σ")
     options = parser.parse_args()
     options.output.mkdir(parents=True, exist_ok=True)
     harness.print_setup("scipy")
@@ -95,7 +95,8 @@ def main() -> None:
             print(f"{name}, {label}", flush=True)
             outcomes[label] = ours(*problem, family=gfoi.Gaussian(gamma), num_steps=num_steps)
         print(f"{name}, the default family, then Nelder-Mead", flush=True)
-        outcomes["adaptive"] = ours(*problem, num_samples=128, num_steps=num_steps)
+        # The paper's N, steps and first standard deviation.
+        outcomes["adaptive"] = ours(*problem, sigma=0.2, num_samples=128, num_steps=num_steps)
         if options.rounds:
             outcomes["adaptive, rounds"] = ours(*problem, max_evals=num_runs * num_steps * 128)
         outcomes["Nelder-Mead"] = nelder_mead(*problem)
