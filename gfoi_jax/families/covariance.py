@@ -12,6 +12,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 
+from gfoi_jax.products import matmul
 from gfoi_jax.pytree import Node
 
 
@@ -56,10 +57,10 @@ class Full(Factor):
         return 1.0
 
     def apply(self, normal: jax.Array) -> jax.Array:
-        return jnp.matmul(normal, self.array, precision="highest")
+        return matmul(normal, self.array)
 
     def pull(self, weights: jax.Array, normal: jax.Array) -> jax.Array:
-        return jnp.matmul(weights * normal.T, self.apply(normal), precision="highest")
+        return matmul(weights * normal.T, self.apply(normal))
 
     @property
     def variances(self) -> jax.Array:
@@ -81,7 +82,7 @@ class Diagonal(Factor):
         return normal * self.array
 
     def pull(self, weights: jax.Array, normal: jax.Array) -> jax.Array:
-        return jnp.matmul(weights, normal**2, precision="highest") * self.array
+        return matmul(weights, normal**2) * self.array
 
     @property
     def variances(self) -> jax.Array:

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtr
 
+from gfoi_jax.products import matmul
 from gfoi_jax.sampling.point_sets import PointSet, Request, Sobol
 from gfoi_jax.sampling.points import Points
 
@@ -49,10 +50,10 @@ def _turned_apart(normal: jax.Array) -> jax.Array:
     units = normal / lengths(normal)
     for _ in range(_NUM_ITERATIONS):
         wide = units if count <= size else units.T
-        gram = jnp.matmul(wide, wide.T, precision="highest")
+        gram = matmul(wide, wide.T)
         # Under this bound on the largest eigenvalue, no direction can flip.
         bound = jnp.maximum(2 * max(1, count / size), jnp.abs(gram).sum(axis=1).max())
-        wide -= jnp.matmul(gram, wide, precision="highest") / (1.5 * bound)
+        wide -= matmul(gram, wide) / (1.5 * bound)
         units = wide if count <= size else wide.T
         units /= lengths(units)
     return units * lengths(normal)

@@ -19,6 +19,9 @@ from gfoi_jax.sampling.words import sign_bit, word_dtype
 
 # Among more columns than this, a few that are alike do no harm, and the sort would be slow.
 _MAX_SHUFFLED = 1_024
+# On a CPU, XLA compiles a small loop into one kernel, unless it holds a sort. So up to this many
+# words are ranked by comparing all pairs.
+_MAX_RANKED = 64
 
 
 class Request(NamedTuple):
@@ -114,11 +117,18 @@ class Sobol(RandomSet):
         shuffled = request.shuffled and size <= _MAX_SHUFFLED
         words = jax.random.bits(key, ((1 + shuffled) * size,), word_dtype(request.variates.dtype))
         if shuffled:
-            # Random words with the column's number in their low bits: one sort, and no ties.
-            low = np.uint32(_MAX_SHUFFLED - 1)
-            tagged = (words[size:].astype(jnp.uint32) & ~low) | np.arange(size, dtype=np.uint32)
-            order = jax.lax.sort(tagged, is_stable=False) & low
+            order = _permutation(words[size:].astype(jnp.uint32))
         return cls(words[:size], cls.size(request), request.antithetic, request.variates, order)
 
     def _words(self, indices: np.ndarray | jax.Array) -> jax.Array:
         return sobol.rows(indices, self.seed, self.order, self.num_samples, self.antithetic)
+
+
+def _permutation(words: jax.Array) -> jax.Array:
+    """A random order, from a random word for each place."""
+    # With the place's number in their low bits, no two words tie.
+    low = np.uint32(_MAX_SHUFFLED - 1)
+    tagged = (words & ~low) | np.arange(len(words), dtype=np.uint32)
+    if len(words) <= _MAX_RANKED:
+        return jnp.sum(tagged[:, None] < tagged, axis=0, dtype=jnp.uint32)
+    return jax.lax.sort(tagged, is_stable=False) & low

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
+from gfoi_jax.products import matmul
 from gfoi_jax.pytree import Node, static
 from gfoi_jax.sampling import words
 
@@ -56,7 +57,7 @@ class Points(Node):
         if self.paired:
             pairs = jnp.pad(weights, (0, self.size % 2)).reshape(-1, 2)
             weights = pairs[:, 0] - pairs[:, 1]
-        return jnp.dot(weights, self.base_normal, precision="highest")
+        return matmul(weights, self.base_normal)
 
     def pooled(self, weights: jax.Array) -> jax.Array:
         """The weight of each stored row, with that of its mirror added."""
