@@ -71,7 +71,8 @@ class Rules(Node):
         target: The value that is good enough, or −inf.
         window: The steps over which values are compared.
         patience: The steps without a gain that make a stall, if they are also a fifth of the round.
-        max_repeats: The steps at the bottom of one plateau that make a stall.
+        max_repeats: The steps at the bottom of one plateau that make a stall, beyond a fifth of
+            the round.
         persists: If true, only the budget ends a search that makes no progress.
         noisy: If true, no single value can be trusted to have reached the target.
     """
@@ -162,7 +163,7 @@ class Rules(Node):
             rounding = max(1e-12, 8 * float(jnp.finfo(span.dtype).eps)) * jnp.abs(window.least)
             rules += [
                 (span < rounding, Status.CONVERGED),
-                (watch.num_repeats >= self.max_repeats, Status.STALLED),
+                (watch.num_repeats - count // 5 >= self.max_repeats, Status.STALLED),
                 (span < _HOPELESS * (window.least - watch.rival), Status.STALLED),
             ]
         return watch, rules

@@ -4,7 +4,7 @@ With T(x) = (x, xxᵀ), weights from ranks and a damped projection, tilt-and-pro
 rank-μ update. The evolution paths, the negative weights, the control of the step size and the
 learning rates come from Hansen's *The CMA Evolution Strategy: A Tutorial* (arXiv:1604.00772).
 What differs: the points are mirrored Sobol points, whose smaller noise allows fewer of them and
-faster learning, and the covariance is kept as a factor.
+faster learning, the mean has momentum, and the covariance is kept as a factor.
 """
 
 import math
@@ -130,7 +130,7 @@ class AdaptiveGaussian(VectorFamily):
         weights, informed = self.weigh(params, tilt), tilt.is_informative
         better = jnp.maximum(weights, 0)
 
-        signal = _standardised_move(better, statistics)
+        signal, noise = _standardised_move(better, statistics)
         step_rate, shape_rate = informed * rates.step_path, informed * rates.shape_path
         step_path = _extend(params.step_path, signal, step_rate)
         path_variance = 1 - (1 - step_rate) ** 2 * (1 - params.path_variance)
@@ -158,8 +158,9 @@ class AdaptiveGaussian(VectorFamily):
         stretch = jnp.clip(jnp.exp(growth), _MIN_STD / stds.max(), _MAX_STD / stds.max())
         # Any wider than its range, a coordinate would just be folded over and over.
         stretch = jnp.minimum(stretch, params.space.ranges / 2 / stds)
+        move = statistics.move + informed * rates.momentum * noise * shape_path
         return params._replace(
-            centre=params.centre + factor.apply(statistics.move),
+            centre=params.centre + factor.apply(move),
             factor=factor._replace(array=stretch.astype(array.dtype) * array),
             step_path=step_path,
             shape_path=shape_path,
@@ -188,16 +189,17 @@ class AdaptiveGaussian(VectorFamily):
         return Full if is_full else Diagonal
 
 
-def _standardised_move(weights: jax.Array, sums: Sums) -> jax.Array:
+def _standardised_move(weights: jax.Array, sums: Sums) -> tuple[jax.Array, jax.Array]:
     """The weighted mean of z, shifted and scaled to mean 0 and variance 1 under random ranks.
 
     Step-size control reads any other variance as a signal. Mirrored and Sobol points are not
     independent, so this takes the variance over permutations of the weights, which suits all.
+    Its root is returned too.
     """
     count, size = len(weights), len(sums.move)
     scatter = (sums.squares - jnp.sum(sums.total**2) / count) / ((count - 1) * size)
-    variance = jnp.sum((weights - 1 / count) ** 2) * scatter
-    return (sums.move - sums.total / count) * jax.lax.rsqrt(jnp.maximum(variance, 1e-12))
+    noise = jnp.sqrt(jnp.maximum(jnp.sum((weights - 1 / count) ** 2) * scatter, 1e-12))
+    return (sums.move - sums.total / count) / noise, noise
 
 
 def _extend(path: jax.Array, signal: jax.Array, rate: jax.Array) -> jax.Array:

@@ -5,9 +5,16 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-# How much faster than in CMA-ES the covariance is learnt. Tuned on BBOB's instances 6 to 9.
-_RANK_ONE_BOOST = 1.3
-_RANK_MU_BOOST = 2.0
+# Where the rates depart from CMA-ES's. Tuned on BBOB's instances from 6 up. The first three apply
+# in full up to `_FEW` samples, and fade beyond: whoever takes many samples wants care, not haste.
+_FEW = 8
+_RANK_MU_FACTOR = 2.5
+_DAMPING_FACTOR = 0.6
+_MOMENTUM = 0.5
+_SHAPE_PATH_FACTOR = 0.75
+# Many samples see any slope at all, and σ would grow faster than the mean can follow, until the
+# search is lost. So damping starts at this many times fewer samples than in CMA-ES.
+_EARLY_DAMPING = 5.0
 
 
 class Rates(NamedTuple):
@@ -21,6 +28,7 @@ class Rates(NamedTuple):
     rank_mu: float  # c_μ
     negative: float  # The size of the negative weights' sum.
     normal_length: float  # E‖N(0, I)‖
+    momentum: float  # Not in CMA-ES: the mean also moves by this much of the shape path.
 
     @classmethod
     def of(cls, size: int, num_samples: int, speed_up: float) -> Self:
@@ -29,12 +37,14 @@ class Rates(NamedTuple):
             float(part.sum() ** 2 / (part @ part))
             for part in (utilities[utilities > 0], utilities[utilities < 0])
         )
+        haste = min(1, _FEW / num_samples)
         step_path = (better + 2) / (size + better + 5)
-        damping = 1 + step_path + 2 * max(0, math.sqrt((better - 1) / (size + 1)) - 1)
+        excess = math.sqrt(_EARLY_DAMPING * (better - 1) / (size + 1)) - 1
+        damping = _DAMPING_FACTOR**haste * (1 + step_path + 2 * max(0, excess))
+        shape_path = _SHAPE_PATH_FACTOR * (4 + better / size) / (size + 4 + 2 * better / size)
         rank_one = speed_up * 2 / ((size + 1.3) ** 2 + better)
         rank_mu = speed_up * 2 * (better + 1 / better - 1.75) / ((size + 2) ** 2 + better)
-        rank_one *= _RANK_ONE_BOOST
-        rank_mu = min(_RANK_MU_BOOST * rank_mu, 1 - rank_one)
+        rank_mu = min(_RANK_MU_FACTOR**haste * rank_mu, 1 - rank_one)
         negative = min(
             1 + rank_one / rank_mu,
             1 + 2 * worse / (better + 2),
@@ -44,10 +54,12 @@ class Rates(NamedTuple):
             effective_size=better,
             step_path=step_path,
             step_size=step_path / damping,
-            shape_path=(4 + better / size) / (size + 4 + 2 * better / size),
+            shape_path=shape_path,
             rank_one=rank_one,
             rank_mu=rank_mu,
             negative=negative,
             normal_length=math.sqrt(2)
             * math.exp(math.lgamma((size + 1) / 2) - math.lgamma(size / 2)),
+            # With this root, the total that a move adds to the later ones is the same at every d.
+            momentum=haste * _MOMENTUM * math.sqrt(shape_path),
         )
