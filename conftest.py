@@ -1,28 +1,6 @@
-"""Settings for the tests and for the examples in docstrings."""
+"""Settings for all tests, the docstrings' examples among them."""
 
 import jax
-import pytest
-from hypothesis import HealthCheck, settings
 
-settings.register_profile(
-    "seeded",
-    derandomize=True,
-    database=None,
-    deadline=None,
-    max_examples=15,
-    suppress_health_check=list(HealthCheck),
-)
-settings.load_profile("seeded")
-
-
-@pytest.fixture
-def x64():
-    with jax.enable_x64():
-        yield
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _free_programs():
-    """Compiled programs are memory mappings, of which a process may hold only so many."""
-    yield
-    jax.clear_caches()
+# Virtual devices for the tests of `mesh`. Other tests run on JAX's default device, whatever it is.
+jax.config.update("jax_num_cpu_devices", 4)

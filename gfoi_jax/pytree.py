@@ -8,7 +8,7 @@ is a leaf when it is a number and static when it is an optax schedule.
 import copy
 import dataclasses
 import numbers
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, Self, TypeAlias, dataclass_transform
 
 import jax
@@ -48,9 +48,9 @@ def is_numeric(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | numbers.Number)
 
 
-def hold(tree: PyTree) -> PyTree:
-    """Make the leaves that JAX cannot trace, such as strings and functions, static."""
-    return jax.tree.map(lambda leaf: leaf if is_numeric(leaf) else Static(leaf), tree)
+def hold(tree: PyTree, is_traced: Callable[[Any], bool] = is_numeric) -> PyTree:
+    """Make leaves static: by default those that JAX cannot trace, such as strings and functions."""
+    return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else Static(leaf), tree)
 
 
 def release(tree: PyTree) -> PyTree:

@@ -10,8 +10,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax.sharding import Mesh
 
-from gfoi_jax import checks, loop
+from gfoi_jax import checks, devices, loop
 from gfoi_jax.families.base import Family
 from gfoi_jax.families.gaussian import Gaussian
 from gfoi_jax.objective import Objective, Outputs, as_tuple, as_values
@@ -50,6 +51,7 @@ class Search(Node):
             pair for each coordinate; or a `scipy.optimize.Bounds`. They take effect in `init`.
         constraints: `constraints(x, *args)` returns numbers that must be ≤ 0.
         chunk_size: The most candidates to hold in memory at a time. None chooses by their size.
+        mesh: Devices that share each step's candidates. `ask` and `tell` do not use it.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -73,6 +75,7 @@ class Search(Node):
     bounds: Any = None
     constraints: Callable[..., Any] | None = None
     chunk_size: int | None = static(default=None)
+    mesh: Mesh | None = static(default=None)
 
     def __post_init__(self) -> None:
         for name in ("fun", "constraints"):
@@ -92,7 +95,7 @@ class Search(Node):
     @jax.jit
     def step(self, state: State, key: jax.Array) -> tuple[State, Info]:
         """Take one step: `ask`, evaluate, `tell`."""
-        return self._stepper.step(state, _one_key(state, key), self._objective)
+        return devices.on_each(self.mesh, Search._step, self, state, _one_key(state, key))
 
     def run(self, state: State, key: jax.Array, num_steps: int) -> tuple[State, Info]:
         """Take `num_steps` steps in one compiled loop, and stack their infos.
@@ -119,7 +122,14 @@ class Search(Node):
 
     @jax.jit(static_argnames="num_steps")
     def _run(self, state: State, key: jax.Array, num_steps: int) -> tuple[State, Info]:
-        return loop.iterate(self.step, state, loop.step_keys(key, state.count, num_steps))
+        keys = loop.step_keys(key, state.count, num_steps)
+        return devices.on_each(
+            self.mesh, lambda search, *a: loop.iterate(search._step, *a), self, state, keys
+        )
+
+    @jax.jit
+    def _step(self, state: State, key: jax.Array) -> tuple[State, Info]:
+        return self._stepper.step(state, key, self._objective)
 
     def _prepare(self, x0: PyTree) -> PyTree:
         if self.bounds is None:
@@ -144,7 +154,7 @@ class Search(Node):
                 "projection='proximal' solves for each step over several batches, so one ask and "
                 "one tell cannot make a step. Use step, run or minimize."
             )
-        return self._stepper
+        return self._stepper._replace(mesh=None)
 
 
 def _one_key(state: State, key: Any) -> jax.Array:

@@ -5,19 +5,21 @@ is (θ − Σ w_i X_i)/γ: the move that a step of `Search` would make, over −
 step of `Search`, with a family that reports its move and does not make it.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh
 
-from gfoi_jax import checks
+from gfoi_jax import checks, devices
 from gfoi_jax.families.kernels import GaussianKernel, UniformKernel
 from gfoi_jax.objective import Objective
-from gfoi_jax.pytree import PyTree
+from gfoi_jax.pytree import PyTree, hold
 from gfoi_jax.space.bounds import Start
-from gfoi_jax.state import Info, State
+from gfoi_jax.state import Info
 from gfoi_jax.stepper import Stepper
 from gfoi_jax.tilt import Scaling
 
@@ -38,6 +40,7 @@ def value_and_smoothed_grad(
     antithetic: bool = True,
     scaling: Scaling = "never",
     chunk_size: int | None = None,
+    mesh: Mesh | None = None,
 ) -> Callable[..., tuple[jax.Array, PyTree]]:
     """Like `jax.value_and_grad`, for the smoothed loss l_γ(θ) = −log E[exp(−fun(X))].
 
@@ -68,6 +71,7 @@ def value_and_smoothed_grad(
         antithetic=antithetic,
         scaling=scaling,
         chunk_size=chunk_size,
+        mesh=mesh,
     )
     size = options["num_samples"] or 128
     if kernel == "uniform" and (sampler == "quadrature" or size < 4):
@@ -79,8 +83,8 @@ def value_and_smoothed_grad(
         family = UniformKernel(gamma, size) if kernel == "uniform" else GaussianKernel(gamma)
         value, grad, _ = estimate(
             Stepper(**options)._replace(family=family),
-            lambda x: fun(x, *args, **kwargs),
-            params,
+            fun,
+            (params, args, kwargs),
             checks.as_key(key, allow_seed=True),
         )
         return value, grad
@@ -90,8 +94,8 @@ def value_and_smoothed_grad(
 
 def estimate(
     stepper: Stepper,
-    fun: Callable[[PyTree], Any],
-    params: PyTree,
+    fun: Callable[..., Any],
+    inputs: tuple[PyTree, tuple[Any, ...], dict[str, Any]],
     key: jax.Array,
     mask: PyTree = True,
     **memory: jax.Array,
@@ -100,12 +104,14 @@ def estimate(
 
     Args:
         stepper: How to step.
-        fun: The loss, of the whole of `params`.
-        params: Where to estimate. Leaves that are not floats stay fixed, and get a zero gradient.
+        fun: The loss, `fun(params, *args, **kwargs)`.
+        inputs: `params`, `args` and `kwargs`. Leaves of `params` that are not floats stay fixed,
+            and get a zero gradient.
         key: The step's key.
         mask: A pytree prefix of `params`, which is False at more leaves to keep fixed.
         memory: The `count` and `scale` that earlier steps left.
     """
+    params, args, kwargs = inputs
     leaves, structure = jax.tree.flatten(params)
     flags = jax.tree.leaves(jax.tree.broadcast(mask, params))
     if checks.is_traced(flags) or any(jnp.ndim(flag) for flag in flags):
@@ -120,17 +126,21 @@ def estimate(
     if not free:
         raise ValueError("params has nothing to perturb: it needs a float leaf that mask keeps.")
 
-    def fill(part: dict[int, jax.Array], rest: Callable[[Any], Any]) -> PyTree:
-        return jax.tree.unflatten(
-            structure, (part[i] if i in part else rest(a) for i, a in enumerate(leaves))
-        )
+    fixed = {index: leaf for index, leaf in enumerate(leaves) if index not in free}
 
-    def step(state: State, key: jax.Array) -> tuple[State, Info]:
-        return stepper.step(state, key, Objective(lambda part: fun(fill(part, lambda leaf: leaf))))
+    def whole(part: dict[int, jax.Array], rest: dict[int, Any]) -> PyTree:
+        return jax.tree.unflatten(structure, (leaf for _, leaf in sorted((part | rest).items())))
 
+    # Arrays go in as arguments, since `shard_map` cannot take those on a mesh from a closure.
+    objective = Objective(
+        lambda part, rest, args, kwargs: fun(whole(part, rest), *args, **kwargs),
+        args=hold((fixed, args, kwargs), lambda leaf: isinstance(leaf, jax.Array)),
+    )
     state = stepper.init(Start(free))._replace(**memory)
     # `fun` is a new closure each time. Outside `jit`, running it as it is beats compiling it.
-    # Chunks are the exception: only a compiled step never makes the whole batch.
-    is_chunked = stepper.held_size(state) < stepper.batch_size(state)
-    state, info = (jax.jit(step) if is_chunked else step)(state, key)
-    return Estimate(state.params.value, fill(state.params.grad, jnp.zeros_like), info)
+    # Chunks and meshes are the exception: only a compiled step never makes the whole batch.
+    is_split = stepper.mesh is not None or stepper.held_size(state) < stepper.batch_size(state)
+    step = functools.partial(devices.on_each, stepper.mesh, Stepper.step, stepper)
+    state, info = (jax.jit(step) if is_split else step)(state, key, objective)
+    grad = whole(state.params.grad, jax.tree.map(jnp.zeros_like, fixed))
+    return Estimate(state.params.value, grad, info)

@@ -5,15 +5,15 @@ be called in Python can use them too.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh
 
-from gfoi_jax import checks, proximal
+from gfoi_jax import checks, devices, proximal
 from gfoi_jax.families.base import Family
-from gfoi_jax.objective import Outputs
+from gfoi_jax.objective import Objective, Outputs
 from gfoi_jax.pytree import Node, PyTree, select, static
 from gfoi_jax.sampling import SAMPLERS, Request, point_set_type
 from gfoi_jax.space.constraints import Lagrangian, Penalty
@@ -42,6 +42,7 @@ class Stepper(Node):
     noisy: bool = static(default=False)
     vectorized: bool = static(default=False)
     chunk_size: int | None = static(default=None)
+    mesh: Mesh | None = static(default=None)
 
     @classmethod
     def check(cls, **options: Any) -> dict[str, Any]:
@@ -55,6 +56,7 @@ class Stepper(Node):
             )
         checks.one_of("sampler", options["sampler"], SAMPLERS)
         checks.one_of("projection", options["projection"], ("moment", "proximal"))
+        devices.check_mesh(options["mesh"])
         for name in ("antithetic", "noisy", "vectorized"):
             checks.one_of(name, options[name], (True, False))
         for name, minimum in (("num_samples", 2), ("chunk_size", 1)):
@@ -88,15 +90,13 @@ class Stepper(Node):
             params, family.mode(params), inf, inf, zero, phase, jnp.ones((), dtype), penalty
         )
 
-    def step(
-        self, state: State, key: jax.Array, evaluate: Callable[[PyTree, jax.Array], Outputs]
-    ) -> tuple[State, Info]:
-        """`evaluate` takes a stack of candidates and the noise key."""
+    def step(self, state: State, key: jax.Array, objective: Objective) -> tuple[State, Info]:
+        """Ask, evaluate, tell. With a mesh, call it under `devices.on_each`."""
 
         def one_batch(state: State, _: None = None) -> tuple[State, Info]:
             batch = self.ask(state, key)
             outputs = self._sweep(state, batch).map(
-                lambda chunk: evaluate(chunk.x, batch.noise_key)
+                lambda chunk: objective(chunk.x, batch.noise_key)
             )
             return self.tell(state, batch, outputs)
 
@@ -181,4 +181,4 @@ class Stepper(Node):
 
     def _sweep(self, state: State, batch: Batch) -> Sweep:
         sample = functools.partial(self._family.sample, state.params, batch.gamma)
-        return Sweep(batch, sample, self.held_size(state))
+        return Sweep(batch, sample, self.held_size(state), self.mesh)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from jax.sharding import Mesh
 
 from gfoi_jax import checks
 from gfoi_jax.families.kernels import GaussianKernel
@@ -47,6 +48,7 @@ def smoothed_gradient(
     mask: PyTree | Callable[[PyTree], PyTree] | None = None,
     add_to_updates: bool = False,
     chunk_size: int | None = None,
+    mesh: Mesh | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Replace the incoming updates, which may be None, with an estimate of ∇l_γ(params).
 
@@ -83,6 +85,7 @@ def smoothed_gradient(
         antithetic=antithetic,
         scaling=scaling,
         chunk_size=chunk_size,
+        mesh=mesh,
     )
     checks.one_of("add_to_updates", add_to_updates, (True, False))
     root, default_fn = checks.as_key(key, allow_seed=True), value_fn
@@ -108,12 +111,11 @@ def smoothed_gradient(
                 f"smoothed_gradient needs the loss. Call {_RIGHT_CALL}, or build it as "
                 "smoothed_gradient(loss, gamma=...)."
             )
-        kwargs = _named_by(loss, extra_args)
         key = jax.random.wrap_key_data(state.key, impl=jax.random.key_impl(root))
         _, grad, info = estimate(
             Stepper(**options),
-            lambda x: loss(x, **kwargs),
-            params,
+            loss,
+            (params, (), _named_by(loss, extra_args)),
             jax.random.fold_in(key, state.count),
             True if mask is None else mask(params) if _is_function(mask) else mask,
             count=state.count,
@@ -139,6 +141,7 @@ def optimizer(
     mask: PyTree | Callable[[PyTree], PyTree] | None = None,
     add_to_updates: bool = False,
     chunk_size: int | None = None,
+    mesh: Mesh | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """The paper's algorithm, θ ← θ − γ·∇l_γ(θ): `smoothed_gradient`, then `optax.sgd(gamma)`.
 

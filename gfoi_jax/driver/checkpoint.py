@@ -1,6 +1,7 @@
 """Save a run, and take it up again. The manual's page on checkpoints describes the format."""
 
 import dataclasses
+import io
 import json
 import os
 import time
@@ -10,11 +11,13 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from gfoi_jax.driver.history import Log
 from gfoi_jax.driver.run import Run
 from gfoi_jax.driver.status import Status
+from gfoi_jax.driver.team import Team
 
 FORMAT, VERSION = "gfoi-jax checkpoint", 1
 # Seconds between saves. It grows if saving would take more than a tenth of the time.
@@ -22,20 +25,24 @@ INTERVAL = 2.0
 
 
 class Checkpoint:
-    """A run's file, and the settings that a run must have to use it."""
+    """A run's file, and the settings that a run must have to use it.
 
-    def __init__(self, path: str | os.PathLike[str], settings: dict[str, Any]) -> None:
-        self.path = Path(path).resolve()
+    Only the team's leader touches the file, so the other hosts need no shared disk.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], settings: dict[str, Any], team: Team) -> None:
+        self.path, self.team = Path(path).resolve(), team
         self.settings = json.loads(json.dumps(settings))
         self._due = time.monotonic() + INTERVAL
 
     def resume(self, first: Run, launch: Callable[[int], Run]) -> Run:
         """The saved run. If there is none, save `first`, so that a bad path fails at once."""
-        if not self.path.exists():
-            self.path.parent.mkdir(parents=True, exist_ok=True)
+        is_here = self.team.is_leader and self.path.exists()
+        data = self.team.from_leader(self.path.read_bytes() if is_here else None)
+        if data is None:
             self.save(first)
             return first
-        header, arrays = self._read()
+        header, arrays = self._read(data)
         if differing := [k for k, v in self.settings.items() if header["settings"].get(k) != v]:
             changes = "; ".join(
                 f"{k} was {header['settings'].get(k)} and is {self.settings[k]}" for k in differing
@@ -68,7 +75,10 @@ class Checkpoint:
 
     def save(self, run: Run) -> None:
         """Write a new file and move it over the old one, so that the path is never half written."""
+        if not self.team.is_leader:
+            return
         started = time.monotonic()
+        self.path.parent.mkdir(parents=True, exist_ok=True)
         arrays = {name: np.asarray(leaf) for name, leaf in _named(run)[0].items()}
         header = {
             "format": FORMAT,
@@ -94,23 +104,20 @@ class Checkpoint:
         now = time.monotonic()
         self._due = now + max(INTERVAL, 10 * (now - started))
 
-    def _read(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        with self.path.open("rb") as file:
-            if b"header.json" not in file.read(64):
-                raise self._refusal("is not a checkpoint, or its start is damaged")
-            try:
-                with zipfile.ZipFile(file) as archive:
-                    header = json.loads(archive.read("header.json"))
-                    if (header["format"], header["version"]) == (FORMAT, VERSION):
-                        return header, {
-                            name: np.frombuffer(archive.read(name), jax.numpy.dtype(dtype)).reshape(
-                                shape
-                            )
-                            for name, (dtype, shape) in header["arrays"].items()
-                        }
-            # A damaged archive can make `zipfile` raise nearly anything.
-            except Exception as error:
-                raise self._refusal(f"is damaged ({error})") from error
+    def _read(self, data: bytes) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        if b"header.json" not in data[:64]:
+            raise self._refusal("is not a checkpoint, or its start is damaged")
+        try:
+            with zipfile.ZipFile(io.BytesIO(data)) as archive:
+                header = json.loads(archive.read("header.json"))
+                if (header["format"], header["version"]) == (FORMAT, VERSION):
+                    return header, {
+                        name: np.frombuffer(archive.read(name), jnp.dtype(dtype)).reshape(shape)
+                        for name, (dtype, shape) in header["arrays"].items()
+                    }
+        # A damaged archive can make `zipfile` raise nearly anything.
+        except Exception as error:
+            raise self._refusal(f"is damaged ({error})") from error
         raise self._refusal(
             f"has the format {header['format']!r}, version {header['version']}, and this release "
             f"reads version {VERSION}. A newer gfoi-jax may read it"

@@ -39,6 +39,7 @@ class Driver:
     wasted: int = 0
 
     def drive(self, shows_progress: bool | None) -> Result:
+        shows_progress = self.rounds.team.is_leader and shows_progress
         try:
             with progress.bar(shows_progress, self.budget, self.run) as show:
                 status = self._take_steps(show)
@@ -66,11 +67,13 @@ class Driver:
             if chunk.error is not None:
                 raise chunk.error
             speed = (self.run.nit - nit) / (time.perf_counter() - started)
-            pace = max(1, int(speed * CHUNK_SECONDS))
             show(self.run)
             if self.checkpoint:
                 self.checkpoint.save_if_due(self.run)
-            if self._callback_stops():
+            stops, pace = self.rounds.team.most(
+                [self._callback_stops(), max(1, int(speed * CHUNK_SECONDS))]
+            ).tolist()
+            if stops:
                 return Status.CALLBACK
         return None
 

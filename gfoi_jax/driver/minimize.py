@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax.sharding import Mesh
 
 from gfoi_jax import checks
 from gfoi_jax.driver import python_calls
@@ -61,6 +62,7 @@ def minimize(
     bounds: Any = None,
     constraints: Callable[..., Any] | None = None,
     chunk_size: int | None = None,
+    mesh: Mesh | None = None,
 ) -> Result:
     """Minimise a function without its gradient. Options not listed here are those of `Search`.
 
@@ -89,6 +91,8 @@ def minimize(
         progress: Whether to show a bar. None shows it on long runs, in a terminal or a notebook.
         checkpoint: A file to which the run is saved, and from which the same call resumes.
         record_mean: Whether the history holds the mean.
+        mesh: Devices that share the restarts if there is at least one for each, and otherwise each
+            step's candidates. `fun` must be one that JAX can trace.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -111,6 +115,7 @@ def minimize(
         bounds=bounds,
         constraints=constraints,
         chunk_size=chunk_size,
+        mesh=mesh,
     )
     has_goal = max_evals is not None or target is not None
     rounds = Rounds(
@@ -131,6 +136,13 @@ def minimize(
         step_cost=rounds.step_cost(0),
         noisy=noisy,
     )
+    if mesh is not None:
+        if jit is False or workers is not None:
+            raise ValueError(
+                "mesh spreads a compiled objective, so it cannot go with jit=False or workers. For "
+                "a Python objective, use workers alone."
+            )
+        jit = True
     with python_calls.opened(workers) as spread:
         evaluator: Evaluator = _compiled(rounds, False if workers is not None else jit) or Host(
             python_calls.PythonCalls(fun, constraints, as_tuple(args), noisy, vectorized, spread)
@@ -139,7 +151,7 @@ def minimize(
         launch = functools.partial(rounds.launch, num_constraints=num_constraints)
         run, file = launch(0), None
         if checkpoint is not None:
-            file = Checkpoint(checkpoint, settings_of(rounds, num_constraints))
+            file = Checkpoint(checkpoint, settings_of(rounds, num_constraints), rounds.team)
             run = file.resume(run, launch)
             budget.check_covers(run.nit, run.nfev)
         callback_steps = 1 if isinstance(evaluator, Host) else _COMPILED_CALLBACK_STEPS

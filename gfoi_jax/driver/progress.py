@@ -5,8 +5,6 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 
-import numpy as np
-
 from gfoi_jax.driver.budget import Budget
 from gfoi_jax.driver.run import Run
 
@@ -37,9 +35,7 @@ def bar(progress: bool | None, budget: Budget, run: Run) -> Iterator[Callable[[R
     ) as meter:
 
         def show(run: Run) -> None:
-            standing = run.standing()
-            best = np.min(standing.value, where=standing.violation == 0, initial=np.inf)
-            meter.set_postfix_str(f"best {best:.6g}", refresh=False)
+            meter.set_postfix_str(f"best {run.best_value:.6g}", refresh=False)
             meter.update((run.nit if in_steps else run.nfev) - meter.n)
 
         yield show

@@ -16,6 +16,7 @@ from gfoi_jax.driver.history import Log
 from gfoi_jax.driver.run import Run, Standing
 from gfoi_jax.driver.status import Status
 from gfoi_jax.driver.stopping import Rules, is_decisive
+from gfoi_jax.driver.team import Team
 from gfoi_jax.pytree import PyTree
 from gfoi_jax.search import Search
 from gfoi_jax.state import State
@@ -50,6 +51,10 @@ class Rounds:
             self.x0(self._start_keys(0, 1)[0]) if self._is_drawn else self.x0
         )
 
+    @property
+    def team(self) -> Team:
+        return Team(self.search.mesh)
+
     def step_cost(self, round: int) -> int:
         """One restart's evaluations in one step."""
         return self._num_samples(round) * self.search._stepper.batches_per_step
@@ -57,7 +62,7 @@ class Rounds:
     def check_size(self) -> None:
         """Refuse a run that cannot fit, before anything is allocated."""
         stepper, state = self.search._stepper, self._abstract_state
-        held = stepper.held_size(state) * self._size
+        held = stepper.held_size(state) * self._size // (stepper.mesh.size if stepper.mesh else 1)
         total = self.num_restarts * (held + sum(leaf.size for leaf in jax.tree.leaves(state)))
         if total > MAX_NUMBERS:
             raise ValueError(

@@ -1,7 +1,7 @@
 """`Run`: where a call of `minimize` stands, between two chunks."""
 
 import dataclasses
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -51,6 +51,15 @@ class Run:
     @property
     def status(self) -> np.ndarray:
         return np.asarray(self.carry.watch.status)
+
+    @property
+    def best_value(self) -> float:
+        """The least feasible value of any restart and round."""
+        pairs: list[Any] = [(self.carry.state.best_value, self.carry.state.best_violation)]
+        if self.earlier is not None:
+            pairs.append((self.earlier.value, self.earlier.violation))
+        values, violations = np.concatenate(pairs, axis=1)
+        return float(np.min(values, where=violations == 0, initial=np.inf))
 
     def after(self, chunk: Chunk) -> Self:
         """The run after a chunk's finished steps."""
