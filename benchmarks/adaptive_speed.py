@@ -8,7 +8,7 @@ from evosax.algorithms import CMA_ES, Sep_CMA_ES
 
 import gfoi_jax as gfoi
 from benchmarks import harness, peers
-from benchmarks.step_speed import loss, search_run, timed_call
+from benchmarks.step_speed import loss, rosenbrock, search_run, timed_call
 
 PEERS = {"full": CMA_ES, "diagonal": Sep_CMA_ES}
 
@@ -29,10 +29,6 @@ def step_row(covariance, size, num_samples, num_steps, repeats):
     return [covariance, str(size), str(num_samples), *micros, f"{theirs.run / ours.run:.1f}×"]
 
 
-def rosenbrock(x):
-    return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
-
-
 def call_rows(repeats):
     """Rosenbrock at d = 10, from 0, to convergence. evosax cannot stop, and takes 700 steps."""
     x0, run = np.zeros(10), peers.evosax_run
@@ -43,9 +39,10 @@ def call_rows(repeats):
         "evosax CMA_ES": lambda: solve(jax.random.key(0)).best_fitness,
         "pycma": lambda: cma.fmin2(rosenbrock, x0, 1.0, options)[1].result.fbest,
     }
+    times, compiles = harness.race(calls, repeats), harness.compile_seconds(calls, -(-repeats // 2))
     return [
-        [name, f"{time.run + time.compile:.2f}", f"{time.run:.3f}", f"{float(calls[name]()):.0e}"]
-        for name, time in harness.race(calls, repeats).items()
+        [name, f"{time.run + compiles[name]:.2f}", f"{time.run:.3f}", f"{float(calls[name]()):.0e}"]
+        for name, time in times.items()
     ]
 
 
@@ -56,9 +53,11 @@ def main() -> None:
     repeats = 1 if quick else 7
     harness.print_table(
         ["covariance", "d", "N", "ours, µs", "evosax, µs", "ratio"],
-        [step_row(*cell, 5 if quick else 200, repeats) for cell in (cells[:1] if quick else cells)],
+        [
+            step_row(*cell, 5 if quick else 1_000 if cell[1] == 10 else 100, repeats)
+            for cell in (cells[:1] if quick else cells)
+        ],
     )
-    jax.clear_caches()
     harness.print_table(
         ["Rosenbrock", "first call, s", "later calls, s", "value"], call_rows(repeats)
     )

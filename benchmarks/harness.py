@@ -55,6 +55,17 @@ def race(calls: Mapping[str, Callable[[], Any]], repeats: int) -> dict[str, Timi
     return {name: Timing(warm[name], first[name] - warm[name]) for name in calls}
 
 
+def compile_seconds(calls: Mapping[str, Callable[[], Any]], repeats: int) -> dict[str, float]:
+    """The median time to trace and compile each call with JAX's caches empty, taken in turns."""
+
+    def cold(call: Callable[[], Any]) -> float:
+        jax.clear_caches()
+        return seconds(call) - seconds(call)
+
+    rounds = [{name: cold(call) for name, call in calls.items()} for _ in range(repeats)]
+    return {name: statistics.median(times[name] for times in rounds) for name in calls}
+
+
 def spread(values: Iterable[float], style: str) -> str:
     """Least / median / greatest."""
     ordered = sorted(map(float, values))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from gfoi_jax.packing import Packing
 from gfoi_jax.pytree import Node, PyTree
 from gfoi_jax.sampling import Points, PointSet
 from gfoi_jax.space.constraints import Penalty
@@ -24,7 +25,8 @@ class State(Node):
     """
 
     params: Any
-    best_x: PyTree
+    best_packed: list[jax.Array]
+    packing: Packing
     best_value: jax.Array
     best_violation: jax.Array
     count: jax.Array
@@ -36,6 +38,10 @@ class State(Node):
     @property
     def mean(self) -> PyTree:
         return self.params.mean
+
+    @property
+    def best_x(self) -> PyTree:
+        return self.packing.unpack(self.best_packed)
 
 
 class Batch(Node):
@@ -92,7 +98,7 @@ class Info(NamedTuple):
             scale=weights.scale,
             grad_norm=distance.astype(dtype) / jnp.maximum(gamma, jnp.finfo(dtype).tiny),
             ess=weights.ess,
-            num_invalid=jnp.sum(~tilt.valid, dtype="int32"),
+            num_invalid=tilt.num_invalid.astype("int32"),
         )
 
     def merged(self) -> "Info":

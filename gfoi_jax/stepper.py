@@ -14,6 +14,7 @@ from jax.sharding import Mesh
 from gfoi_jax import checks, devices, proximal
 from gfoi_jax.families.base import Family
 from gfoi_jax.objective import Objective, Outputs
+from gfoi_jax.packing import Packing
 from gfoi_jax.pytree import Node, PyTree, select, static
 from gfoi_jax.sampling import SAMPLERS, Request, point_set_type
 from gfoi_jax.space.constraints import Lagrangian, Penalty
@@ -86,9 +87,9 @@ class Stepper(Node):
         if num_constraints is not None:
             penalty = Lagrangian(jnp.zeros(num_constraints, dtype))
         phase = zero if self.batches_per_step > 1 else None
-        return State(
-            params, family.mode(params), inf, inf, zero, phase, jnp.ones((), dtype), penalty
-        )
+        mode, scale = family.mode(params), jnp.ones((), dtype)
+        packing = Packing.of(mode)
+        return State(params, packing.pack(mode), packing, inf, inf, zero, phase, scale, penalty)
 
     def step(self, state: State, key: jax.Array, objective: Objective) -> tuple[State, Info]:
         """Ask, evaluate, tell. With a mesh, call it under `devices.on_each`."""
@@ -125,10 +126,10 @@ class Stepper(Node):
             merit, self.scaling, state.count, state.scale, batch.point_set.masses, state.phase
         )
         weights, best = family.weigh(old, tilt), state.penalty.best(*outputs)
-        statistics, best_x = self._sweep(state, batch).sum(
+        statistics, best_packed = self._sweep(state, batch).sum(
             lambda chunk: (
                 family.statistics(old, chunk.points, chunk.x, chunk.share(weights)),
-                chunk.pick(best.row),
+                chunk.pick(state.packing.pack(chunk.x), best.row),
             )
         )
         new = family.project(old, batch.gamma, statistics, tilt)
@@ -138,15 +139,17 @@ class Stepper(Node):
             best.value < state.best_value,
             best.violation < state.best_violation,
         )
-        best_x, value, violation = select(
+        best_packed, value, violation = select(
             is_better,
-            (best_x, best.value, best.violation),
-            (state.best_x, state.best_value, state.best_violation),
+            (best_packed, best.value, best.violation),
+            (state.best_packed, state.best_value, state.best_violation),
         )
         info = Info.of(tilt, family.default_scaling, batch.gamma, family.distance(old, new))
         phase = None if state.phase is None else (state.phase + 1) % self.batches_per_step
         count = state.count + (1 if phase is None else phase == 0)
-        return State(new, best_x, value, violation, count, phase, info.scale, penalty), info
+        return State(
+            new, best_packed, state.packing, value, violation, count, phase, info.scale, penalty
+        ), info
 
     def batch_size(self, state: State) -> int:
         """N. The state may be abstract."""

@@ -31,8 +31,8 @@ class Chunk(NamedTuple):
         size = self.points.size
         return jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, self.start, size), tree)
 
-    def pick(self, index: jax.Array) -> PyTree:
-        """Candidate number `index` if it is here, or else zeros, to be summed over chunks."""
+    def pick(self, tree: PyTree, index: jax.Array) -> PyTree:
+        """Candidate number `index`'s row if it is here, or else zeros, to be summed over chunks."""
         index = index - self.start
         here = (index >= 0) & (index < self.points.size)
 
@@ -40,7 +40,7 @@ class Chunk(NamedTuple):
             found = jax.lax.dynamic_index_in_dim(leaf, index, keepdims=False)
             return jnp.where(here, found, jnp.zeros_like(found))
 
-        return jax.tree.map(row, self.x)
+        return jax.tree.map(row, tree)
 
 
 # Gives a chunk's sums, and arrays with an entry for each of its candidates.

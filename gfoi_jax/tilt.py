@@ -17,6 +17,8 @@ import jax
 import jax.numpy as jnp
 
 from gfoi_jax import checks
+from gfoi_jax.products import matmul
+from gfoi_jax.reductions import together
 
 Scaling: TypeAlias = Literal["always", "never", "rank"] | int
 
@@ -28,16 +30,22 @@ _MAX_PAIRWISE_RANKS = 512
 
 
 class Weights(NamedTuple):
-    """Weights that sum to 1, or are all 0 if no value was valid, and the λ that gave them."""
+    """Weights that sum to 1, or are all 0 if no value was valid.
+
+    Attributes:
+        scale: The λ that gave them.
+        ess: The effective sample size, 1/Σw².
+    """
 
     weights: jax.Array
     scale: jax.Array
+    ess: jax.Array
 
-    @property
-    def ess(self) -> jax.Array:
-        """The effective sample size, 1/Σw²."""
-        squares = jnp.sum(self.weights**2)
-        return jnp.where(squares > 0, _divide(1.0, squares), 0)
+    @classmethod
+    def of(cls, sizes: jax.Array, scale: jax.Array) -> "Weights":
+        """Weights in proportion to `sizes`."""
+        total, squares = together(sums=(sizes, sizes**2))
+        return cls(_divide(sizes, total), scale, _divide(total**2, squares))
 
 
 class Tilt:
@@ -63,7 +71,15 @@ class Tilt:
     ) -> None:
         self.valid = values < jnp.inf
         self.values = jnp.where(self.valid, values, jnp.inf)
-        self.least = jnp.min(self.values)
+        self.num_invalid, self.least, greatest = together(
+            sums=[(~self.valid).astype(values.dtype)],
+            minima=[self.values],
+            maxima=[jnp.where(self.valid, values, -jnp.inf)],
+        )
+        # The greatest valid value, or +inf if there is none.
+        self.greatest = jnp.maximum(greatest, self.least)
+        # Whether some candidate is better than another.
+        self.is_informative = jnp.where(self.num_invalid > 0, jnp.inf, greatest) > self.least
         self.scaling, self.phase = scaling, phase
         self._count, self._last_scale = count, last_scale
         self._masses = None if masses is None else masses.astype(values.dtype)
@@ -82,7 +98,8 @@ class Tilt:
         if self._masses is not None:
             return weights
         is_symmetric = jnp.all(self.values[:-1:2] == self.values[1::2]) & self.is_informative
-        return _normalise(jnp.where(is_symmetric & (jnp.arange(len(weights)) % 2 == 1), 0, weights))
+        kept = jnp.where(is_symmetric & (jnp.arange(len(weights)) % 2 == 1), 0, weights)
+        return _divide(kept, jnp.sum(kept))
 
     def smoothed_value(self, masses: jax.Array | float) -> jax.Array:
         """−log of the mean of exp(−λ·l) under `masses`, which estimates (λ·l)_γ."""
@@ -98,11 +115,6 @@ class Tilt:
         return 1 / len(self.values) if self._masses is None else self._masses
 
     @functools.cached_property
-    def is_informative(self) -> jax.Array:
-        """Whether some candidate is better than another."""
-        return jnp.max(self.values) > self.least
-
-    @functools.cached_property
     def deviations(self) -> jax.Array:
         """λ·l less its mean. Invalid values count as the worst, and with scaling so do outliers."""
         is_kept = (
@@ -114,17 +126,13 @@ class Tilt:
         return gaps - jnp.sum(self.masses * gaps)
 
     @functools.cached_property
-    def greatest(self) -> jax.Array:
-        """The greatest valid value, or +inf if there is none."""
-        return jnp.max(jnp.where(self.valid, self.values, self.least))
-
-    @functools.cached_property
     def utilities(self) -> jax.Array:
         """log((N + 1)/2) − log(rank): above 0 in the better half. Ties share their mean rank."""
         values, size = self.values, len(self.values)
         if size <= _MAX_PAIRWISE_RANKS:
             others = values[:, None]
-            twice_rank = jnp.sum(1.0 * (others < values) + (others <= values), axis=0) + 1
+            below = jnp.where(others < values, 2, others == values).astype(values.dtype)
+            twice_rank = matmul(jnp.ones_like(values), below) + 1
         else:
             search = functools.partial(jnp.searchsorted, jnp.sort(values), values)
             twice_rank = search(side="left") + search(side="right") + 1
@@ -134,7 +142,7 @@ class Tilt:
     @functools.cached_property
     def _by_rank(self) -> Weights:
         weights = jnp.where(self.least == self.greatest, 1, jnp.maximum(self.utilities, 0))
-        return Weights(_normalise(weights * self.valid), jnp.ones_like(self.least))
+        return Weights.of(weights * self.valid, jnp.ones_like(self.least))
 
     @functools.cached_property
     def _gaps(self) -> jax.Array:
@@ -155,9 +163,7 @@ class Tilt:
             tiny = jnp.finfo(width.dtype).tiny
             scale = jnp.where(rescale, 1 / jnp.clip(width, tiny, 1 / tiny), scale)
         weights = jnp.exp(-scale * self._gaps)
-        return Weights(
-            _normalise(weights if self._masses is None else weights * self._masses), scale
-        )
+        return Weights.of(weights if self._masses is None else weights * self._masses, scale)
 
 
 def check_scaling(scaling: Scaling | None) -> Scaling | None:
@@ -175,11 +181,12 @@ def check_scaling(scaling: Scaling | None) -> Scaling | None:
 def spread(gaps: jax.Array, masses: jax.Array | None = None) -> jax.Array:
     """The standard deviation of gaps to a least value, without infinite ones and outliers."""
     ordinary = _is_ordinary(gaps, masses)
-    gaps = jnp.where(ordinary, gaps, 0)
+    gaps, shares = jnp.where(ordinary, gaps, 0), _shares(ordinary, masses, gaps.dtype)
+    mass, total, unit = together(sums=(shares, shares * gaps), maxima=[gaps])
     # Work in units of the largest: squares of gaps near 1e30 or 1e-30 do not fit in float32.
-    unit = jnp.max(gaps)
-    gaps = _divide(gaps, unit)
-    return unit * jnp.sqrt(_mean((gaps - _mean(gaps, ordinary, masses)) ** 2, ordinary, masses))
+    errors = _divide(gaps - _divide(total, mass), unit)
+    mass, squares = together(sums=(shares, shares * errors**2))
+    return unit * jnp.sqrt(_divide(squares, mass))
 
 
 def _is_ordinary(gaps: jax.Array, masses: jax.Array | None) -> jax.Array:
@@ -188,17 +195,14 @@ def _is_ordinary(gaps: jax.Array, masses: jax.Array | None) -> jax.Array:
     A geometric mean barely feels such values, even many of them, and unlike a median needs no sort.
     """
     counted = (gaps > 0) & (gaps < jnp.inf)
-    typical = jnp.exp(_mean(jnp.log(jnp.where(counted, gaps, 1)), counted, masses))
-    return gaps / OUTLIER_RATIO <= typical
+    shares = _shares(counted, masses, gaps.dtype)
+    # Not `together`, which would take the logarithms one at a time.
+    logs = jnp.sum(shares * jnp.log(jnp.where(counted, gaps, 1)))
+    return gaps / OUTLIER_RATIO <= jnp.exp(_divide(logs, jnp.sum(shares)))
 
 
-def _mean(values: jax.Array, where: jax.Array, masses: jax.Array | None) -> jax.Array:
-    shares = jnp.where(where, 1 if masses is None else masses, 0).astype(values.dtype)
-    return _divide(jnp.sum(shares * values), jnp.sum(shares))
-
-
-def _normalise(weights: jax.Array) -> jax.Array:
-    return _divide(weights, jnp.sum(weights))
+def _shares(where: jax.Array, masses: jax.Array | None, dtype: jnp.dtype) -> jax.Array:
+    return jnp.where(where, 1 / len(where) if masses is None else masses, 0).astype(dtype)
 
 
 def _divide(numerator: jax.Array | float, denominator: jax.Array) -> jax.Array:

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from gfoi_jax.driver.engine import Carry, Chunk, Engine, over_restarts
-from gfoi_jax.driver.packing import Packing
 from gfoi_jax.driver.python_calls import PythonCalls
 from gfoi_jax.driver.stopping import is_over
 from gfoi_jax.objective import Outputs
+from gfoi_jax.packing import Packing
 from gfoi_jax.pytree import PyTree, select
 from gfoi_jax.state import Batch, Info
 from gfoi_jax.stepper import Stepper

@@ -74,10 +74,10 @@ class Run:
 
     def standing(self) -> Standing:
         """The best of all rounds so far."""
-        state, (mean, _) = self.carry.state, self.engine.centres(self.carry)
+        state = self.carry.state
+        x = state.packing.unpack(jax.device_get(state.best_packed))
+        mean, _ = self.engine.centres(self.carry)
         now = Standing(
-            *jax.tree.map(
-                np.array, (state.best_x, state.best_value, state.best_violation, mean, self.status)
-            )
+            *jax.tree.map(np.array, (x, state.best_value, state.best_violation, mean, self.status))
         )
         return now if self.earlier is None else self.earlier.or_better(now)

@@ -16,7 +16,7 @@ from gfoi_jax.sampling.point_sets import PointSet, Request, Sobol
 from gfoi_jax.sampling.points import Points
 
 # In more dimensions, or with more points, Sobol's are even enough as they are.
-MAX_DIMENSION, MAX_SAMPLES = 32, 1_024
+MAX_DIMENSION, MAX_SAMPLES_A_DIMENSION = 32, 6
 _NUM_ITERATIONS = 3
 
 
@@ -25,7 +25,8 @@ class Frame(PointSet):
 
     @classmethod
     def suits(cls, request: Request) -> bool:
-        return 1 < request.variates.size <= MAX_DIMENSION and cls.size(request) <= MAX_SAMPLES
+        size = request.variates.size
+        return 1 < size <= MAX_DIMENSION and cls.size(request) <= MAX_SAMPLES_A_DIMENSION * size
 
     @classmethod
     def draw(cls, key: jax.Array, request: Request) -> Self:
@@ -43,17 +44,18 @@ class Frame(PointSet):
 def _turned_apart(normal: jax.Array) -> jax.Array:
     """Newton-Schulz steps towards the polar factor, which need only matrix products."""
 
-    def lengths(rows: jax.Array) -> jax.Array:
-        return jnp.sqrt(jnp.sum(rows**2, axis=1, keepdims=True) + 1e-30)
+    def squares(rows: jax.Array) -> jax.Array:
+        return jnp.sum(rows**2, axis=1, keepdims=True) + 1e-30
 
-    count, size = normal.shape
-    units = normal / lengths(normal)
-    for _ in range(_NUM_ITERATIONS):
+    def turn(_: jax.Array, rows: jax.Array) -> jax.Array:
+        units = rows * jax.lax.rsqrt(squares(rows))
         wide = units if count <= size else units.T
         gram = matmul(wide, wide.T)
         # Under this bound on the largest eigenvalue, no direction can flip.
         bound = jnp.maximum(2 * max(1, count / size), jnp.abs(gram).sum(axis=1).max())
         wide -= matmul(gram, wide) / (1.5 * bound)
-        units = wide if count <= size else wide.T
-        units /= lengths(units)
-    return units * lengths(normal)
+        return wide if count <= size else wide.T
+
+    count, size = normal.shape
+    turned = jax.lax.fori_loop(0, _NUM_ITERATIONS, turn, normal)
+    return turned * jnp.sqrt(squares(normal) / squares(turned))

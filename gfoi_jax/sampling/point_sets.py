@@ -80,12 +80,14 @@ class RandomSet(PointSet):
 
     def rows(self, start: int | jax.Array, size: int) -> Points:
         paired = self.antithetic and size > 1
-        indices = start + np.arange(0, size, 2 if paired else 1, dtype=np.int32)
-        return Points.from_words(self._words(indices), start, size, paired)
+        stride = 2 if paired else 1
+        return Points.from_words(
+            self._words(start, -(-size // stride), stride), start, size, paired
+        )
 
     @abc.abstractmethod
-    def _words(self, indices: np.ndarray | jax.Array) -> jax.Array:
-        """The folded words of these rows."""
+    def _words(self, start: int | jax.Array, count: int, stride: int) -> jax.Array:
+        """The folded words of `count` rows, `stride` apart."""
 
 
 class MonteCarlo(RandomSet):
@@ -95,14 +97,15 @@ class MonteCarlo(RandomSet):
     def draw(cls, key: jax.Array, request: Request) -> Self:
         return cls(key, cls.size(request), request.antithetic, request.variates)
 
-    def _words(self, indices: np.ndarray | jax.Array) -> jax.Array:
+    def _words(self, start: int | jax.Array, count: int, stride: int) -> jax.Array:
         def row(index: jax.Array) -> jax.Array:
             key = jax.random.fold_in(self.seed, index)
             return jax.random.bits(key, self.variates.shape, word_dtype(self.variates.dtype))
 
+        indices = start + stride * jnp.arange(count, dtype=jnp.int32)
         if not self.antithetic:
-            return jax.vmap(row)(jnp.asarray(indices))
-        words = jax.vmap(row)(jnp.asarray(indices // 2))
+            return jax.vmap(row)(indices)
+        words = jax.vmap(row)(indices // 2)
         return words ^ ((indices % 2).astype(words.dtype) * sign_bit(words.dtype))[:, None]
 
 
@@ -120,8 +123,12 @@ class Sobol(RandomSet):
             order = _permutation(words[size:].astype(jnp.uint32))
         return cls(words[:size], cls.size(request), request.antithetic, request.variates, order)
 
-    def _words(self, indices: np.ndarray | jax.Array) -> jax.Array:
-        return sobol.rows(indices, self.seed, self.order, self.num_samples, self.antithetic)
+    def _words(self, start: int | jax.Array, count: int, stride: int) -> jax.Array:
+        directions = sobol.directions_for(self.seed, self.order, self.num_samples, self.antithetic)
+        if isinstance(start, int) and start == 0:
+            return sobol.first_rows(count, stride, self.seed, directions)
+        indices = start + stride * jnp.arange(count, dtype=jnp.int32)
+        return sobol.rows(indices, self.seed, directions)
 
 
 def _permutation(words: jax.Array) -> jax.Array:

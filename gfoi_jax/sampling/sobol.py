@@ -18,37 +18,47 @@ from scipy.stats import qmc
 from gfoi_jax.sampling.words import sign_bit
 
 MAX_DIMENSION = qmc.Sobol.MAXDIM
-# Tables of up to this many words are made once, as constants, and larger ones at each step.
-_MAX_TABLE_SIZE = 2**20
 
 
-def rows(
-    indices: np.ndarray | jax.Array,
-    shift: jax.Array,
-    order: jax.Array | None,
-    num_samples: int,
-    antithetic: bool,
-) -> jax.Array:
-    """Rows of the first `num_samples` points, with the columns in `order`, shifted by `shift`.
+def first_rows(num_rows: int, stride: int, shift: jax.Array, directions: Any) -> jax.Array:
+    """Every `stride`-th row from row 0, shifted. It costs one XOR a number.
 
-    Past Sobol's last dimension the columns repeat, each with a shift of its own. Every point is
+    The high and the low bits of a row's index each pick a word from a small table.
+    """
+    num_low = 1 << (num_rows.bit_length() // 2)
+    indices = stride * np.arange(-(-num_rows // num_low) * num_low)
+    high, low = (_table(i, directions, len(shift)) for i in (indices[::num_low], indices[:num_low]))
+    return ((high ^ shift)[:, None] ^ low).reshape(-1, len(shift))[:num_rows]
+
+
+def rows(indices: jax.Array, shift: jax.Array, directions: Any) -> jax.Array:
+    """Any rows, shifted."""
+    return _table(indices, directions, len(shift)) ^ shift
+
+
+def directions_for(
+    shift: jax.Array, order: jax.Array | None, num_samples: int, antithetic: bool
+) -> Any:
+    """The direction numbers of the first `num_samples` points, with the columns in `order`."""
+    num_tiles = -(-len(shift) // MAX_DIMENSION)
+    directions = _directions(-(-len(shift) // num_tiles), num_samples, antithetic, shift.dtype)
+    if order is None:
+        return directions
+    return jnp.asarray(directions).at[:, order].get(mode="promise_in_bounds")
+
+
+def _table(indices: Any, directions: Any, dimension: int) -> Any:
+    """Points with no shift. With NumPy's arrays they are made at once, as a constant.
+
+    Past Sobol's last dimension the columns repeat. Each has a shift of its own, so every point is
     still uniform on the cube.
     """
-    (dimension,) = shift.shape
-    num_tiles = -(-dimension // MAX_DIMENSION)
-    width = -(-dimension // num_tiles)
-    directions: Any = _directions(width, num_samples, antithetic, shift.dtype)
-    if order is not None:
-        directions = jnp.asarray(directions).at[:, order].get(mode="promise_in_bounds")
-    if len(indices) * width > _MAX_TABLE_SIZE:
-        indices = jnp.asarray(indices)
-    picks = indices.astype(shift.dtype)[:, None]
+    picks = indices.astype(directions.dtype)[:, None]
     table = functools.reduce(
         lambda a, b: a ^ b, (((picks >> bit) & 1) * row for bit, row in enumerate(directions))
     )
-    if num_tiles > 1:
-        table = jnp.tile(table, (1, num_tiles))[:, :dimension]
-    return table ^ shift
+    library = np if isinstance(table, np.ndarray) else jnp
+    return library.tile(table, (1, -(-dimension // table.shape[1])))[:, :dimension]
 
 
 @functools.lru_cache(maxsize=32)

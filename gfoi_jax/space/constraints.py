@@ -37,7 +37,8 @@ class Penalty(Node):
 
     def best(self, values: jax.Array, constraints: jax.Array | None) -> Best:
         values = jnp.where(values < jnp.inf, values, jnp.inf)
-        return Best(jnp.argmin(values), jnp.min(values), jnp.zeros((), values.dtype))
+        row = jnp.argmin(values)
+        return Best(row, values[row], jnp.zeros((), values.dtype))
 
 
 class Lagrangian(Penalty):

@@ -1,6 +1,7 @@
 """A pytree as one vector for each dtype.
 
-A compiled call costs microseconds for each array that goes in or out, and a state has dozens.
+Each array costs microseconds to pass to a compiled call, and a kernel to update in a compiled loop.
+A state has dozens, and a model can have hundreds.
 """
 
 import dataclasses
@@ -36,10 +37,12 @@ class Packing:
         return self.structure.unflatten(jax.ShapeDtypeStruct(*spec) for spec in self.specs)
 
     def pack(self, tree: PyTree) -> list[jax.Array]:
+        """Extra leading axes of the leaves lead every vector."""
         groups: dict[Any, list[jax.Array]] = {}
-        for leaf, (_, dtype) in zip(jax.tree.leaves(tree), self.specs, strict=True):
-            groups.setdefault(dtype, []).append(jnp.ravel(leaf))
-        return [jnp.concatenate(group) for group in groups.values()]
+        for leaf, (shape, dtype) in zip(jax.tree.leaves(tree), self.specs, strict=True):
+            leading = leaf.shape[: leaf.ndim - len(shape)]
+            groups.setdefault(dtype, []).append(leaf.reshape(*leading, math.prod(shape)))
+        return [jnp.concatenate(group, axis=-1) for group in groups.values()]
 
     def unpack(self, vectors: list[Any]) -> PyTree:
         """The vectors may be NumPy's or JAX's. Their leading axes lead every leaf."""

@@ -1,0 +1,35 @@
+"""Several reductions over a step's values, in one pass.
+
+On a CPU, XLA makes up to three kernels of each `jnp.sum`, and one of a reduction with several
+operands. A step has many short reductions, so their kernels set its cost and its compile time.
+"""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+# One pass adds in order. Beyond this length, a tree of sums is both faster and more exact.
+_MAX_ONE_PASS = 512
+
+
+def together(
+    sums: Sequence[jax.Array] = (),
+    minima: Sequence[jax.Array] = (),
+    maxima: Sequence[jax.Array] = (),
+) -> Sequence[jax.Array]:
+    """The sums, minima and maxima of float vectors of one length, in that order."""
+    kinds = [(lax.add, 0.0, jnp.sum)] * len(sums)
+    kinds += [(lax.min, jnp.inf, jnp.min)] * len(minima)
+    kinds += [(lax.max, -jnp.inf, jnp.max)] * len(maxima)
+    vectors = (*sums, *minima, *maxima)
+    operations, identities, alone = zip(*kinds, strict=True)
+    if len(vectors[0]) > _MAX_ONE_PASS:
+        return [reduce(vector) for reduce, vector in zip(alone, vectors, strict=True)]
+    return lax.reduce(
+        vectors,
+        tuple(v.dtype.type(identity) for v, identity in zip(vectors, identities, strict=True)),
+        lambda a, b: tuple(f(x, y) for f, x, y in zip(operations, a, b, strict=True)),
+        (0,),
+    )
