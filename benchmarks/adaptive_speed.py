@@ -1,5 +1,9 @@
 """How fast are the adaptive family's step and a whole call, beside evosax and pycma?"""
 
+import functools
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+
 import cma
 import jax
 import jax.numpy as jnp
@@ -29,20 +33,36 @@ def step_row(covariance, size, num_samples, num_steps, repeats):
     return [covariance, str(size), str(num_samples), *micros, f"{theirs.run / ours.run:.1f}×"]
 
 
-def call_rows(repeats):
-    """Rosenbrock at d = 10, from 0, to convergence. evosax cannot stop, and takes 700 steps."""
-    x0, run = np.zeros(10), peers.evosax_run
-    solve = jax.jit(lambda key: run(CMA_ES(10, jnp.zeros(10)), rosenbrock, jnp.zeros(10), 700)(key))
-    options = {"seed": 1, "verbose": -9, "verb_log": 0}
-    calls = {
-        "gfoi-jax": lambda: gfoi.minimize(rosenbrock, x0).fun,
-        "evosax CMA_ES": lambda: solve(jax.random.key(0)).best_fitness,
-        "pycma": lambda: cma.fmin2(rosenbrock, x0, 1.0, options)[1].result.fbest,
-    }
-    times, compiles = harness.race(calls, repeats), harness.compile_seconds(calls, -(-repeats // 2))
+@functools.cache
+def evosax_solver():
+    """evosax has no stopping rule, so it takes 700 steps."""
+    return jax.jit(peers.evosax_run(CMA_ES(10, jnp.zeros(10)), rosenbrock, jnp.zeros(10), 700))
+
+
+def solve(name):
+    """Rosenbrock at d = 10, from 0, to convergence."""
+    if name == "gfoi-jax":
+        return gfoi.minimize(rosenbrock, np.zeros(10)).fun
+    if name == "pycma":
+        options = {"seed": 1, "verbose": -9, "verb_log": 0}
+        return cma.fmin2(rosenbrock, np.zeros(10), 1.0, options)[1].result.fbest
+    return float(evosax_solver()(jax.random.key(0)).best_fitness)
+
+
+def two_calls(name):
+    call = functools.partial(solve, name)
+    return harness.seconds(call), harness.seconds(call), call()
+
+
+def call_rows(names, repeats):
+    """Each pair of calls is in a new process, after its imports."""
+    with ProcessPoolExecutor(
+        1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
+    ) as pool:
+        runs = np.reshape(list(pool.map(two_calls, names * repeats)), (repeats, len(names), 3))
     return [
-        [name, f"{time.run + compiles[name]:.2f}", f"{time.run:.3f}", f"{float(calls[name]()):.0e}"]
-        for name, time in times.items()
+        [name, harness.spread(first, ".2f"), f"{np.median(second):.3f}", f"{values[0]:.0e}"]
+        for name, (first, second, values) in zip(names, runs.transpose(1, 2, 0), strict=True)
     ]
 
 
@@ -58,8 +78,10 @@ def main() -> None:
             for cell in (cells[:1] if quick else cells)
         ],
     )
+    names = ["gfoi-jax", "evosax CMA_ES", "pycma"]
     harness.print_table(
-        ["Rosenbrock", "first call, s", "later calls, s", "value"], call_rows(repeats)
+        ["Rosenbrock", "first call, s: least / median / greatest", "second call, s", "value"],
+        call_rows(names[:1], 1) if quick else call_rows(names, 5),
     )
 
 

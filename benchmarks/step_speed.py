@@ -67,7 +67,7 @@ ODD_CELLS = [
 
 
 class Unsampled(gfoi.Gaussian):
-    """Reads one fixed table at every step, so the compiler drops the sampling. It is no optimiser."""
+    """Reads one fixed table at every step, so the compiler drops the sampling."""
 
     table: Any = None
 

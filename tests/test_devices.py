@@ -42,7 +42,8 @@ def simulate(x):
 )
 def test_search_follows_one_device(mesh, x0, options):
     options = {"fun": sphere} | options
-    assert_close(*(run(gfoi.Search(**options, mesh=m), x0, 3) for m in (mesh, None)))
+    runs = (run(gfoi.Search(**options, mesh=m), x0, 3) for m in (mesh, None))
+    assert_close(*((state.mean, state.best_x, infos) for state, infos in runs))
 
 
 def test_every_candidate_is_evaluated_once():

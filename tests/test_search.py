@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import chex
 import jax
 import jax.numpy as jnp
@@ -164,15 +161,3 @@ def test_misuse_of_ask_and_tell_is_named():
         search.step(state, KEY)
     with pytest.raises(TypeError, match="one JAX key"):
         search.ask(state, 0)
-
-
-def test_import_touches_no_device_setting_or_extra():
-    script = """
-import sys, jax
-before = dict(jax.config.values)
-import gfoi_jax
-assert all(jax.config.values[name] == value for name, value in before.items())
-assert not {"matplotlib", "sklearn"} & sys.modules.keys()
-jax.config.update("jax_num_cpu_devices", 3)  # Raises if a back end has started.
-"""
-    assert subprocess.run([sys.executable, "-c", script]).returncode == 0

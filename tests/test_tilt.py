@@ -20,7 +20,8 @@ def weigh(values, scaling="always", count=0, last_scale=1.0):
     "values", [VALUES, VALUES**2, np.exp(VALUES), np.round(VALUES), VALUES[:2]]
 )
 def test_ordinary_steps_are_exactly_the_papers(values):
-    weights, scale = weigh(values)
+    weights, scale, ess = weigh(values)
+    np.testing.assert_allclose(ess, 1 / np.sum(weights**2), rtol=1e-5)
     np.testing.assert_allclose(scale, 1 / values.std(), rtol=1e-5)
     np.testing.assert_allclose(weights, special.softmax(-values / values.std()), rtol=1e-4)
     np.testing.assert_allclose(weigh(values, "never").weights, special.softmax(-values), rtol=1e-4)
@@ -36,7 +37,7 @@ def test_size_of_the_loss_changes_no_weight(scaling, factor):
 @pytest.mark.parametrize("penalty", [1e9, 1e30, np.inf, np.nan])
 @pytest.mark.parametrize("num_bad", [1, 40, 80])
 def test_penalties_and_invalid_values_leave_the_others_weights_alone(penalty, num_bad):
-    weights, _ = weigh(np.where(np.arange(128) < num_bad, np.float32(penalty), VALUES))
+    weights, *_ = weigh(np.where(np.arange(128) < num_bad, np.float32(penalty), VALUES))
     rest = VALUES[num_bad:]
     np.testing.assert_array_equal(weights[:num_bad], 0)
     np.testing.assert_allclose(weights[num_bad:], special.softmax(-rest / rest.std()), rtol=1e-4)
@@ -44,7 +45,7 @@ def test_penalties_and_invalid_values_leave_the_others_weights_alone(penalty, nu
 
 def test_scale_is_kept_after_k_steps():
     assert weigh(VALUES, 3, count=2, last_scale=7.0).scale == pytest.approx(1 / VALUES.std())
-    weights, scale = weigh(VALUES, 3, count=3, last_scale=7.0)
+    weights, scale, _ = weigh(VALUES, 3, count=3, last_scale=7.0)
     assert scale == 7
     np.testing.assert_allclose(weights, special.softmax(-7 * VALUES), rtol=1e-4)
 
@@ -63,7 +64,7 @@ def test_rank_weights_use_scipys_mean_ranks(size):
 )
 def test_any_floats_give_a_distribution_that_favours_low_values(values, scaling):
     values = np.array(values, np.float32)
-    weights, scale = map(np.asarray, weigh(values, scaling))
+    weights, scale, _ = map(np.asarray, weigh(values, scaling))
     valid = values < np.inf
     assert 0 < scale < np.inf
     assert weights.sum() == pytest.approx(float(valid.any()), abs=1e-5)

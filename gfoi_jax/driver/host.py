@@ -1,13 +1,14 @@
 """An objective that is called in Python, between compiled calls that each tell and then ask."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from gfoi_jax.driver.engine import Carry, Chunk, Engine, over_restarts
+from gfoi_jax.driver.history import Record
 from gfoi_jax.driver.python_calls import PythonCalls
 from gfoi_jax.driver.stopping import is_over
 from gfoi_jax.objective import Outputs
@@ -88,18 +89,23 @@ def _exchange(
     """Tell a batch's outputs, and ask for the next batch."""
     engine, pending = packings[0].unpack(packed)
 
-    def one(pending: Pending, outputs: Outputs) -> tuple[Pending, Any]:
+    def tell(pending: Pending, outputs: Outputs) -> tuple[Carry, Record]:
         old = pending.carry
         state, info = engine.stepper.tell(old.state, pending.batch, outputs)
         if state.phase is not None:
             both = jax.tree.map(lambda *infos: jnp.stack(infos), pending.info, info)
             info = select(jnp.equal(state.phase, 1), info, both.merged())
         carry, record = engine.finish(old, state, info)
-        carry = carry._replace(watch=select(state.count > old.state.count, carry.watch, old.watch))
-        carry = jax.lax.optimization_barrier(select(is_real, carry, old))
-        return Pending(carry, _ask(engine, carry), info), record
+        watch = select(state.count > old.state.count, carry.watch, old.watch)
+        return carry._replace(watch=watch), record
 
-    pending, record = over_restarts(one, pending, outputs)
+    # XLA fuses nothing across a branch, so the next batch comes from the state as it is stored.
+    carry, record = jax.lax.cond(
+        is_real,
+        lambda: over_restarts(tell, pending, outputs),
+        lambda: (pending.carry, engine.blank(pending.carry)),
+    )
+    pending = Pending(carry, over_restarts(lambda carry: _ask(engine, carry), carry), record.info)
     news = packings[1].pack((is_over(pending.carry.watch.status), record))
     return packings[0].pack((engine, pending)), pending.batch.x, pending.batch.noise_key, news
 

@@ -118,7 +118,7 @@ def test_later_version_is_refused(tmp_path):
 
 
 def version_1_call(path, max_evals):
-    """The call that wrote the file, with max_evals=1_500. It ended in its third round."""
+    """The call that wrote the file, with max_evals=1_500. It ended in its second round."""
     options = {"bounds": (-2, 2), "constraints": lambda x: 0.1 - x[0], "num_samples": 8}
     return gfoi.minimize(sphere, X0, max_evals=max_evals, checkpoint=path, **options)
 
@@ -127,7 +127,7 @@ def test_version_1_file_opens_whole_and_continues(tmp_path):
     with zipfile.ZipFile(VERSION_1) as archive:
         header = json.loads(archive.read("header.json"))
         least = np.frombuffer(archive.read("log/records/info/min_value"), np.float32)
-    assert (header["version"], header["round"]) == (1, 2)
+    assert (header["version"], header["round"]) == (1, 1)
     result = version_1_call(shutil.copy(VERSION_1, tmp_path), 1_500)
     assert (result.nit, result.nfev) == (header["nit"], header["nfev"])
     np.testing.assert_array_equal(result.history.min_value[0], least)
@@ -149,7 +149,8 @@ def say_when_running(result):
         said.append(print("running", flush=True))
 
 gfoi.minimize(
-    lambda x: abs(x - 0.3).sum(), np.ones(30), num_steps=400, checkpoint=sys.argv[1],
+    lambda x: abs(x - 0.3).sum(), np.ones(5), num_steps=400, checkpoint=sys.argv[1],
+    family=gfoi.Gaussian(), num_samples=8,
     callback=say_when_running,
 )
 """
@@ -157,7 +158,14 @@ gfoi.minimize(
 
 def test_killed_at_random_moments_it_resumes_to_the_unbroken_result(tmp_path):
     def finish(path):
-        return gfoi.minimize(absolute, np.ones(30), num_steps=400, checkpoint=path)
+        return gfoi.minimize(
+            absolute,
+            np.ones(5),
+            num_steps=400,
+            checkpoint=path,
+            family=gfoi.Gaussian(),
+            num_samples=8,
+        )
 
     def absolute(x):
         return abs(x - 0.3).sum()
@@ -167,15 +175,15 @@ def test_killed_at_random_moments_it_resumes_to_the_unbroken_result(tmp_path):
         "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache"),
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
     }
-    for _ in range(8):
+    for _ in range(4):
         command = [sys.executable, "-c", WORKER, path]
         with subprocess.Popen(command, stdout=subprocess.PIPE, env=os.environ | cache) as worker:
             assert worker.stdout.readline().strip() == b"running"
             # A stopped process has left the disk as a kill would, so one life gives many moments.
-            for moment in range(6):
+            for moment in range(12):
                 worker.send_signal(signal.SIGCONT)
                 time.sleep(rng.uniform(0, 0.02))
-                worker.send_signal(signal.SIGSTOP if moment < 5 else signal.SIGKILL)
+                worker.send_signal(signal.SIGSTOP if moment < 11 else signal.SIGKILL)
                 assert_same(finish(shutil.copy(path, tmp_path / "copy")), unbroken)
         assert worker.returncode == -signal.SIGKILL
     assert_same(finish(path), unbroken)

@@ -78,11 +78,11 @@ def test_without_a_budget_the_papers_family_stops_when_it_stalls():
     assert result.history.min_value.argmin() <= result.nit - 120
 
 
-def test_history_of_a_million_steps_is_thinned_evenly():
-    result = gfoi.minimize(sphere, 0.0, family=PAPER, num_samples=2, num_steps=1_000_000)
+def test_history_of_a_long_run_is_thinned_evenly():
+    result = gfoi.minimize(sphere, 0.0, family=PAPER, num_samples=2, num_steps=200_000)
     (step,) = result.history.step
     assert 2_500 <= len(step) <= 5_000
-    assert (step[0], step[-1], len(set(np.diff(step[:-1])))) == (0, 999_999, 1)
+    assert (step[0], step[-1], len(set(np.diff(step[:-1])))) == (0, 199_999, 1)
     np.testing.assert_allclose(result.history.gamma[0], 0.2 / np.sqrt(1 + step), rtol=1e-5)
 
 

@@ -47,8 +47,8 @@ def test_same_path_under_an_increasing_transform():
 
 def test_learns_the_inverse_hessian_at_condition_1e8_in_float32():
     search = gfoi.Search(ellipsoid, ADAPTIVE, args=(rotation(6), 1e8))
-    state, _ = run(search, jnp.ones(6), 400)
-    later, _ = search.run(state, KEY, 400)
+    state, _ = run(search, jnp.ones(6), 200)
+    later, _ = search.run(search.run(state, KEY, 200)[0], KEY, 200)
     assert is_finite(later)
     assert later.best_value < 1e-20
     factor = np.asarray(state.params.factor.array, float)

@@ -1,5 +1,6 @@
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import special
 from sklearn.datasets import load_breast_cancer
 from sklearn.metrics import roc_auc_score
@@ -15,9 +16,9 @@ def test_each_part_makes_its_own_weights_from_the_shared_values():
     batch = search.ask(state, KEY)
     mean = search.tell(state, batch, values)[0].mean
     by_rank = np.maximum(np.log(5.5 / np.arange(1, 11)), 0)
-    np.testing.assert_allclose(
-        mean["ranked"], by_rank @ batch.x["ranked"] / by_rank.sum(), atol=1e-6
-    )
+    # Momentum lengthens the first move, and does not turn it.
+    stretch = mean["ranked"] / (by_rank @ batch.x["ranked"] / by_rank.sum())
+    assert 1 <= stretch[0] == pytest.approx(float(stretch[1]), rel=1e-3)
     np.testing.assert_allclose(
         mean["tilted"], special.softmax(-values / values.std()) @ batch.x["tilted"], atol=1e-6
     )

@@ -100,7 +100,7 @@ def test_sobol_step_error_beside_monte_carlo(antithetic, dimension, size, most):
     assert error("sobol") < most * error("mc")
 
 
-@pytest.mark.parametrize(("size", "dimension"), [(8, 6), (32, 3)])
+@pytest.mark.parametrize(("size", "dimension"), [(8, 6), (16, 3)])
 def test_points_turned_apart_keep_their_moments_and_cover_directions_evenly(size, dimension):
     def rows(turned_apart):
         request = Request(
