@@ -3,11 +3,12 @@
 A value that JAX is tracing cannot be read, so checks on values let it through.
 """
 
+import contextlib
 import difflib
 import functools
 import inspect
 import numbers
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, TypeVar, cast
 
 import jax
@@ -75,6 +76,18 @@ def as_key(key: Any, *, allow_seed: bool = False) -> jax.Array:
         return jax.random.key(key)
     wanted = "an integer or one JAX key" if allow_seed else "one JAX key"
     raise TypeError(f"key={key!r} is not allowed: it must be {wanted}, such as jax.random.key(0).")
+
+
+@contextlib.contextmanager
+def needs_extra(extra: str) -> Iterator[None]:
+    """Around the imports of a module that is named after its extra."""
+    try:
+        yield
+    except ImportError as error:
+        raise ImportError(
+            f"gfoi_jax.{extra} needs the extra gfoi-jax[{extra}] ({error}). In a clone, run: "
+            f'pip install ".[{extra}]"'
+        ) from error
 
 
 def lists_options(function: Function) -> Function:

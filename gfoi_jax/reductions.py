@@ -5,6 +5,7 @@ operands. A step has many short reductions, so their kernels set its cost and it
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +21,7 @@ def together(
     maxima: Sequence[jax.Array] = (),
 ) -> Sequence[jax.Array]:
     """The sums, minima and maxima of float vectors of one length, in that order."""
-    kinds = [(lax.add, 0.0, jnp.sum)] * len(sums)
+    kinds: list[Any] = [(lax.add, 0.0, jnp.sum)] * len(sums)
     kinds += [(lax.min, jnp.inf, jnp.min)] * len(minima)
     kinds += [(lax.max, -jnp.inf, jnp.max)] * len(maxima)
     vectors = (*sums, *minima, *maxima)
