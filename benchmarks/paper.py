@@ -11,6 +11,7 @@ import scipy.optimize
 
 import gfoi_jax as gfoi
 from benchmarks import datasets, harness
+from gfoi_jax import plot
 
 NUM_STEPS = {"Pima": 1_000, "Sonar": 4_000}
 # The paper's 0.2/√(1 + n) is a variance by its formulas, and a standard deviation by its results.
@@ -25,7 +26,7 @@ class Outcome(NamedTuple):
     risks: np.ndarray
     nfev: int
     seconds: float
-    history: object = None
+    result: gfoi.Result | None = None
 
 
 def ours(fun, size, num_runs, key, **options) -> Outcome:
@@ -34,7 +35,7 @@ def ours(fun, size, num_runs, key, **options) -> Outcome:
         fun, jnp.zeros(size), key=key, num_restarts=num_runs, record_mean=True, **options
     )
     seconds = time.perf_counter() - start
-    return Outcome(result.restarts.fun, result.nfev // num_runs, seconds, result.history)
+    return Outcome(result.restarts.fun, result.nfev // num_runs, seconds, result)
 
 
 def nelder_mead(fun, size, num_runs, key) -> Outcome:
@@ -49,39 +50,21 @@ def nelder_mead(fun, size, num_runs, key) -> Outcome:
 
 def draw(name, outcomes, folder) -> None:
     """The paper's three figures."""
-    history = outcomes[SHOWN[name]].history
-    title = f"{name}, {SHOWN[name]}"
-    figures = {kind: plt.subplots(layout="constrained") for kind in ("means", "risks", "range")}
-    means, risks, extremes = (ax for _, ax in figures.values())
-    size = history.mean.shape[-1]
-    for colour, index in enumerate(range(size if size < 10 else 5)):
-        index = index if size < 10 else size - 5 + index
-        lines = means.plot(history.step.T, history.mean[..., index].T, f"C{colour}", linewidth=0.6)
-        lines[0].set_label(f"x[{index}]")
-    means.set(title=title, xlabel="step", ylabel="mean")
-    means.legend(ncols=4)
-    risks.boxplot([outcome.risks for outcome in outcomes.values()], tick_labels=list(outcomes))
-    risks.set(title=name, ylabel="final risk")
-    if name == "Sonar":
-        # Linear near 0, which the default family can reach.
-        risks.set_yscale("symlog", linthresh=1e-3)
-        risks.set_ylim(bottom=-1e-4)
-    for values, colour, label in (
-        (history.max_value, "C1", "greatest"),
-        (history.min_value, "C0", "least"),
-    ):
-        extremes.plot(history.step.T, values.T, colour, linewidth=0.4)[0].set_label(label)
-    extremes.set(title=title, xlabel="step", ylabel="risk of a step's candidates", yscale="log")
-    extremes.legend()
-    for kind, (figure, _) in figures.items():
-        figure.savefig(folder / f"{name.lower()}_{kind}.png", dpi=120)
-        plt.close(figure)
+    shown, title = outcomes[SHOWN[name]].result, f"{name}, {SHOWN[name]}"
+    figures = {
+        "means": plot.running_means(shown, coordinates=range(-5, 0) if name == "Sonar" else None),
+        "range": plot.value_range(shown),
+        "risks": plot.comparison({label: outcome.risks for label, outcome in outcomes.items()}),
+    }
+    for kind, ax in figures.items():
+        ax.set_title(name if kind == "risks" else title)
+        ax.figure.savefig(folder / f"{name.lower()}_{kind}.png", dpi=120)
+        plt.close(ax.figure)
 
 
 def main() -> None:
     parser = harness.parser(__doc__)
     parser.add_argument("--key", type=int, default=0, help="the random seed")
-    parser.add_argument("--rounds", action="store_true", help="add minimize at its own N and σ")
     options = parser.parse_args()
     options.output.mkdir(parents=True, exist_ok=True)
     harness.print_setup("scipy")
@@ -94,11 +77,8 @@ def main() -> None:
         for label, gamma in SCHEDULES.items():
             print(f"{name}, {label}", flush=True)
             outcomes[label] = ours(*problem, family=gfoi.Gaussian(gamma), num_steps=num_steps)
-        print(f"{name}, the default family, then Nelder-Mead", flush=True)
-        # The paper's N, steps and first standard deviation.
-        outcomes["adaptive"] = ours(*problem, sigma=0.2, num_samples=128, num_steps=num_steps)
-        if options.rounds:
-            outcomes["adaptive, rounds"] = ours(*problem, max_evals=num_runs * num_steps * 128)
+        print(f"{name}, minimize with no settings, then Nelder-Mead", flush=True)
+        outcomes["the default"] = ours(*problem, max_evals=num_runs * num_steps * 128)
         outcomes["Nelder-Mead"] = nelder_mead(*problem)
         draw(name, outcomes, options.output)
         rows += [

@@ -1,0 +1,51 @@
+"""What importing the package does, and which of its parts may import which."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+PACKAGE = Path(__file__).parent.parent / "gfoi_jax"
+# A part imports only from its own group and from those before it.
+LAYERS = [
+    {"checks", "pytree", "products", "reductions", "packing", "devices", "loop"},
+    {"sampling", "schedules", "tilt", "objective"},
+    {"space"},
+    {"families"},
+    {"state", "sweep", "proximal", "stepper", "search"},
+    {"smoothing", "transform"},
+    {"driver"},
+    {"auc"},
+    {"sklearn", "plot", "__init__"},
+]
+WITHOUT_EXTRAS = """
+import sys
+sys.modules.update(sklearn=None, matplotlib=None)
+import jax
+before = dict(jax.config.values)
+import gfoi_jax
+assert {name: jax.config.values[name] for name in before} == before
+jax.config.update("jax_num_cpu_devices", 2)  # It fails if a device has been touched.
+for extra in ("sklearn", "plot"):
+    try:
+        __import__(f"gfoi_jax.{extra}")
+    except ImportError as error:
+        print(error)
+"""
+
+
+def test_imports_run_one_way():
+    depth = {part: index for index, layer in enumerate(LAYERS) for part in layer}
+    for path in PACKAGE.rglob("*.py"):
+        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("gfoi_jax"):
+                parts = node.module.split(".")[1:2] or [alias.name for alias in node.names]
+                assert all(depth[part] <= depth[own] for part in parts), (path, parts)
+
+
+def test_importing_touches_nothing_and_a_missing_extra_is_named():
+    done = subprocess.run([sys.executable, "-c", WITHOUT_EXTRAS], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "gfoi-jax[sklearn]" in done.stdout
+    assert "gfoi-jax[plot]" in done.stdout
