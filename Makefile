@@ -3,18 +3,31 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test benchmarks lint docs notebooks wheel
 
 demo: $(VENV)/plot.installed
 	$(BIN)/python -m benchmarks.paper
 
 test: $(VENV)/dev.installed
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal --ignore tests/test_benchmarks.py
+
+# Only their --quick modes, which show that they still run.
+benchmarks: $(VENV)/dev.installed
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 tests/test_benchmarks.py
 
 lint: $(VENV)/dev.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/dev.installed
+	$(BIN)/mkdocs build
+
+notebooks: $(VENV)/dev.installed
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --timeout 900 notebooks/*.ipynb
+
+wheel: | $(BIN)/python
+	$(BIN)/python .ci/check_install.py
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Needs Python 3.11 or later: make PYTHON=...")'

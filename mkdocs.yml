@@ -1,0 +1,41 @@
+site_name: gfoi-jax
+theme:
+  name: readthedocs
+strict: true
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            # Families and Search become dataclasses at run time, which their source does not show.
+            force_inspection: true
+            merge_init_into_class: true
+            docstring_options:
+              ignore_init_summary: true
+              warn_missing_types: false
+            heading_level: 3
+            members_order: source
+            filters: ["!^_"]
+            separate_signature: true
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+nav:
+  - Quick start: index.md
+  - minimize: minimize.md
+  - Searching: search.md
+  - Families: families.md
+  - Training loops: training.md
+  - The AUC classifier: classifier.md
+  - Plots: plots.md
+  - Checkpoints: checkpoints.md
+  - Scaling out: scaling.md
+  - The method: method.md
+  - Benchmarks: benchmarks.md
+  - API: api.md
