@@ -6,6 +6,7 @@ import jax.numpy as jnp
 # On a CPU, XLA calls a library for a product of two matrices. Up to this many multiplications, the
 # call costs more than doing them, and it keeps a small loop from being compiled into one kernel.
 _MAX_INLINE = 2_048
+_MAX_UNROLLED = 8
 
 
 def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -14,5 +15,29 @@ def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
     Accelerators round float32 products by default, which would feed errors into the state.
     """
     if a.ndim > 1 and a.shape[-2] * a.shape[-1] * b.shape[-1] <= _MAX_INLINE:
-        return jnp.sum(a[..., None] * b[..., None, :, :], axis=-2)
+        return jax.lax.platform_dependent(a, b, cpu=_inline, default=_by_library)
+    return _by_library(a, b)
+
+
+def grams(factors: jax.Array) -> jax.Array:
+    """FᵀF for each F in a stack."""
+
+    def by_library(factors: jax.Array) -> jax.Array:
+        return _by_library(factors.mT, factors)
+
+    def unrolled(factors: jax.Array) -> jax.Array:
+        """On a CPU, XLA's batched product spends microseconds on every small matrix."""
+        outers = [row[:, :, None] * row[:, None, :] for row in jnp.unstack(factors, axis=1)]
+        return sum(outers[1:], start=outers[0])
+
+    if factors.shape[-1] > _MAX_UNROLLED:
+        return by_library(factors)
+    return jax.lax.platform_dependent(factors, cpu=unrolled, default=by_library)
+
+
+def _inline(a: jax.Array, b: jax.Array) -> jax.Array:
+    return jnp.sum(a[..., None] * b[..., None, :, :], axis=-2)
+
+
+def _by_library(a: jax.Array, b: jax.Array) -> jax.Array:
     return jnp.matmul(a, b, precision="highest")

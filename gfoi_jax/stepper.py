@@ -17,7 +17,7 @@ from gfoi_jax.objective import Objective, Outputs
 from gfoi_jax.packing import Packing
 from gfoi_jax.pytree import Node, PyTree, select, static
 from gfoi_jax.sampling import SAMPLERS, Request, point_set_type
-from gfoi_jax.space.constraints import Lagrangian, Penalty
+from gfoi_jax.space.constraints import Lagrangian, Penalty, outranks
 from gfoi_jax.state import Batch, Info, State
 from gfoi_jax.sweep import Sweep
 from gfoi_jax.tilt import Scaling, Tilt, check_scaling
@@ -134,10 +134,8 @@ class Stepper(Node):
         )
         new = family.project(old, batch.gamma, statistics, tilt)
 
-        is_better = (best.value < jnp.inf) & jnp.where(
-            best.violation == state.best_violation,
-            best.value < state.best_value,
-            best.violation < state.best_violation,
+        is_better = (best.value < jnp.inf) & outranks(
+            best.value, best.violation, state.best_value, state.best_violation
         )
         best_packed, value, violation = select(
             is_better,

@@ -65,7 +65,7 @@ def fit_direction(
     sizes = [weights[members].sum() for members in (is_positive, ~is_positive)]
     # The noise in the gap between the classes' means, if the features are white.
     scarcity = alpha * features.shape[1] * sum(1 / size for size in sizes)
-    centre, matrix, tamed = whiten(features, weights, _RIDGE * scarcity + 1e-6)
+    centre, matrix, tamed = whiten(features, weights, _RIDGE * scarcity)
     gap = np.where(is_positive, weights / sizes[0], -weights / sizes[1]) @ tamed
     white = (features - centre) @ matrix
     pools = [Pool.of(white[members], weights[members]) for members in (is_positive, ~is_positive)]

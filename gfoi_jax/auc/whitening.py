@@ -19,8 +19,8 @@ class Whitening(NamedTuple):
 def whiten(features: np.ndarray, weights: np.ndarray, ridge: float) -> Whitening:
     """Standardise the columns, then multiply by (correlations + ridge·I)^(−1/2).
 
-    The ridge keeps directions in which the data barely vary from being blown up. A constant column
-    gets a row of zeros.
+    The ridge keeps directions in which the data barely vary from being blown up. Those in which
+    they do not vary at all, such as a constant column, are dropped.
     """
     centre = np.array([_median(column, weights) for column in features.T])
     offsets = features - centre
@@ -31,7 +31,7 @@ def whiten(features: np.ndarray, weights: np.ndarray, ridge: float) -> Whitening
     stds = np.sqrt(np.average(tamed**2, axis=0, weights=weights))
     tamed *= _reciprocal(stds)
     variances, axes = np.linalg.eigh(tamed.T * (weights / weights.sum()) @ tamed)
-    root = axes / np.sqrt(np.maximum(variances, 0) + ridge) @ axes.T
+    root = axes * _reciprocal(np.sqrt(np.where(variances > 1e-12, variances + ridge, 0))) @ axes.T
     return Whitening(centre, _reciprocal(units * stds)[:, None] * root, tamed @ root)
 
 

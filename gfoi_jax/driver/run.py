@@ -9,6 +9,7 @@ import numpy as np
 from gfoi_jax.driver.engine import Carry, Chunk, Engine
 from gfoi_jax.driver.history import Log
 from gfoi_jax.pytree import PyTree
+from gfoi_jax.space.constraints import outranks
 
 
 class Standing(NamedTuple):
@@ -21,11 +22,7 @@ class Standing(NamedTuple):
     status: np.ndarray
 
     def or_better(self, other: "Standing") -> "Standing":
-        is_better = np.where(
-            other.violation == self.violation,
-            other.value < self.value,
-            other.violation < self.violation,
-        )
+        is_better = outranks(other.value, other.violation, self.value, self.violation)
         return jax.tree.map(lambda new, old: np.where(is_better, new.T, old.T).T, other, self)
 
 

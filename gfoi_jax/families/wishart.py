@@ -14,6 +14,7 @@ import numpy as np
 
 from gfoi_jax import checks
 from gfoi_jax.families.base import Family, Mean
+from gfoi_jax.products import grams
 from gfoi_jax.pytree import PyTree
 from gfoi_jax.sampling import Points, gamma_variates
 from gfoi_jax.schedules import Gamma, check_gamma, gamma_at, power_schedule
@@ -87,7 +88,7 @@ class Wishart(Family):
         mean = params.mean.reshape(size, size)
         root = jnp.linalg.cholesky(_floored(mean.astype(gamma.dtype), mean.dtype)) * jnp.sqrt(gamma)
         factors = jnp.matmul(entries[:, places], root.T, precision="highest")
-        x = _grams(factors)
+        x = grams(factors)
         x = _floored((x + x.mT) / 2, mean.dtype)
         return x.astype(mean.dtype).reshape(points.size, *params.mean.shape)
 
@@ -105,14 +106,6 @@ class Wishart(Family):
 
     def _schedule(self, size: int) -> Gamma:
         return power_schedule(min(0.2, 0.5 / size), 0.9) if self.gamma is None else self.gamma
-
-
-def _grams(factors: jax.Array) -> jax.Array:
-    """FᵀF for each F. On a CPU, XLA's batched product spends microseconds on every small matrix."""
-    if factors.shape[-1] > 8:
-        return jnp.matmul(factors.mT, factors, precision="highest")
-    outers = [row[:, :, None] * row[:, None, :] for row in jnp.unstack(factors, axis=1)]
-    return sum(outers[1:], start=outers[0])
 
 
 def _floored(matrices: jax.Array, dtype: np.dtype) -> jax.Array:

@@ -7,7 +7,7 @@ strategies. Here the stiffness ρ_j is set so that one standard deviation of g_j
 spread of f + Σ μ_j·g_j, which makes the units of f and of each g_j irrelevant.
 """
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -76,6 +76,11 @@ class Lagrangian(Penalty):
         least = jnp.min(violations)
         best = super().best(jnp.where(valid & (violations == least), values, jnp.inf), None)
         return best._replace(violation=least)
+
+
+def outranks(value: Any, violation: Any, other_value: Any, other_violation: Any) -> Any:
+    """Whether one point is better than another, in NumPy or in JAX."""
+    return (violation < other_violation) | ((violation == other_violation) & (value < other_value))
 
 
 def violation(constraints: jax.Array) -> jax.Array:
