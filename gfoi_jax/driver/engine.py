@@ -30,7 +30,7 @@ class Engine(Node):
     record_mean: bool = static()
     key_impl: Any = static()
 
-    @jax.jit(static_argnames="num_constraints")
+    @jax.jit(static_argnames=("num_constraints", "scatters"))
     def launch(
         self,
         starts: PyTree,
@@ -38,11 +38,15 @@ class Engine(Node):
         key: jax.Array,
         stream: int,
         num_constraints: int | None,
+        scatters: bool,
     ) -> Carry:
         """The carry before a round's first step, from a prepared start for each restart."""
 
         def one(start: PyTree, rival: jax.Array, key: jax.Array) -> Carry:
             state = self.stepper.init(start, num_constraints)
+            if scatters:
+                key, own = jax.random.split(key)
+                state = state._replace(params=self.stepper.family.scattered(state.params, own))
             return Carry(state, Watch.start(rival), jax.random.key_data(key))
 
         return over_restarts(one, starts, rivals, stream_keys(key, stream, len(rivals)))

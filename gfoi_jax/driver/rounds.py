@@ -90,8 +90,10 @@ class Rounds:
         rivals = np.full(self.num_restarts, np.inf, jax.dtypes.canonicalize_dtype(float))
         if earlier is not None:
             rivals = np.where(earlier.violation == 0, earlier.value, rivals)
+        # From the very same start, later rounds would tend to fall into the same valley.
+        scatters = round > 0 and not self._is_drawn
         carry = engine.launch(
-            self.starts(round), rivals, self.key, 2 * round + _STEPS, num_constraints
+            self.starts(round), rivals, self.key, 2 * round + _STEPS, num_constraints, scatters
         )
         log = Log.empty(Engine.blank.eval_shape(engine, carry))
         return Run(engine, carry, self.num_restarts * self.step_cost(round), log, earlier, round)

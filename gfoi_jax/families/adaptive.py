@@ -151,7 +151,7 @@ class AdaptiveGaussian(VectorFamily):
         num_blind = jnp.where(tilt.least < jnp.inf, 0, params.num_blind + 1)
         growth = jnp.where(
             informed,
-            jnp.minimum(rates.step_size * (length - 1), 1),
+            jnp.minimum(rates.step_size * (length - 1), rates.max_growth),
             jnp.where(num_blind > 0, _grope(num_blind), 0.2 + rates.step_size),
         )
         stds = jnp.maximum(jnp.sqrt(factor.variances), _MIN_STD / 4)
@@ -167,6 +167,10 @@ class AdaptiveGaussian(VectorFamily):
             path_variance=path_variance,
             num_blind=num_blind,
         )
+
+    def scattered(self, params: Adapted, key: jax.Array) -> Adapted:
+        normal = jax.random.normal(key, params.centre.shape, params.centre.dtype)
+        return params._replace(centre=params.centre + params.factor.apply(normal))
 
     def width(self, params: Adapted) -> Width:
         stds = jnp.sqrt(params.factor.variances)

@@ -118,6 +118,10 @@ class Family(Node, abc.ABC):
         """The point of the domain that stands for the distribution."""
         return params.mean
 
+    def scattered(self, params: Any, key: jax.Array) -> Any:
+        """The first `params` of a later round, which may do better from elsewhere."""
+        return params
+
     def width(self, params: Any) -> Width:
         """What the stopping rules ask of a family that adapts."""
         return Width()

@@ -125,6 +125,10 @@ class Product(Family):
     def mode(self, params: Parts) -> PyTree:
         return self._structure.unflatten(family.mode(own) for family, own in self._each(params))
 
+    def scattered(self, params: Parts, key: jax.Array) -> Parts:
+        each = self._each(params, jax.random.split(key, len(params.parts)))
+        return params._replace(parts=[family.scattered(*inputs) for family, *inputs in each])
+
     def width(self, params: Parts) -> Width:
         collapsed, exploded = zip(
             *(family.width(own) for family, own in self._each(params)), strict=True

@@ -13,8 +13,8 @@ _DAMPING_FACTOR = 0.6
 _MOMENTUM = 0.5
 _SHAPE_PATH_FACTOR = 0.75
 # Many samples see any slope at all, and σ would grow faster than the mean can follow, until the
-# search is lost. So damping starts at this many times fewer samples than in CMA-ES.
-_EARLY_DAMPING = 5.0
+# search is lost. So with many samples, log σ grows by little more than this in a step.
+_CAREFUL_GROWTH = 0.1
 
 
 class Rates(NamedTuple):
@@ -28,6 +28,7 @@ class Rates(NamedTuple):
     rank_mu: float  # c_μ
     negative: float  # The size of the negative weights' sum.
     normal_length: float  # E‖N(0, I)‖
+    max_growth: float  # Not in CMA-ES: the most that log σ grows in a step.
     momentum: float  # Not in CMA-ES: the mean also moves by this much of the shape path.
 
     @classmethod
@@ -39,7 +40,7 @@ class Rates(NamedTuple):
         )
         haste = min(1, _FEW / num_samples)
         step_path = (better + 2) / (size + better + 5)
-        excess = math.sqrt(_EARLY_DAMPING * (better - 1) / (size + 1)) - 1
+        excess = math.sqrt((better - 1) / (size + 1)) - 1
         damping = _DAMPING_FACTOR**haste * (1 + step_path + 2 * max(0, excess))
         shape_path = _SHAPE_PATH_FACTOR * (4 + better / size) / (size + 4 + 2 * better / size)
         rank_one = speed_up * 2 / ((size + 1.3) ** 2 + better)
@@ -60,6 +61,7 @@ class Rates(NamedTuple):
             negative=negative,
             normal_length=math.sqrt(2)
             * math.exp(math.lgamma((size + 1) / 2) - math.lgamma(size / 2)),
+            max_growth=min(1, _CAREFUL_GROWTH + haste**2),
             # With this root, the total that a move adds to the later ones is the same at every d.
             momentum=haste * _MOMENTUM * math.sqrt(shape_path),
         )
