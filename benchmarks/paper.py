@@ -19,6 +19,8 @@ SCHEDULES = {
     "γ as a variance": gfoi.power_schedule(0.2, 0.5),
     "γ as a std": gfoi.power_schedule(0.04, 1.0),
 }
+# Where the default family stops, which keeps the demo short. `--full` lets it use the whole budget.
+TARGETS = {"Pima": 0.07245, "Sonar": 0.001}
 SHOWN = {"Pima": "γ as a variance", "Sonar": "γ as a std"}
 
 
@@ -27,6 +29,11 @@ class Outcome(NamedTuple):
     nfev: int
     seconds: float
     result: gfoi.Result | None = None
+
+    @classmethod
+    def of(cls, results, start):
+        risks, nfev = np.transpose([(result.fun, result.nfev) for result in results])
+        return cls(risks, int(nfev.mean()), time.perf_counter() - start)
 
 
 def ours(fun, size, num_runs, key, **options) -> Outcome:
@@ -38,14 +45,23 @@ def ours(fun, size, num_runs, key, **options) -> Outcome:
     return Outcome(result.restarts.fun, result.nfev // num_runs, seconds, result)
 
 
+def to_target(fun, size, num_runs, key, **options) -> Outcome:
+    """One run at a time, since a target stops all restarts as soon as one reaches it."""
+    start = time.perf_counter()
+    results = [
+        gfoi.minimize(fun, jnp.zeros(size), key=key, **options)
+        for key in jax.random.split(jax.random.key(key), num_runs)
+    ]
+    return Outcome.of(results, start)
+
+
 def nelder_mead(fun, size, num_runs, key) -> Outcome:
     start, compiled = time.perf_counter(), jax.jit(fun)
     results = [
         scipy.optimize.minimize(lambda x: float(compiled(x)), x0, method="Nelder-Mead")
         for x0 in np.random.default_rng(key).normal(size=(num_runs, size))
     ]
-    nfev = sum(result.nfev for result in results) // num_runs
-    return Outcome(np.array([result.fun for result in results]), nfev, time.perf_counter() - start)
+    return Outcome.of(results, start)
 
 
 def draw(name, outcomes, folder) -> None:
@@ -65,6 +81,7 @@ def draw(name, outcomes, folder) -> None:
 def main() -> None:
     parser = harness.parser(__doc__)
     parser.add_argument("--key", type=int, default=0, help="the random seed")
+    parser.add_argument("--full", action="store_true", help="give the default family no target")
     options = parser.parse_args()
     options.output.mkdir(parents=True, exist_ok=True)
     harness.print_setup("scipy")
@@ -77,8 +94,12 @@ def main() -> None:
         for label, gamma in SCHEDULES.items():
             print(f"{name}, {label}", flush=True)
             outcomes[label] = ours(*problem, family=gfoi.Gaussian(gamma), num_steps=num_steps)
-        print(f"{name}, minimize with no settings, then Nelder-Mead", flush=True)
-        outcomes["the default"] = ours(*problem, max_evals=num_runs * num_steps * 128)
+        print(f"{name}, the default family, then Nelder-Mead", flush=True)
+        budget, target = 128 * num_steps, TARGETS[name]
+        if options.full:
+            outcomes["default"] = ours(*problem, max_evals=num_runs * budget)
+        else:
+            outcomes[f"default, to {target}"] = to_target(*problem, max_evals=budget, target=target)
         outcomes["Nelder-Mead"] = nelder_mead(*problem)
         draw(name, outcomes, options.output)
         rows += [
