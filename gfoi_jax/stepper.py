@@ -122,9 +122,8 @@ class Stepper(Node):
         """Tilt and project."""
         family, old = self._family, state.params
         merit, penalty = state.penalty.apply(*outputs)
-        tilt = Tilt(
-            merit, self.scaling, state.count, state.scale, batch.point_set.masses, state.phase
-        )
+        masses, mirrored = batch.point_set.masses, batch.point_set.antithetic
+        tilt = Tilt(merit, self.scaling, state.count, state.scale, masses, state.phase, mirrored)
         weights, best = family.weigh(old, tilt), state.penalty.best(*outputs)
         statistics, best_packed = self._sweep(state, batch).sum(
             lambda chunk: (

@@ -58,6 +58,7 @@ class Tilt:
         last_scale: The previous batch's λ.
         masses: Each candidate's share of the probability, or None if all have the same.
         phase: If a step takes several batches, how many came before this one.
+        mirrored: Whether each odd candidate mirrors the one before it.
     """
 
     def __init__(
@@ -68,6 +69,7 @@ class Tilt:
         last_scale: jax.Array,
         masses: jax.Array | None = None,
         phase: jax.Array | None = None,
+        mirrored: bool = False,
     ) -> None:
         self.valid = values < jnp.inf
         self.values = jnp.where(self.valid, values, jnp.inf)
@@ -80,6 +82,8 @@ class Tilt:
         self.greatest = jnp.maximum(greatest, self.least)
         # Whether some candidate is better than another.
         self.is_informative = jnp.where(self.num_invalid > 0, jnp.inf, greatest) > self.least
+        # Whether every candidate has a mirror.
+        self.is_paired = mirrored and len(values) % 2 == 0
         self.scaling, self.phase = scaling, phase
         self._count, self._last_scale = count, last_scale
         self._masses = None if masses is None else masses.astype(values.dtype)

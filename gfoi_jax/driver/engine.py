@@ -35,21 +35,28 @@ class Engine(Node):
         self,
         starts: PyTree,
         rivals: jax.Array,
+        lasts: PyTree,
         key: jax.Array,
         stream: int,
         num_constraints: int | None,
         scatters: bool,
     ) -> Carry:
-        """The carry before a round's first step, from a prepared start for each restart."""
+        """The carry before a round's first step.
 
-        def one(start: PyTree, rival: jax.Array, key: jax.Array) -> Carry:
+        Each restart has a prepared start, its best value so far, and in a later round the params
+        with which the last one ended.
+        """
+
+        def one(start: PyTree, rival: jax.Array, last: PyTree, key: jax.Array) -> Carry:
             state = self.stepper.init(start, num_constraints)
-            if scatters:
+            if last is not None:
                 key, own = jax.random.split(key)
-                state = state._replace(params=self.stepper.family.scattered(state.params, own))
+                family = self.stepper.family
+                params = family.relaunched(state.params, last, own if scatters else None)
+                state = state._replace(params=params)
             return Carry(state, Watch.start(rival), jax.random.key_data(key))
 
-        return over_restarts(one, starts, rivals, stream_keys(key, stream, len(rivals)))
+        return over_restarts(one, starts, rivals, lasts, stream_keys(key, stream, len(rivals)))
 
     def key(self, carry: Carry) -> jax.Array:
         return jax.random.wrap_key_data(carry.key_data, impl=self.key_impl)

@@ -13,7 +13,7 @@ import numpy as np
 
 from gfoi_jax.driver.engine import Engine, stream_keys
 from gfoi_jax.driver.history import Log
-from gfoi_jax.driver.run import Run, Standing
+from gfoi_jax.driver.run import Run
 from gfoi_jax.driver.status import Status
 from gfoi_jax.driver.stopping import Rules, is_decisive
 from gfoi_jax.driver.team import Team
@@ -71,9 +71,7 @@ class Rounds:
                 "covariance."
             )
 
-    def launch(
-        self, round: int, num_constraints: int | None, earlier: Standing | None = None
-    ) -> Run:
+    def launch(self, round: int, num_constraints: int | None, last: Run | None = None) -> Run:
         """A round before its first step, with nothing yet on its counters."""
         stepper, size = self.search._stepper, self._num_samples(round)
         rules = Rules.of(
@@ -88,19 +86,22 @@ class Rounds:
         stepper = stepper._replace(num_samples=size) if round else stepper
         engine = Engine(stepper, rules, self.record_mean, jax.random.key_impl(self.key))
         rivals = np.full(self.num_restarts, np.inf, jax.dtypes.canonicalize_dtype(float))
-        if earlier is not None:
+        earlier = params = None
+        if last is not None:
+            earlier, params = last.standing(), jax.device_get(last.carry.state.params)
             rivals = np.where(earlier.violation == 0, earlier.value, rivals)
         # From the very same start, later rounds would tend to fall into the same valley.
-        scatters = round > 0 and not self._is_drawn
+        scatters = not self._is_drawn
+        stream = 2 * round + _STEPS
         carry = engine.launch(
-            self.starts(round), rivals, self.key, 2 * round + _STEPS, num_constraints, scatters
+            self.starts(round), rivals, params, self.key, stream, num_constraints, scatters
         )
         log = Log.empty(Engine.blank.eval_shape(engine, carry))
         return Run(engine, carry, self.num_restarts * self.step_cost(round), log, earlier, round)
 
     def relaunch(self, run: Run, num_constraints: int | None) -> Run:
         """The next round, which carries on the counters and the history."""
-        fresh = self.launch(run.round + 1, num_constraints, run.standing())
+        fresh = self.launch(run.round + 1, num_constraints, run)
         return dataclasses.replace(fresh, log=run.log, nit=run.nit, nfev=run.nfev)
 
     def is_worth_another(self, run: Run) -> bool:

@@ -31,6 +31,8 @@ MAX_AUTO_FULL = 200
 MAX_FULL = 16_384
 # The widest standard deviation stays between these, so that its square fits in float32.
 _MIN_STD, _MAX_STD = 1e-18, 1e17
+# The share of a later round's first covariance that has the last round's shape.
+_KEPT_SHAPE = 0.9
 
 
 class Adapted(Centre):
@@ -130,7 +132,10 @@ class AdaptiveGaussian(VectorFamily):
         weights, informed = self.weigh(params, tilt), tilt.is_informative
         better = jnp.maximum(weights, 0)
 
-        signal, noise = _standardised_move(better, statistics)
+        # A later round is careful: pairs that cancel on a sharp ridge must not narrow it. Once
+        # they outnumber the dimensions, that care would only slow it down.
+        is_careful = self.default_num_samples(params) < len(weights) <= 2 * size
+        signal, noise = _standardised_move(better, statistics, is_careful and tilt.is_paired)
         step_rate, shape_rate = informed * rates.step_path, informed * rates.shape_path
         step_path = _extend(params.step_path, signal, step_rate)
         path_variance = 1 - (1 - step_rate) ** 2 * (1 - params.path_variance)
@@ -168,9 +173,12 @@ class AdaptiveGaussian(VectorFamily):
             num_blind=num_blind,
         )
 
-    def scattered(self, params: Adapted, key: jax.Array) -> Adapted:
-        normal = jax.random.normal(key, params.centre.shape, params.centre.dtype)
-        return params._replace(centre=params.centre + params.factor.apply(normal))
+    def relaunched(self, params: Adapted, last: Adapted, key: jax.Array | None) -> Adapted:
+        centre = params.centre
+        if key is not None:
+            centre += params.factor.apply(jax.random.normal(key, centre.shape, centre.dtype))
+        factor = last.factor.reset(params.first_stds, _KEPT_SHAPE)
+        return params._replace(centre=centre, factor=factor)
 
     def width(self, params: Adapted) -> Width:
         stds = jnp.sqrt(params.factor.variances)
@@ -193,16 +201,20 @@ class AdaptiveGaussian(VectorFamily):
         return Full if is_full else Diagonal
 
 
-def _standardised_move(weights: jax.Array, sums: Sums) -> tuple[jax.Array, jax.Array]:
+def _standardised_move(weights: jax.Array, sums: Sums, in_pairs: bool) -> tuple[jax.Array, ...]:
     """The weighted mean of z, shifted and scaled to mean 0 and variance 1 under random ranks.
 
     Step-size control reads any other variance as a signal. Mirrored and Sobol points are not
     independent, so this takes the variance over permutations of the weights, which suits all.
-    Its root is returned too.
+    If `in_pairs`, it takes only the swaps within mirrored pairs. Its root is returned too.
     """
     count, size = len(weights), len(sums.move)
-    scatter = (sums.squares - jnp.sum(sums.total**2) / count) / ((count - 1) * size)
-    noise = jnp.sqrt(jnp.maximum(jnp.sum((weights - 1 / count) ** 2) * scatter, 1e-12))
+    if in_pairs:
+        variance = jnp.sum((weights[::2] - weights[1::2]) ** 2) * sums.squares / (count * size)
+    else:
+        scatter = (sums.squares - jnp.sum(sums.total**2) / count) / ((count - 1) * size)
+        variance = jnp.sum((weights - 1 / count) ** 2) * scatter
+    noise = jnp.sqrt(jnp.maximum(variance, 1e-12))
     return (sums.move - sums.total / count) / noise, noise
 
 

@@ -118,8 +118,11 @@ class Family(Node, abc.ABC):
         """The point of the domain that stands for the distribution."""
         return params.mean
 
-    def scattered(self, params: Any, key: jax.Array) -> Any:
-        """The first `params` of a later round, which may do better from elsewhere."""
+    def relaunched(self, params: Any, last: Any, key: jax.Array | None) -> Any:
+        """A later round's first params, from `init`'s and those with which the last round ended.
+
+        There is a key if the start is the same as before, so that it may be worth leaving.
+        """
         return params
 
     def width(self, params: Any) -> Width:

@@ -1,6 +1,6 @@
 """The adaptive family's covariance, held as a factor A: a candidate is mean + z·A, for normal z.
 
-The covariance AᵀA is never formed or factorised. An update AᵀA → Aᵀ(I + Δ)A is made as
+No step forms or factorises the covariance AᵀA. An update AᵀA → Aᵀ(I + Δ)A is made as
 A → (I + Δ/2)·A, which agrees to first order (Beyer and Sendhoff, 2017). It takes matrix products
 only, so it costs the same under `vmap`. AᵀA cannot lose its positive definiteness to rounding, and
 A has only the square root of its condition number, which lets float32 go twice as many digits.
@@ -39,6 +39,10 @@ class Factor(Node, abc.ABC):
     def pull(self, weights: jax.Array, normal: jax.Array) -> jax.Array:
         """(Σ w·zᵀz)·A over the rows z, shaped like A."""
 
+    @abc.abstractmethod
+    def reset(self, stds: jax.Array, kept: float) -> Self:
+        """A factor as large as `of(stds)`, whose covariance has this share of the present shape."""
+
     @property
     @abc.abstractmethod
     def variances(self) -> jax.Array:
@@ -62,6 +66,11 @@ class Full(Factor):
     def pull(self, weights: jax.Array, normal: jax.Array) -> jax.Array:
         return matmul(weights * normal.T, self.apply(normal))
 
+    def reset(self, stds: jax.Array, kept: float) -> Self:
+        shape = _in_units(self.array, stds)
+        blend = kept * matmul(shape.T, shape) + (1 - kept) * jnp.eye(len(stds), dtype=stds.dtype)
+        return self._replace(array=jnp.linalg.cholesky(blend, upper=True) * stds)
+
     @property
     def variances(self) -> jax.Array:
         return jnp.sum(self.array**2, axis=0)
@@ -84,6 +93,20 @@ class Diagonal(Factor):
     def pull(self, weights: jax.Array, normal: jax.Array) -> jax.Array:
         return matmul(weights, normal**2) * self.array
 
+    def reset(self, stds: jax.Array, kept: float) -> Self:
+        blend = kept * _in_units(self.array, stds) ** 2 + (1 - kept)
+        return self._replace(array=jnp.sqrt(blend) * stds)
+
     @property
     def variances(self) -> jax.Array:
         return self.array**2
+
+
+def _in_units(array: jax.Array, stds: jax.Array) -> jax.Array:
+    """A factor relative to `stds`, scaled so that the coordinates that can move have variance 1
+    on average. A factor that has lost its shape, to zeros or to overflow, gives zeros."""
+    moves = stds > 0
+    array = jnp.where(moves, array / stds, 0)
+    array /= jnp.abs(array).max()
+    array *= jnp.sqrt(moves.sum().astype(array.dtype) / jnp.sum(array**2))
+    return jnp.where(jnp.isfinite(array), array, 0)

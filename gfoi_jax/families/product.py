@@ -125,9 +125,11 @@ class Product(Family):
     def mode(self, params: Parts) -> PyTree:
         return self._structure.unflatten(family.mode(own) for family, own in self._each(params))
 
-    def scattered(self, params: Parts, key: jax.Array) -> Parts:
-        each = self._each(params, jax.random.split(key, len(params.parts)))
-        return params._replace(parts=[family.scattered(*inputs) for family, *inputs in each])
+    def relaunched(self, params: Parts, last: Parts, key: jax.Array | None) -> Parts:
+        count = len(params.parts)
+        keys = [None] * count if key is None else jax.random.split(key, count)
+        each = self._each(params, last.parts, keys)
+        return params._replace(parts=[family.relaunched(*inputs) for family, *inputs in each])
 
     def width(self, params: Parts) -> Width:
         collapsed, exploded = zip(

@@ -12,6 +12,7 @@ _RANK_MU_FACTOR = 2.5
 _DAMPING_FACTOR = 0.6
 _MOMENTUM = 0.5
 _SHAPE_PATH_FACTOR = 0.75
+_STEP_PATH_FACTOR = 1.4
 # Many samples see any slope at all, and σ would grow faster than the mean can follow, until the
 # search is lost. So with many samples, log σ grows by little more than this in a step.
 _CAREFUL_GROWTH = 0.1
@@ -39,7 +40,7 @@ class Rates(NamedTuple):
             for part in (utilities[utilities > 0], utilities[utilities < 0])
         )
         haste = min(1, _FEW / num_samples)
-        step_path = (better + 2) / (size + better + 5)
+        step_path = min(1, _STEP_PATH_FACTOR * (better + 2) / (size + better + 5))
         excess = math.sqrt((better - 1) / (size + 1)) - 1
         damping = _DAMPING_FACTOR**haste * (1 + step_path + 2 * max(0, excess))
         shape_path = _SHAPE_PATH_FACTOR * (4 + better / size) / (size + 4 + 2 * better / size)
