@@ -23,6 +23,14 @@ def test_rounds_double_the_samples_until_the_global_minimum_is_found():
     assert fun.calls == traces
 
 
+def test_later_rounds_keep_to_the_bounds_and_to_a_fixed_coordinate():
+    bounds = (np.array([0.5, 1, -9]), np.array([2, 1, 9]))
+    result = gfoi.minimize(sphere, np.ones(3), bounds=bounds, max_evals=1_500)
+    assert "rounds" in result.message
+    assert result.history.num_invalid.sum() == 0
+    np.testing.assert_allclose(result.x, [0.5, 1, 0.3], atol=1e-3)
+
+
 def test_answer_and_mean_come_from_the_best_round():
     result = gfoi.minimize(sphere, np.ones(3), max_evals=1_000)
     assert "rounds" in result.message

@@ -57,13 +57,14 @@ def test_learns_the_inverse_hessian_at_condition_1e8_in_float32():
 
 
 @pytest.mark.parametrize(
-    ("sampler", "antithetic"), [("sobol", True), ("sobol", False), ("mc", False)]
+    ("sampler", "antithetic", "size"),
+    [("sobol", True, 10), ("sobol", True, 20), ("sobol", False, 10), ("mc", False, 20)],
 )
-def test_step_size_has_little_drift_under_random_ranks(sampler, antithetic):
+def test_step_size_has_little_drift_under_random_ranks(sampler, antithetic, size):
     def noise(x, key):
         return jax.random.normal(key, (len(x),))
 
-    options = {"sampler": sampler, "antithetic": antithetic, "num_samples": 10}
+    options = {"sampler": sampler, "antithetic": antithetic, "num_samples": size}
     search = gfoi.Search(noise, ADAPTIVE, noisy=True, vectorized=True, **options)
     gammas = jax.vmap(lambda key: run(search, jnp.zeros(30), 100, key)[1].gamma)(
         jax.random.split(KEY, 40)
@@ -85,6 +86,20 @@ def test_large_dimension_descends_with_bounded_sigma_and_no_square_array(size, n
 )
 def test_converges_with_other_sizes_and_weights(options):
     assert run(gfoi.Search(sphere, ADAPTIVE, **options), jnp.ones(3), 700)[0].best_value < 1e-9
+
+
+@pytest.mark.parametrize("covariance", ["full", "diagonal"])
+@pytest.mark.parametrize("size", [1e-18, 1e15, 0])
+def test_later_round_has_the_first_size_and_most_of_the_last_shape(covariance, size):
+    stds = np.array([1e-3, 1, 50])
+    family = gfoi.AdaptiveGaussian(stds, covariance)
+    first = gfoi.Search(None, family).init(np.zeros(3)).params
+    root = np.diag([1.0, 3, 1e-3]) @ (rotation(3) if covariance == "full" else np.eye(3))
+    array = size * (root if covariance == "full" else np.diag(root)) * stds
+    last = first._replace(factor=first.factor._replace(array=jnp.asarray(array)))
+    factor = family.relaunched(first, last, None).factor.apply(jnp.eye(3)) / stds
+    shape = (size > 0) * 3 * root.T @ root / np.sum(root**2)
+    np.testing.assert_allclose(factor.T @ factor, 0.9 * shape + 0.1 * np.eye(3), atol=1e-5)
 
 
 def test_no_step_factorises_a_matrix():
