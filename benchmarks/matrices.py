@@ -4,6 +4,8 @@ The loss is the L1 distance to the matrix, the start is the identity, and the er
 the Frobenius norm.
 """
 
+import functools
+
 import cma
 import jax
 import jax.numpy as jnp
@@ -41,9 +43,10 @@ def wishart(goal, seed, budget):
     return result.x, result.nfev
 
 
-def adaptive(goal, seed, budget):
+def adaptive(goal, seed, budget, num_samples=8, rounds=False):
+    limit = {"max_evals": budget} if rounds else {"num_steps": budget // num_samples}
     result = gfoi.minimize(
-        factor_distance, IDENTITY, (goal,), sigma=0.5, key=seed, num_steps=budget // 8
+        factor_distance, IDENTITY, (goal,), sigma=0.5, key=seed, num_samples=num_samples, **limit
     )
     return from_factor(result.x), result.nfev
 
@@ -89,7 +92,9 @@ def main() -> None:
     seeds, budget = (range(1), 256) if quick else (range(10), 128_000)
     methods = {
         "Wishart": wishart,
-        "AdaptiveGaussian on a factor": adaptive,
+        "AdaptiveGaussian on a factor, one round": adaptive,
+        "the same with twice the samples": functools.partial(adaptive, num_samples=16),
+        "the same with rounds": functools.partial(adaptive, rounds=True),
         "pycma on a factor": pycma,
     }
     harness.print_table(

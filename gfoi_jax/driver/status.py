@@ -32,7 +32,10 @@ class Status(enum.IntEnum):
 
 MESSAGES = {
     Status.RUNNING: "The run has not ended.",
-    Status.CONVERGED: "Converged: the search narrowed to the limit of the floats' precision.",
+    Status.CONVERGED: (
+        "Converged: the search narrowed to the limit of the floats' precision. That can happen in "
+        "a local minimum, or on a kink short of one. To search further, set or raise max_evals."
+    ),
     Status.TARGET: "Reached the target.",
     Status.BUDGET: "The budget ran out. Raise num_steps or max_evals to search further.",
     Status.STALLED: (
