@@ -58,7 +58,13 @@ def test_learns_the_inverse_hessian_at_condition_1e8_in_float32():
 
 @pytest.mark.parametrize(
     ("sampler", "antithetic", "size"),
-    [("sobol", True, 10), ("sobol", True, 20), ("sobol", False, 10), ("mc", False, 20)],
+    [
+        ("sobol", True, 10),
+        ("sobol", True, 20),
+        ("sobol", False, 10),
+        ("mc", False, 10),
+        ("mc", False, 20),
+    ],
 )
 def test_step_size_has_little_drift_under_random_ranks(sampler, antithetic, size):
     def noise(x, key):
