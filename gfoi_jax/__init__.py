@@ -1,20 +1,23 @@
 """Gradient-free optimisation via integration, in JAX."""
 
-from gfoi_jax import auc
+from gfoi_jax import auc, moved
 from gfoi_jax.driver.minimize import minimize
 from gfoi_jax.driver.result import Result
-from gfoi_jax.driver.status import Status
 from gfoi_jax.families.adaptive import AdaptiveGaussian
 from gfoi_jax.families.base import Family
 from gfoi_jax.families.discrete import Bernoulli, Categorical
 from gfoi_jax.families.gaussian import Gaussian
 from gfoi_jax.families.product import Product
+from gfoi_jax.families.schedules import power_schedule
 from gfoi_jax.families.wishart import Wishart
-from gfoi_jax.schedules import power_schedule
-from gfoi_jax.search import Search
-from gfoi_jax.smoothing import value_and_smoothed_grad
-from gfoi_jax.state import Batch, Info, State
+from gfoi_jax.smoothing.estimate import value_and_smoothed_grad
+from gfoi_jax.solver.solve import Solution, solve
+from gfoi_jax.solver.status import Status
+from gfoi_jax.step.search import Search
+from gfoi_jax.step.state import Batch, Info, State
 from gfoi_jax.transform import optimizer, smoothed_gradient
+
+moved.install()
 
 __all__ = [
     "AdaptiveGaussian",
@@ -27,6 +30,7 @@ __all__ = [
     "Product",
     "Result",
     "Search",
+    "Solution",
     "State",
     "Status",
     "Wishart",
@@ -35,5 +39,6 @@ __all__ = [
     "optimizer",
     "power_schedule",
     "smoothed_gradient",
+    "solve",
     "value_and_smoothed_grad",
 ]

@@ -5,8 +5,8 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from gfoi_jax import checks
 from gfoi_jax.auc.fit import fit_direction, fit_threshold
+from gfoi_jax.core import checks
 
 with checks.needs_extra("sklearn"):
     from sklearn.base import BaseEstimator, ClassifierMixin

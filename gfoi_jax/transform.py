@@ -1,22 +1,27 @@
 """The optax transformations, whose gradient is the smoothed ∇l_γ of a loss that has none."""
 
+from __future__ import annotations
+
 import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax.sharding import Mesh
 
-from gfoi_jax import checks
+from gfoi_jax.core import checks
+from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.families.kernels import GaussianKernel
-from gfoi_jax.pytree import PyTree
-from gfoi_jax.schedules import Gamma
-from gfoi_jax.smoothing import estimate
-from gfoi_jax.state import Info
-from gfoi_jax.stepper import Stepper
-from gfoi_jax.tilt import Scaling
+from gfoi_jax.families.schedules import Gamma
+from gfoi_jax.families.tilt import Scaling
+from gfoi_jax.smoothing.estimate import estimate
+from gfoi_jax.step.state import Info
+from gfoi_jax.step.stepper import Stepper
+
+# At run time each function imports optax itself, which spares `minimize` the wait.
+if TYPE_CHECKING:
+    import optax
 
 _RIGHT_CALL = "opt.update(updates, opt_state, params, value_fn=loss)"
 
@@ -78,7 +83,9 @@ def smoothed_gradient(
         >>> jnp.round(params).tolist()
         [2.0, -1.0]
     """
-    options = Stepper.check(
+    import optax
+
+    stepper = Stepper(
         family=GaussianKernel(gamma),
         num_samples=num_samples,
         sampler=sampler,
@@ -86,7 +93,7 @@ def smoothed_gradient(
         scaling=scaling,
         chunk_size=chunk_size,
         mesh=mesh,
-    )
+    ).checked()
     checks.one_of("add_to_updates", add_to_updates, (True, False))
     root, default_fn = checks.as_key(key, allow_seed=True), value_fn
 
@@ -113,7 +120,7 @@ def smoothed_gradient(
             )
         key = jax.random.wrap_key_data(state.key, impl=jax.random.key_impl(root))
         _, grad, info = estimate(
-            Stepper(**options),
+            stepper,
             loss,
             (params, (), _named_by(loss, extra_args)),
             jax.random.fold_in(key, state.count),
@@ -148,7 +155,10 @@ def optimizer(
     It takes the arguments of `smoothed_gradient`, but scales at every step by default. With the
     same key and options, the parameters follow the means of `Search.run`.
     """
-    return optax.chain(smoothed_gradient(**locals()), optax.sgd(gamma))
+    options = dict(locals())
+    import optax
+
+    return optax.chain(smoothed_gradient(**options), optax.sgd(gamma))
 
 
 def _named_by(function: Callable[..., Any], offered: dict[str, Any]) -> dict[str, Any]:
@@ -167,6 +177,8 @@ def _is_function(mask: Any) -> bool:
 
 
 def _refuse_masked(params: optax.Params) -> None:
+    import optax
+
     nodes = jax.tree.leaves(params, is_leaf=lambda node: isinstance(node, optax.MaskedNode))
     if any(isinstance(node, optax.MaskedNode) for node in nodes):
         raise ValueError(

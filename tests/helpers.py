@@ -1,5 +1,8 @@
 """Losses and shorthands that many tests share."""
 
+import contextlib
+
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -42,3 +45,25 @@ class Counted:
     def __call__(self, *args):
         self.calls += 1
         return self.function(*args)
+
+
+@contextlib.contextmanager
+def compilations():
+    """Gives a list, which gains the name of each program that XLA compiles."""
+    names = []
+
+    def listen(event, seconds, fun_name=None, **_):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def assert_same(first, second):
+    """Two `Result`s are equal, bit for bit."""
+    chex.assert_trees_all_equal(*({**vars(result), "message": None} for result in (first, second)))
+    assert first.message == second.message

@@ -17,7 +17,7 @@ import optax
 
 from gfoi_jax.auc.statistic import split_risk
 from gfoi_jax.auc.whitening import whiten
-from gfoi_jax.products import matmul
+from gfoi_jax.core.matrices import matmul
 from gfoi_jax.transform import optimizer
 
 NUM_SAMPLES, ROWS_A_CLASS = 64, 200

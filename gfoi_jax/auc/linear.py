@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from gfoi_jax import checks
 from gfoi_jax.auc.statistic import classes, risk, split_risk
+from gfoi_jax.core import checks
 
 
 def to_sphere(x: ArrayLike) -> jax.Array:

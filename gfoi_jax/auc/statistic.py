@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from gfoi_jax import checks
 from gfoi_jax.auc import kernels
+from gfoi_jax.core import checks
 
 
 def risk(scores: ArrayLike, labels: ArrayLike) -> jax.Array:

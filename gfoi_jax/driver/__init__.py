@@ -1,1 +1,1 @@
-"""`minimize`: all that happens on the host, between compiled chunks of steps."""
+"""`minimize`: all that happens on the host, between compiled stretches of steps."""

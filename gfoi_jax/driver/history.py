@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from gfoi_jax.pytree import PyTree
-from gfoi_jax.state import Info
+from gfoi_jax.core.pytree import PyTree
+from gfoi_jax.step.state import Info
 
 MAX_RECORDS = 5_000
 # With many restarts, or large means, fewer records are kept: about this many numbers in all.

@@ -1,7 +1,6 @@
 """`minimize`: one call from a function and a start to an answer."""
 
-import functools
-import math
+import contextlib
 import os
 import warnings
 from collections.abc import Callable
@@ -10,27 +9,24 @@ from typing import Any
 import jax
 from jax.sharding import Mesh
 
-from gfoi_jax import checks
-from gfoi_jax.driver import python_calls
-from gfoi_jax.driver.budget import Budget
-from gfoi_jax.driver.captured import pin
+from gfoi_jax.core import checks
+from gfoi_jax.core.pytree import PyTree
+from gfoi_jax.driver import trust
 from gfoi_jax.driver.checkpoint import Checkpoint
-from gfoi_jax.driver.compiled import Compiled
-from gfoi_jax.driver.driver import Driver
-from gfoi_jax.driver.engine import Evaluator
-from gfoi_jax.driver.host import Host
+from gfoi_jax.driver.compiled_steps import CompiledSteps
+from gfoi_jax.driver.host_loop import HostLoop
+from gfoi_jax.driver.lockstep import Evaluator
+from gfoi_jax.driver.python_calls import PythonCalls, refuse_tracers
+from gfoi_jax.driver.python_steps import PythonSteps
 from gfoi_jax.driver.result import Result
 from gfoi_jax.driver.rounds import Rounds
-from gfoi_jax.driver.settings import settings_of
-from gfoi_jax.families.adaptive import AdaptiveGaussian
+from gfoi_jax.driver.workers import Map, opened
 from gfoi_jax.families.base import Family
-from gfoi_jax.objective import ReturnError, as_tuple
-from gfoi_jax.pytree import PyTree
-from gfoi_jax.search import Search
-from gfoi_jax.tilt import Scaling
-
-# A compiled step can take microseconds, so the callback is called after this many.
-_COMPILED_CALLBACK_STEPS = 10
+from gfoi_jax.families.tilt import Scaling
+from gfoi_jax.solver.budget import Budget
+from gfoi_jax.solver.goal import Goal
+from gfoi_jax.solver.traced import Traces
+from gfoi_jax.step.problem import Problem
 
 
 @checks.lists_options
@@ -47,7 +43,7 @@ def minimize(
     target: float | None = None,
     num_restarts: int = 1,
     jit: bool | None = None,
-    workers: int | python_calls.Map | None = None,
+    workers: int | Map | None = None,
     callback: Callable[[Result], Any] | None = None,
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -68,7 +64,8 @@ def minimize(
 
     With no budget it stops on convergence or a stall, or else after 100,000 steps or 10 million
     evaluations a restart. With `max_evals` or `target`, an adaptive search that has ended starts
-    again with twice the samples, for as long as the budget lasts.
+    again with twice the samples, for as long as the budget lasts. Under `jit` or `vmap`, use
+    `solve`.
 
     Args:
         fun: `fun(x, *args)` returns one number. NaN and +inf mean "not here".
@@ -83,9 +80,10 @@ def minimize(
             one lucky draw would reach it.
         num_restarts: Independent runs, vmapped. They step together until all have ended.
         jit: True compiles `fun`. False calls it in Python, on NumPy arrays. None compiles it if JAX
-            can trace it, and otherwise warns and calls it in Python.
-        workers: Spreads Python calls: a number of processes, -1 for one a core, or a function like
-            `map`. It implies `jit=False`, and does not change the result.
+            can trace it and the result agrees with Python's, and otherwise warns and calls it in
+            Python.
+        workers: Spreads Python calls: a number of processes, -1 for one a usable core, or a
+            function like `map`. It implies `jit=False`, and does not change the result.
         callback: Gets the `Result` so far, after every Python step or every tenth compiled one. It
             stops the run by returning True or raising `StopIteration`.
         progress: Whether to show a bar. None shows it on long runs, in a terminal or a notebook.
@@ -100,33 +98,20 @@ def minimize(
         >>> result.success, result.x.round(4).tolist()
         (True, [1.0, -2.0])
     """
-    _check_options(fun, family, sigma, jit, workers, callback, progress, record_mean)
-    search = Search(
-        fun,
-        AdaptiveGaussian(sigma) if family is None else family,
-        args=args,
-        num_samples=num_samples,
-        sampler=sampler,
-        antithetic=antithetic,
-        scaling=scaling,
-        projection=projection,
-        noisy=noisy,
-        vectorized=vectorized,
-        bounds=bounds,
-        constraints=constraints,
-        chunk_size=chunk_size,
-        mesh=mesh,
-    )
-    has_goal = max_evals is not None or target is not None
+    problem = Problem.of_call(locals())
+    # Under `jit` any operation gives a tracer, even on a constant.
+    refuse_tracers((jax.device_put(0), x0, args, key, family, sigma, target, problem.bounds))
+    jit = _checked_jit(jit, workers, mesh)
+    checks.function("callback", callback, or_none=True)
+    checks.one_of("progress", progress, (None, True, False))
+    checks.one_of("record_mean", record_mean, (True, False))
     rounds = Rounds(
-        search,
+        problem,
         x0,
         checks.as_key(key, allow_seed=True),
         checks.integer("num_restarts", num_restarts, 1),
-        _check_target(target),
-        persists=noisy or (not search.family.adapts and (has_goal or num_steps is not None)),
-        relaunches=has_goal and search.family.adapts,
-        record_mean=record_mean,
+        Goal.of(problem.stepper, target, num_steps, max_evals),
+        record_mean,
     )
     rounds.check_size()
     budget = Budget.of(
@@ -136,89 +121,39 @@ def minimize(
         step_cost=rounds.step_cost(0),
         noisy=noisy,
     )
-    if mesh is not None:
-        if jit is False or workers is not None:
-            raise ValueError(
-                "mesh spreads a compiled objective, so it cannot go with jit=False or workers. For "
-                "a Python objective, use workers alone."
-            )
-        jit = True
-    with python_calls.opened(workers) as spread:
-        evaluator: Evaluator = _compiled(rounds, False if workers is not None else jit) or Host(
-            python_calls.PythonCalls(fun, constraints, as_tuple(args), noisy, vectorized, spread)
-        )
-        num_constraints = evaluator.count_constraints(search._stepper, rounds.first_start)
-        launch = functools.partial(rounds.launch, num_constraints=num_constraints)
-        run, file = launch(0), None
-        if checkpoint is not None:
-            file = Checkpoint(checkpoint, settings_of(rounds, num_constraints), rounds.team)
-            run = file.resume(run, launch)
-            budget.check_covers(run.nit, run.nfev)
-        callback_steps = 1 if isinstance(evaluator, Host) else _COMPILED_CALLBACK_STEPS
-        driver = Driver(
-            run,
-            rounds,
-            evaluator,
-            budget,
-            num_constraints,
-            callback,
-            callback_steps,
-            file,
-        )
-        return driver.drive(progress)
+    with contextlib.ExitStack() as stack:
+        file = None if checkpoint is None else stack.enter_context(Checkpoint(checkpoint, rounds))
+        evaluator = _evaluator(rounds, jit, stack.enter_context(opened(workers)))
+        run = file.resume(evaluator, budget) if file else rounds.launch(0, evaluator)
+        return HostLoop(run, rounds, evaluator, budget, callback, file).drive(progress)
 
 
-def _compiled(rounds: Rounds, jit: bool | None) -> Compiled | None:
-    """The objective for JAX to compile, or None if it is to be called in Python."""
-    if jit is False:
-        return None
-    search = rounds.search
-    pinned = {name: pin(getattr(search, name)) for name in ("fun", "constraints")}
-    compiled = Compiled(search._objective._replace(**pinned))
-    if jit:
-        return compiled
-    try:
-        Compiled.probe.eval_shape(compiled, search._stepper, rounds.first_start)
-    except ReturnError:
-        raise
-    # NumPy code fails on a tracer in many ways. A real bug fails again in Python, more plainly.
-    except Exception as error:
-        reason = str(error).partition("\n")[0]
+def _evaluator(rounds: Rounds, jit: bool | None, workers: Map | None) -> Evaluator:
+    (objective, _, stepper), start = rounds.problem, rounds.first_start
+    traces = Traces(objective, rounds.like.packing.like, rounds.key)
+    if jit is None and (doubt := trust.doubt(objective, traces, stepper, start, rounds.key)):
         warnings.warn(
-            f"JAX cannot trace the objective ({type(error).__name__}: {reason}), so it is called "
-            "in Python, which is slower. Write it with jax.numpy, or pass jit=False.",
+            f"{doubt} So it is called in Python, which is slower. To choose for yourself, pass "
+            "jit=False or jit=True.",
             stacklevel=4,
         )
-        return None
-    return compiled
+        jit = False
+    if jit is not False:
+        return CompiledSteps.of(traces, stepper, rounds.like, rounds.num_restarts)
+    calls = PythonCalls.of(objective, workers, lambda: jax.device_get(stepper.init(start).best_x))
+    return PythonSteps(calls)
 
 
-def _check_options(
-    fun: Any,
-    family: Any,
-    sigma: Any,
-    jit: Any,
-    workers: Any,
-    callback: Any,
-    progress: Any,
-    record_mean: Any,
-) -> None:
-    if not callable(fun):
-        raise TypeError(f"fun={fun!r} is not allowed: it must be a function.")
-    if not (callback is None or callable(callback)):
-        raise TypeError(f"callback={callback!r} is not allowed: it must be a function.")
+def _checked_jit(jit: bool | None, workers: Any, mesh: Mesh | None) -> bool | None:
+    """The option, or what `workers` or `mesh` implies for it."""
     checks.one_of("jit", jit, (None, True, False))
-    checks.one_of("progress", progress, (None, True, False))
-    checks.one_of("record_mean", record_mean, (True, False))
-    if family is not None and sigma is not None:
-        raise ValueError("sigma belongs to the default family. Pass it, or family, but not both.")
     if jit and workers is not None:
         raise ValueError("workers spreads Python calls, so it cannot go with jit=True.")
-
-
-def _check_target(target: Any) -> float:
-    if target is None:
-        return -math.inf
-    if isinstance(target, str) or not math.isfinite(target):
-        raise ValueError(f"target={target!r} is not allowed: it must be a finite number.")
-    return float(target)
+    if mesh is None:
+        return jit if workers is None else False
+    if jit is False or workers is not None:
+        raise ValueError(
+            "mesh spreads a compiled objective, so it cannot go with jit=False or workers. For a "
+            "Python objective, use workers alone."
+        )
+    return True

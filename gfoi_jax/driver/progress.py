@@ -5,15 +5,17 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 
-from gfoi_jax.driver.budget import Budget
-from gfoi_jax.driver.run import Run
+from gfoi_jax.driver.snapshot import Snapshot
+from gfoi_jax.solver.budget import Budget
 
 # Unless it is asked for, the bar appears only once a run has taken this many seconds.
 DELAY = 2.0
 
 
 @contextlib.contextmanager
-def bar(progress: bool | None, budget: Budget, run: Run) -> Iterator[Callable[[Run], None]]:
+def bar(
+    progress: bool | None, budget: Budget, run: Snapshot
+) -> Iterator[Callable[[Snapshot], None]]:
     """Yields a function that shows a run. With `progress=None`, a pipe gets nothing."""
     is_watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
     if not (is_watched if progress is None else progress):
@@ -34,7 +36,7 @@ def bar(progress: bool | None, budget: Budget, run: Run) -> Iterator[Callable[[R
         delay=0 if progress else DELAY,
     ) as meter:
 
-        def show(run: Run) -> None:
+        def show(run: Snapshot) -> None:
             meter.set_postfix_str(f"best {run.best_value:.6g}", refresh=False)
             meter.update((run.nit if in_steps else run.nfev) - meter.n)
 

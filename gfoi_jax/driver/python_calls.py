@@ -1,20 +1,28 @@
 """Call the user's functions in Python, on NumPy arrays of their own, here or in workers."""
 
-import contextlib
 import dataclasses
 import functools
-import os
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 
-from gfoi_jax import checks
-from gfoi_jax.objective import Outputs, ReturnError, as_rows, as_values
-from gfoi_jax.pytree import PyTree
+from gfoi_jax.core import checks
+from gfoi_jax.core.pytree import PyTree
+from gfoi_jax.driver.workers import Map, SentKey
+from gfoi_jax.step.objective import Objective, Outputs, ReturnError, as_rows, as_values
 
-Map: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+
+class UnderTraceError(TypeError):
+    """`minimize` was called under one of JAX's transformations."""
+
+
+class Task(NamedTuple):
+    """One call: a point, or a stack for vectorized functions, and the key of a noisy one."""
+
+    x: PyTree
+    key: Any = None
 
 
 @dataclasses.dataclass
@@ -25,39 +33,48 @@ class PythonCalls:
         workers: Spreads the calls. None makes them here, one after another.
     """
 
-    fun: Callable[..., Any]
-    constraints: Callable[..., Any] | None
-    args: tuple[Any, ...]
-    noisy: bool
-    vectorized: bool
+    objective: Objective
     workers: Map | None
+    num_constraints: int | None
     num_made: int = 0
-    num_constraints: int | None = None
 
-    def __call__(self, x: PyTree, noise_keys: Any) -> Outputs:
-        """Evaluate points whose leaves are shaped groups × points × ..., with one key a group."""
-        structure, leaves = jax.tree.structure(x), [np.array(leaf) for leaf in jax.tree.leaves(x)]
-        num_groups, size = leaves[0].shape[:2]
-        tasks = []
-        for group in range(num_groups):
-            first = (noise_keys[group],) if self.noisy else ()
-            stacks = [leaf[group] for leaf in leaves]
-            points = [stacks] if self.vectorized else zip(*stacks, strict=True)
-            tasks += [(jax.tree.unflatten(structure, point), *first) for point in points]
+    @classmethod
+    def of(cls, objective: Objective, workers: Map | None, x0: Callable[[], PyTree]) -> Self:
+        """It calls `constraints` once, at `x0()`, to learn how many numbers that returns."""
+        if objective.constraints is None:
+            return cls(objective, workers, None)
+        stacked = objective.vectorized
+        x = jax.tree.map(lambda leaf: np.array([leaf] * 2 if stacked else leaf)[()], x0())
+        rows = as_rows(objective.constraints(x, *objective.args), (2,) * stacked)
+        return cls(objective, workers, rows.shape[-1])
 
-        shape = (size,) if self.vectorized else ()
-        call = functools.partial(_call, self.fun, self.constraints, self.args, shape)
-        values, rows = zip(*self._map(call, tasks, size if self.vectorized else 1), strict=True)
-        dtype = jax.dtypes.canonicalize_dtype(float)
+    def __call__(self, x: PyTree, noise_keys: Any, size: int) -> Outputs:
+        """Evaluate points whose leaves are shaped groups × points × ..., with one key a group.
+
+        Only the first `size` of a group are evaluated. The others' outputs are 0.
+        """
+        structure, whole = jax.tree.structure(x), [np.asarray(leaf) for leaf in jax.tree.leaves(x)]
+        outputs: Any = self.blank(*whole[0].shape[:2])
+        keys = [None] * len(whole[0])
+        if self.objective.noisy:
+            keys = list(noise_keys if self.workers is None else SentKey.each_of(noise_keys))
+        tasks, is_stacked = [], self.objective.vectorized
+        for group, key in enumerate(keys):
+            stacks = [leaf[group, :size].copy() for leaf in whole]
+            points = [stacks] if is_stacked else zip(*stacks, strict=True)
+            tasks += [Task(structure.unflatten(point), key) for point in points]
+
+        each = functools.partial(call, self.objective, (size,) * is_stacked)
+        values, rows = zip(*self._map(each, tasks, size if is_stacked else 1), strict=True)
         with np.errstate(over="ignore"):
-            table: Any = np.array(values, dtype).reshape(num_groups, size)
-        if self.constraints is None:
-            return Outputs(table)
-        if sizes := {row.shape[-1] for row in rows} - {self.num_constraints}:
-            raise ReturnError(
-                f"constraints returned {min(sizes)} numbers, but {self.num_constraints} at x0."
-            )
-        return Outputs(table, np.array(rows).reshape(num_groups, size, -1))  # type: ignore[arg-type]
+            outputs.values[:, :size] = np.reshape(values, (len(keys), size))
+        if outputs.constraints is not None:
+            if sizes := {row.shape[-1] for row in rows} - {self.num_constraints}:
+                raise ReturnError(
+                    f"constraints returned {min(sizes)} numbers, but {self.num_constraints} at x0."
+                )
+            outputs.constraints[:, :size] = np.reshape(rows, (len(keys), size, -1))
+        return outputs
 
     def blank(self, num_groups: int, size: int) -> Outputs:
         """Zeros, in the shapes and dtypes of real outputs."""
@@ -65,24 +82,16 @@ class PythonCalls:
         count = self.num_constraints
         return Outputs(values, None if count is None else values[..., None].repeat(count, axis=-1))
 
-    def count_constraints(self, point: PyTree) -> int:
-        """Call `constraints` once, to learn how many numbers it returns."""
-        assert self.constraints is not None
-        x = jax.tree.map(lambda leaf: np.array([leaf] * 2 if self.vectorized else leaf)[()], point)
-        size = as_rows(self.constraints(x, *self.args), (2,) * self.vectorized).shape[-1]
-        self.num_constraints = size
-        return size
-
-    def _map(self, call: Callable[[Any], Any], tasks: list[Any], cost: int) -> list[Any]:
+    def _map(self, each: Callable[[Task], Any], tasks: list[Task], cost: int) -> list[Any]:
         results = []
         if self.workers is None:
             for task in tasks:
                 self.num_made += cost
-                results.append(call(task))
+                results.append(each(task))
             return results
         self.num_made += cost * len(tasks)
         has_x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
-        results = list(self.workers(functools.partial(_in_worker, call, has_x64), tasks))
+        results = list(self.workers(functools.partial(_in_worker, each, has_x64), tasks))
         if len(results) != len(tasks):
             raise ValueError(
                 f"workers returned {len(results)} results for {len(tasks)} calls, unlike map."
@@ -90,42 +99,34 @@ class PythonCalls:
         return results
 
 
-@contextlib.contextmanager
-def opened(workers: int | Map | None) -> Iterator[Map | None]:
-    """The `workers` option as a map, with a pool that is kept for the whole run."""
-    if workers is None or callable(workers):
-        yield workers
-        return
-    count = (os.cpu_count() or 1) if workers == -1 else checks.integer("workers", workers, 1)
-    if count == 1:
-        yield None
-        return
-    import joblib
-
-    # loky starts fresh processes, since JAX is not safe to fork, and it can send them a lambda.
-    with joblib.Parallel(count, backend="loky", max_nbytes=None) as pool:
-        yield lambda call, tasks: pool(map(joblib.delayed(call), tasks))
-
-
-def _call(
-    fun: Callable[..., Any],
-    constraints: Callable[..., Any] | None,
-    args: tuple[Any, ...],
-    shape: tuple[int, ...],
-    task: tuple[Any, ...],
-) -> tuple[Any, Any]:
+def call(objective: Objective, shape: tuple[int, ...], task: Task) -> tuple[Any, Any]:
+    """The value, which has this shape, and the constraints' row or None."""
+    assert objective.fun is not None
     row = None
-    if constraints is not None:
+    if objective.constraints is not None:
         # On a copy, in case it writes to its argument.
-        row = np.asarray(
-            as_rows(constraints(jax.tree.map(lambda leaf: leaf.copy(), task[0]), *args), shape)
-        )
-    value = fun(*task, *args)
+        copy = jax.tree.map(lambda leaf: leaf.copy(), task.x)
+        row = _on_host(as_rows(objective.constraints(copy, *objective.args), shape))
+    value = objective.fun(task.x, *(task.key,) * objective.noisy, *objective.args)
     is_plain = not shape and isinstance(value, float | np.floating)
-    return value if is_plain else np.asarray(as_values(value, shape)), row
+    return value if is_plain else _on_host(as_values(value, shape)), row
 
 
-def _in_worker(call: Callable[[Any], Any], has_x64: bool, task: Any) -> Any:
+def refuse_tracers(tree: PyTree) -> None:
+    """`minimize` decides on the host, so it needs values and not tracers."""
+    if checks.is_traced(tree):
+        raise UnderTraceError(
+            "minimize cannot run under jax.jit, vmap, grad or scan: it steers its run from Python. "
+            "Use gfoi.solve there, which takes the same function and is pure."
+        )
+
+
+def _on_host(returned: Any) -> np.ndarray:
+    refuse_tracers(returned)
+    return np.asarray(returned)
+
+
+def _in_worker(each: Callable[[Task], Any], has_x64: bool, task: Task) -> Any:
     """Other processes and threads do not inherit JAX's precision, and `fun` may use JAX."""
     with jax.enable_x64(has_x64):
-        return call(task)
+        return each(task if task.key is None else task._replace(key=task.key.opened()))

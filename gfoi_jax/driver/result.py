@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.driver.history import History
-from gfoi_jax.driver.status import Status
-from gfoi_jax.pytree import PyTree
+from gfoi_jax.solver.status import Status
 
 
 class Restarts(NamedTuple):

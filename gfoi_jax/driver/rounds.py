@@ -6,62 +6,66 @@ More samples smooth over more local minima. This is the IPOP scheme of Auger and
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 
-from gfoi_jax.driver.engine import Engine, stream_keys
+from gfoi_jax.core.pytree import PyTree
+from gfoi_jax.driver import lockstep
 from gfoi_jax.driver.history import Log
-from gfoi_jax.driver.run import Run
-from gfoi_jax.driver.status import Status
-from gfoi_jax.driver.stopping import Rules, is_decisive
-from gfoi_jax.driver.team import Team
-from gfoi_jax.pytree import PyTree
-from gfoi_jax.search import Search
-from gfoi_jax.state import State
-from gfoi_jax.stepper import MAX_SAMPLES
+from gfoi_jax.driver.lockstep import Evaluator, Lockstep
+from gfoi_jax.driver.processes import Processes
+from gfoi_jax.driver.snapshot import Snapshot
+from gfoi_jax.sampling import Ladder
+from gfoi_jax.solver import streams
+from gfoi_jax.solver.goal import Goal
+from gfoi_jax.solver.solver import Solver
+from gfoi_jax.solver.status import Status
+from gfoi_jax.solver.stopping import Rules, is_decisive
+from gfoi_jax.step.problem import Problem
+from gfoi_jax.step.state import State
+from gfoi_jax.step.stepper import MAX_SAMPLES, Stepper
 
-# Later rounds keep the last size: each new size costs a compilation, and gains less.
+# Later rounds keep the last size: each new one gains less.
 MAX_DOUBLINGS = 9
 # The most numbers that all restarts' states and candidates may hold: 32 GiB of float32.
 MAX_NUMBERS = 2**33
-# Stream 0 of the key is for the final draws of a noisy run. Each round then has two.
-_STEPS, _STARTS = 1, 2
 
 
 @dataclasses.dataclass(frozen=True)
 class Rounds:
     """All that is needed to launch any round of a run."""
 
-    search: Search
+    problem: Problem
     x0: PyTree | Callable[[jax.Array], PyTree]
     key: jax.Array
     num_restarts: int
-    target: float
-    # Whether only the budget ends a round, and whether there is a goal for more rounds to work to.
-    persists: bool
-    relaunches: bool
+    goal: Goal
     record_mean: bool
 
     @functools.cached_property
     def first_start(self) -> PyTree:
         """The first restart's prepared start."""
-        return self.search._prepare(
-            self.x0(self._start_keys(0, 1)[0]) if self._is_drawn else self.x0
-        )
+        if self._is_drawn:
+            return self.problem.prepare(self.x0(streams.keys(self.key, streams.of_starts(0), 1)[0]))
+        return self.problem.prepare(self.x0)
+
+    @functools.cached_property
+    def like(self) -> State:
+        """One restart's state, with shapes for leaves."""
+        return self.problem.stepper.abstract_state(self.first_start)
 
     @property
-    def team(self) -> Team:
-        return Team(self.search.mesh)
+    def processes(self) -> Processes:
+        return Processes(self.problem.stepper.mesh)
 
     def step_cost(self, round: int) -> int:
         """One restart's evaluations in one step."""
-        return self._num_samples(round) * self.search._stepper.batches_per_step
+        return self._num_samples(round) * self.problem.stepper.batches_per_step
 
     def check_size(self) -> None:
         """Refuse a run that cannot fit, before anything is allocated."""
-        stepper, state = self.search._stepper, self._abstract_state
+        stepper, state = self.problem.stepper, self.like
         held = stepper.held_size(state) * self._size // (stepper.mesh.size if stepper.mesh else 1)
         total = self.num_restarts * (held + sum(leaf.size for leaf in jax.tree.leaves(state)))
         if total > MAX_NUMBERS:
@@ -71,43 +75,44 @@ class Rounds:
                 "covariance."
             )
 
-    def launch(self, round: int, num_constraints: int | None, last: Run | None = None) -> Run:
+    def launch(self, round: int, evaluator: Evaluator, last: Snapshot | None = None) -> Snapshot:
         """A round before its first step, with nothing yet on its counters."""
-        stepper, size = self.search._stepper, self._num_samples(round)
-        rules = Rules.of(
-            self._size,
-            size,
-            target=self.target,
-            persists=self.persists,
-            noisy=stepper.noisy,
-            constrained=num_constraints is not None,
-            relaunches=self.relaunches,
-        )
-        stepper = stepper._replace(num_samples=size) if round else stepper
-        engine = Engine(stepper, rules, self.record_mean, jax.random.key_impl(self.key))
         rivals = np.full(self.num_restarts, np.inf, jax.dtypes.canonicalize_dtype(float))
         earlier = params = None
         if last is not None:
             earlier, params = last.standing(), jax.device_get(last.carry.state.params)
             rivals = np.where(earlier.violation == 0, earlier.value, rivals)
-        # From the very same start, later rounds would tend to fall into the same valley.
-        scatters = not self._is_drawn
-        stream = 2 * round + _STEPS
-        carry = engine.launch(
-            self.starts(round), rivals, params, self.key, stream, num_constraints, scatters
+        carry = lockstep.launch(
+            self.problem.stepper,
+            self.starts(round),
+            rivals,
+            params,
+            self.key,
+            streams.of_steps(round),
+            evaluator.num_constraints,
+            # From the very same start, later rounds would tend to fall into the same valley.
+            scatters=not self._is_drawn,
         )
-        log = Log.empty(Engine.blank.eval_shape(engine, carry))
-        return Run(engine, carry, self.num_restarts * self.step_cost(round), log, earlier, round)
+        is_constrained = evaluator.num_constraints is not None
+        rules = Rules.of(
+            self._size, self._num_samples(round), self.goal, constrained=is_constrained
+        )
+        solver = Solver(self._stepper(round, evaluator), rules)
+        steps = Lockstep(solver, self.record_mean, jax.random.key_impl(self.key))
+        log = Log.empty(Lockstep.blank.eval_shape(steps, carry))
+        return Snapshot(
+            steps, carry, self.num_restarts * self.step_cost(round), log, earlier, round
+        )
 
-    def relaunch(self, run: Run, num_constraints: int | None) -> Run:
+    def relaunch(self, run: Snapshot, evaluator: Evaluator) -> Snapshot:
         """The next round, which carries on the counters and the history."""
-        fresh = self.launch(run.round + 1, num_constraints, run)
+        fresh = self.launch(run.round + 1, evaluator, run)
         return dataclasses.replace(fresh, log=run.log, nit=run.nit, nfev=run.nfev)
 
-    def is_worth_another(self, run: Run) -> bool:
+    def is_worth_another(self, run: Snapshot) -> bool:
         """Whether another round could do better than the one that just ended."""
         has_settled = np.isin(run.status, [Status.CONVERGED, Status.STALLED]).any()
-        return bool(self.relaunches and has_settled and not is_decisive(run.status).any())
+        return bool(self.goal.relaunches and has_settled and not is_decisive(run.status).any())
 
     def starts(self, round: int) -> PyTree:
         """Every restart's prepared start, stacked."""
@@ -115,10 +120,26 @@ class Rounds:
             return jax.tree.map(
                 lambda a: np.repeat(a[None], self.num_restarts, 0), self.first_start
             )
-        each = [
-            self.search._prepare(self.x0(key)) for key in self._start_keys(round, self.num_restarts)
-        ]
+        keys = streams.keys(self.key, streams.of_starts(round), self.num_restarts)
+        each = [self.problem.prepare(self.x0(key)) for key in keys]
         return jax.tree.map(lambda *leaves: np.stack(leaves), *each)
+
+    def _stepper(self, round: int, evaluator: Evaluator) -> Stepper:
+        """Where rounds can follow, those of several sizes share a program."""
+        stepper, size = self.problem.stepper, self._num_samples(round)
+        if self.goal.relaunches and stepper.antithetic:
+            sizes = sorted({self._num_samples(later) for later in range(MAX_DOUBLINGS + 1)})
+            while sizes:
+                least = sizes[0]
+                fits = (
+                    least % 2 == 0
+                    and stepper._replace(num_samples=least).held_size(self.like) == least
+                )
+                most = max(least, fits * evaluator.max_capacity(least, self._size))
+                rungs, sizes = [n for n in sizes if n <= most], [n for n in sizes if n > most]
+                if size in rungs and len(rungs) > 1:
+                    return stepper.on_ladder(Ladder(np.int32(rungs.index(size)), least, len(rungs)))
+        return stepper._replace(num_samples=size) if round else stepper
 
     @property
     def _is_drawn(self) -> bool:
@@ -127,18 +148,10 @@ class Rounds:
             jax.tree_util.all_leaves([self.x0]) or isinstance(self.x0, functools.partial)
         )
 
-    @functools.cached_property
-    def _abstract_state(self) -> State:
-        stepper: Any = self.search._stepper
-        return type(stepper).init.eval_shape(stepper, self.first_start)
-
     @property
     def _size(self) -> int:
-        return self.search.family.variates(self._abstract_state.params).size
+        return self.problem.stepper.variates(self.like).size
 
     def _num_samples(self, round: int) -> int:
-        first = self.search._stepper.batch_size(self._abstract_state)
+        first = self.problem.stepper.batch_size(self.like)
         return min(first << min(round, MAX_DOUBLINGS), MAX_SAMPLES)
-
-    def _start_keys(self, round: int, size: int) -> jax.Array:
-        return stream_keys(self.key, 2 * round + _STARTS, size)

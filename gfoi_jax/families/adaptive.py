@@ -13,17 +13,19 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from gfoi_jax import checks
+from gfoi_jax.core import checks
+from gfoi_jax.core.outliers import divide
+from gfoi_jax.core.pytree import PyTree
+from gfoi_jax.core.reductions import together
 from gfoi_jax.families.base import Width
 from gfoi_jax.families.covariance import Diagonal, Factor, Full
 from gfoi_jax.families.gaussian import Centre, VectorFamily
 from gfoi_jax.families.rates import Rates
-from gfoi_jax.pytree import PyTree
+from gfoi_jax.families.tilt import Tilt
 from gfoi_jax.sampling import Points
+from gfoi_jax.space import prefix
 from gfoi_jax.space.bounds import Start
 from gfoi_jax.space.box import Space
-from gfoi_jax.space.prefix import spread
-from gfoi_jax.tilt import Tilt
 
 # `"auto"` is full up to here. Learning a full matrix takes in the order of d² evaluations.
 MAX_AUTO_FULL = 200
@@ -83,7 +85,7 @@ class AdaptiveGaussian(VectorFamily):
 
     def init(self, start: Start) -> Adapted:
         space = Space.of(start)
-        given = space.layout.ravel(spread("sigma", self.sigma, start.x0, math.nan))
+        given = space.layout.ravel(prefix.broadcast("sigma", self.sigma, start.x0, math.nan))
         # Any wider, in many dimensions, the folds hide the slope and the search never narrows.
         share = min(1 / 4, 1 / math.sqrt(len(given)))
         stds = jnp.where(
@@ -109,8 +111,8 @@ class AdaptiveGaussian(VectorFamily):
         """Weights that sum to 1 for the better candidates, and negative ones for the worse."""
         weights = tilt.unpaired(tilt.weigh(self.default_scaling).weights)
         if tilt.scaling in (None, "rank"):
-            worse = jnp.minimum(tilt.utilities, 0)
-            weights -= self._rates(params, tilt).negative * worse / jnp.minimum(worse.sum(), -1e-9)
+            worse = jnp.maximum(-tilt.utilities, 0)
+            weights -= self._rates(params, tilt).negative * divide(worse, worse.sum())
         return jnp.where(tilt.is_informative, weights, 0).astype(params.centre.dtype)
 
     def statistics(self, params: Adapted, points: Points, x: PyTree, weights: jax.Array) -> Sums:
@@ -134,8 +136,9 @@ class AdaptiveGaussian(VectorFamily):
 
         # A later round is careful: pairs that cancel on a sharp ridge must not narrow it. Once
         # they outnumber the dimensions, that care would only slow it down.
-        is_careful = self.default_num_samples(params) < len(weights) <= 2 * size
-        signal, noise = _standardised_move(better, statistics, is_careful and tilt.is_paired)
+        is_later = self.default_num_samples(params) < tilt.size
+        is_careful = is_later & (tilt.size <= 2 * size) & tilt.is_paired
+        signal, noise = _standardised_move(better, statistics, tilt, is_careful)
         step_rate, shape_rate = informed * rates.step_path, informed * rates.shape_path
         step_path = _extend(params.step_path, signal, step_rate)
         path_variance = 1 - (1 - step_rate) ** 2 * (1 - params.path_variance)
@@ -147,11 +150,12 @@ class AdaptiveGaussian(VectorFamily):
         shape_path = _extend(params.shape_path, is_settled * signal, shape_rate)
 
         # Uneven weights carry less than the rates assume, so they teach the covariance less.
-        rank_mu = rates.rank_mu / jnp.maximum(1, rates.effective_size * jnp.sum(better**2))
+        total, squares = together(sums=(weights, better**2))
+        rank_mu = rates.rank_mu / jnp.maximum(1, rates.effective_size * squares)
         rank_one = informed * rates.rank_one
         forgotten = rank_one * jnp.where(is_settled, 1, (1 - shape_rate) ** 2)
         learnt = rank_mu * statistics.pull + factor.pull(rank_one[None], shape_path[None])
-        array = (1 - (forgotten + rank_mu * weights.sum()) / 2) * factor.array + learnt / 2
+        array = (1 - (forgotten + rank_mu * total) / 2) * factor.array + learnt / 2
 
         num_blind = jnp.where(tilt.least < jnp.inf, 0, params.num_blind + 1)
         growth = jnp.where(
@@ -189,7 +193,8 @@ class AdaptiveGaussian(VectorFamily):
 
     def _rates(self, params: Adapted, tilt: Tilt) -> Rates:
         size = len(params.centre)
-        return Rates.of(size, len(tilt.values), params.factor.speed_up(size))
+        speed_up = params.factor.speed_up(size)
+        return tilt.at_size(lambda count: Rates.of(size, count, speed_up), params.centre.dtype)
 
     def _factor_type(self, size: int) -> type[Factor]:
         if self.covariance == "full" and size > MAX_FULL:
@@ -201,19 +206,22 @@ class AdaptiveGaussian(VectorFamily):
         return Full if is_full else Diagonal
 
 
-def _standardised_move(weights: jax.Array, sums: Sums, in_pairs: bool) -> tuple[jax.Array, ...]:
+def _standardised_move(
+    weights: jax.Array, sums: Sums, tilt: Tilt, in_pairs: bool | jax.Array
+) -> tuple[jax.Array, ...]:
     """The weighted mean of z, shifted and scaled to mean 0 and variance 1 under random ranks.
 
     Step-size control reads any other variance as a signal. Mirrored and Sobol points are not
     independent, so this takes the variance over permutations of the weights, which suits all.
     If `in_pairs`, it takes only the swaps within mirrored pairs. Its root is returned too.
     """
-    count, size = len(weights), len(sums.move)
-    if in_pairs:
-        variance = jnp.sum((weights[::2] - weights[1::2]) ** 2) * sums.squares / (count * size)
-    else:
-        scatter = (sums.squares - jnp.sum(sums.total**2) / count) / ((count - 1) * size)
-        variance = jnp.sum((weights - 1 / count) ** 2) * scatter
+    count, size = tilt.size, len(sums.move)
+    scatter = (sums.squares - jnp.sum(sums.total**2) / count) / ((count - 1) * size)
+    offsets = jnp.where(tilt.is_used, weights - jnp.ones((), weights.dtype) / count, 0)
+    variance = jnp.sum(offsets**2) * scatter
+    if in_pairs is not False:
+        swaps = jnp.sum((weights[::2] - weights[1::2]) ** 2) * sums.squares / (count * size)
+        variance = jnp.where(in_pairs, swaps, variance)
     noise = jnp.sqrt(jnp.maximum(variance, 1e-12))
     return (sums.move - sums.total / count) / noise, noise
 

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from gfoi_jax.pytree import Node, PyTree
+from gfoi_jax.core.pytree import Node, PyTree
+from gfoi_jax.families.tilt import Scaling, Tilt
 from gfoi_jax.sampling import Points
 from gfoi_jax.space.bounds import Limits
 from gfoi_jax.space.layout import Layout
 from gfoi_jax.space.start import as_start
-from gfoi_jax.tilt import Scaling, Tilt
 
 
 class Mean(NamedTuple):

@@ -12,8 +12,8 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 
-from gfoi_jax.products import matmul
-from gfoi_jax.pytree import Node
+from gfoi_jax.core.matrices import along, matmul
+from gfoi_jax.core.pytree import Node
 
 
 class Factor(Node, abc.ABC):
@@ -73,7 +73,7 @@ class Full(Factor):
 
     @property
     def variances(self) -> jax.Array:
-        return jnp.sum(self.array**2, axis=0)
+        return along(jnp.add, self.array**2, axis=0)
 
 
 class Diagonal(Factor):

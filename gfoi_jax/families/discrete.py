@@ -7,24 +7,24 @@ near 0, or that outcome would never be drawn again.
 import abc
 from typing import Any
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
-from gfoi_jax import checks
+from gfoi_jax.core import checks
+from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.families.base import Family, Mean
-from gfoi_jax.pytree import PyTree
+from gfoi_jax.families.tilt import Tilt
 from gfoi_jax.sampling import Points
 from gfoi_jax.space.layout import Layout
 from gfoi_jax.space.start import as_start, refuse_entries
-from gfoi_jax.tilt import Tilt
 
 
 class Discrete(Family):
     """Independent variables, each of which takes one uniform number."""
 
-    rate: chex.Numeric = 0.5
+    rate: ArrayLike = 0.5
 
     def __post_init__(self) -> None:
         self._set(rate=checks.positive("rate", self.rate, most=1.0))

@@ -9,14 +9,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from gfoi_jax.core.pytree import Node, PyTree
 from gfoi_jax.families.base import Family
-from gfoi_jax.pytree import Node, PyTree
+from gfoi_jax.families.schedules import Gamma, check_gamma, gamma_at, power_schedule
+from gfoi_jax.families.tilt import Tilt
 from gfoi_jax.sampling import Points
-from gfoi_jax.schedules import Gamma, check_gamma, gamma_at, power_schedule
 from gfoi_jax.space.bounds import Limits, Start, bounded_start
 from gfoi_jax.space.box import Space
 from gfoi_jax.space.start import as_start
-from gfoi_jax.tilt import Tilt
 
 PAPER_SCHEDULE = power_schedule(0.2, 0.5)
 

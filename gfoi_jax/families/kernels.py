@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from gfoi_jax.core.pytree import PyTree, static
 from gfoi_jax.families.gaussian import Centre, Gaussian
-from gfoi_jax.pytree import PyTree, static
+from gfoi_jax.families.tilt import Tilt
 from gfoi_jax.sampling import Points
-from gfoi_jax.tilt import Tilt
 
 
 class Smoothed(Centre):

@@ -8,12 +8,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from gfoi_jax.core.pytree import Node, PyTree, static
 from gfoi_jax.families.base import Family, Width
-from gfoi_jax.pytree import Node, PyTree, static
+from gfoi_jax.families.tilt import Scaling, Tilt
 from gfoi_jax.sampling import Points
 from gfoi_jax.space import prefix
 from gfoi_jax.space.bounds import Limits
-from gfoi_jax.tilt import Scaling, Tilt
 
 
 class Parts(Node):

@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gfoi_jax import checks
+from gfoi_jax.core import checks
+from gfoi_jax.core.matrices import grams
+from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.families.base import Family, Mean
-from gfoi_jax.products import grams
-from gfoi_jax.pytree import PyTree
+from gfoi_jax.families.schedules import Gamma, check_gamma, gamma_at, power_schedule
+from gfoi_jax.families.tilt import Tilt
 from gfoi_jax.sampling import Points, gamma_variates
-from gfoi_jax.schedules import Gamma, check_gamma, gamma_at, power_schedule
 from gfoi_jax.space.start import as_start
-from gfoi_jax.tilt import Tilt
 
 
 class Wishart(Family):

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtr
 
-from gfoi_jax.products import matmul
+from gfoi_jax.core.matrices import along, matmul
+from gfoi_jax.core.pytree import select
 from gfoi_jax.sampling.point_sets import PointSet, Request, Sobol
 from gfoi_jax.sampling.points import Points
 
@@ -26,13 +27,14 @@ class Frame(PointSet):
     @classmethod
     def suits(cls, request: Request) -> bool:
         size = request.variates.size
-        return 1 < size <= MAX_DIMENSION and cls.size(request) <= MAX_SAMPLES_A_DIMENSION * size
+        least = cls.size(request) if request.ladder is None else request.ladder.least
+        return 1 < size <= MAX_DIMENSION and least <= MAX_SAMPLES_A_DIMENSION * size
 
     @classmethod
     def draw(cls, key: jax.Array, request: Request) -> Self:
         size = cls.size(request)
         normal = Sobol.draw(key, request).rows(0, size).base_normal
-        return cls(_turned_apart(normal), size, request.antithetic, request.variates)
+        return cls(_turned_apart(normal, len(normal)), size, request.antithetic, request.variates)
 
     def rows(self, start: int | jax.Array, size: int) -> Points:
         stride = 2 if self.antithetic else 1
@@ -41,21 +43,55 @@ class Frame(PointSet):
         return Points(normal, ndtr(normal), start, size, self.antithetic and size > 1)
 
 
-def _turned_apart(normal: jax.Array) -> jax.Array:
-    """Newton-Schulz steps towards the polar factor, which need only matrix products."""
+class LadderFrame(Frame):
+    """Mirrored points on a ladder: a `Frame` at its low rungs, and `plain` ones above."""
+
+    plain: Sobol
+    is_turned: jax.Array
+
+    @classmethod
+    def draw(cls, key: jax.Array, request: Request) -> Self:
+        ladder, plain = request.ladder, Sobol.draw(key, request)
+        assert ladder is not None
+        limit = MAX_SAMPLES_A_DIMENSION * request.variates.size
+        most = max(size for size in ladder.sizes if size <= limit)
+        normal = jnp.where(ladder.is_used[:most:2, None], plain.rows(0, most).base_normal, 0)
+        turned = _turned_apart(normal, jnp.minimum(ladder.size, most) // 2)
+        return cls(turned, ladder.capacity, True, request.variates, plain, ladder.size <= most)
+
+    def rows(self, start: int | jax.Array, size: int) -> Points:
+        turned, plain = super().rows(start, size), self.plain.rows(start, size)
+        return select(self.is_turned, turned, plain)
+
+
+def _turned_apart(normal: jax.Array, count: int | jax.Array) -> jax.Array:
+    """Newton-Schulz steps towards the polar factor, which need only matrix products.
+
+    The rows after the first `count` are zero, and stay so.
+    """
 
     def squares(rows: jax.Array) -> jax.Array:
-        return jnp.sum(rows**2, axis=1, keepdims=True) + 1e-30
+        return along(jnp.add, rows**2, axis=1)[:, None] + 1e-30
+
+    def reach(gram: jax.Array) -> jax.Array:
+        return along(jnp.maximum, along(jnp.add, jnp.abs(gram), axis=1), axis=0)
 
     def turn(_: jax.Array, rows: jax.Array) -> jax.Array:
         units = rows * jax.lax.rsqrt(squares(rows))
-        wide = units if count <= size else units.T
+        wide = units if is_wide else units.T
         gram = matmul(wide, wide.T)
         # Under this bound on the largest eigenvalue, no direction can flip.
-        bound = jnp.maximum(2 * max(1, count / size), jnp.abs(gram).sum(axis=1).max())
-        wide -= matmul(gram, wide) / (1.5 * bound)
-        return wide if count <= size else wide.T
+        bound = reach(gram)
+        if not (is_wide or isinstance(count, int)):
+            # Few rows have the tighter bound that they would have without the padding.
+            bound = jnp.where(count <= size, reach(matmul(units[:size], units[:size].T)), bound)
+        wide -= matmul(gram, wide) / (1.5 * jnp.maximum(least_bound, bound))
+        return wide if is_wide else wide.T
 
-    count, size = normal.shape
+    size = normal.shape[1]
+    is_wide, least_bound = (
+        len(normal) <= size,
+        jnp.maximum(2, 2 * count / size).astype(normal.dtype),
+    )
     turned = jax.lax.fori_loop(0, _NUM_ITERATIONS, turn, normal)
     return turned * jnp.sqrt(squares(normal) / squares(turned))

@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gfoi_jax.pytree import Node, static
+from gfoi_jax.core.pytree import Node, static
 from gfoi_jax.sampling import sobol
+from gfoi_jax.sampling.ladder import Ladder
 from gfoi_jax.sampling.points import Points
 from gfoi_jax.sampling.words import sign_bit, word_dtype
 
@@ -36,6 +37,7 @@ class Request(NamedTuple):
             some of Sobol's columns are alike, which an adaptive covariance would learn.
         turned_apart: Whether even directions matter more than exactly normal rows.
         outcomes: Gives `Family.outcomes`.
+        ladder: If the number of rows is only a capacity, how many of them are in use.
     """
 
     variates: jax.ShapeDtypeStruct
@@ -45,6 +47,7 @@ class Request(NamedTuple):
     shuffled: bool = False
     turned_apart: bool = False
     outcomes: Callable[[], list[jax.Array | None]] = list
+    ladder: Ladder | None = None
 
 
 class PointSet(Node, abc.ABC):

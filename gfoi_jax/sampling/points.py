@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
-from gfoi_jax.products import matmul
-from gfoi_jax.pytree import Node, static
+from gfoi_jax.core.matrices import matmul
+from gfoi_jax.core.pytree import Node, static
 from gfoi_jax.sampling import words
 
 
@@ -61,11 +61,10 @@ class Points(Node):
 
     def pooled(self, weights: jax.Array) -> jax.Array:
         """The weight of each stored row, with that of its mirror added."""
-        return (
-            jnp.pad(weights, (0, self.size % 2)).reshape(-1, 2).sum(axis=1)
-            if self.paired
-            else weights
-        )
+        if not self.paired:
+            return weights
+        pairs = jnp.pad(weights, (0, self.size % 2)).reshape(-1, 2)
+        return pairs[:, 0] + pairs[:, 1]
 
     @property
     def base_indices(self) -> jax.Array:

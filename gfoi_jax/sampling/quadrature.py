@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr, ndtri
 
-from gfoi_jax.pytree import static
+from gfoi_jax.core.pytree import static
 from gfoi_jax.sampling.point_sets import PointSet, Request
 from gfoi_jax.sampling.points import Points
 

@@ -1,4 +1,4 @@
-"""Sobol's sequence as folded words, from the direction numbers of Joe and Kuo that SciPy ships.
+"""Sobol's sequence as folded words.
 
 Point i is the XOR of the direction numbers picked by the bits of i, so any row can be made alone.
 
@@ -13,11 +13,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.stats import qmc
 
+from gfoi_jax.sampling import direction_numbers
 from gfoi_jax.sampling.words import sign_bit
-
-MAX_DIMENSION = qmc.Sobol.MAXDIM
 
 
 def first_rows(num_rows: int, stride: int, shift: jax.Array, directions: Any) -> jax.Array:
@@ -40,7 +38,7 @@ def directions_for(
     shift: jax.Array, order: jax.Array | None, num_samples: int, antithetic: bool
 ) -> Any:
     """The direction numbers of the first `num_samples` points, with the columns in `order`."""
-    num_tiles = -(-len(shift) // MAX_DIMENSION)
+    num_tiles = -(-len(shift) // direction_numbers.MAX_DIMENSION)
     directions = _directions(-(-len(shift) // num_tiles), num_samples, antithetic, shift.dtype)
     if order is None:
         return directions
@@ -64,13 +62,7 @@ def _table(indices: Any, directions: Any, dimension: int) -> Any:
 @functools.lru_cache(maxsize=32)
 def _directions(dimension: int, num_samples: int, antithetic: bool, dtype: np.dtype) -> np.ndarray:
     """The direction numbers that `num_samples` points need, one row for each bit of the index."""
-    engine = qmc.Sobol(dimension, scramble=False)
-    fractions = []
-    for bit in range((num_samples - 1).bit_length()):
-        # SciPy counts in Gray code, where point 2^(k+1) − 1 is direction number k alone.
-        if skip := 2 ** (bit + 1) - 1 - engine.num_generated:
-            engine.fast_forward(skip)
-        fractions.append(engine.random(1)[0])
+    fractions = direction_numbers.fractions(dimension, (num_samples - 1).bit_length())
     directions = np.ldexp(fractions, 8 * dtype.itemsize).astype(dtype)
     if antithetic:
         return directions

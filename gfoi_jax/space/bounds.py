@@ -1,15 +1,15 @@
 """Read the `bounds` option, in any of its forms, and check it against the start."""
 
+import sys
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
 
-from gfoi_jax import checks
-from gfoi_jax.pytree import PyTree
-from gfoi_jax.space.prefix import spread
+from gfoi_jax.core import checks
+from gfoi_jax.core.pytree import PyTree
+from gfoi_jax.space import prefix
 from gfoi_jax.space.start import as_start, is_number_list
 
 
@@ -31,7 +31,8 @@ def readings(bounds: Any) -> tuple[Limits, ...]:
     """What `bounds` may mean, the likelier first. Only two pairs of numbers can mean two things."""
     if bounds is None:
         return ()
-    if isinstance(bounds, scipy.optimize.Bounds):
+    # SciPy's optimisers are slow to import, and whoever holds a `Bounds` has done so already.
+    if isinstance(bounds, getattr(sys.modules.get("scipy.optimize"), "Bounds", ())):
         return (Limits(np.asarray(bounds.lb, float), np.asarray(bounds.ub, float)),)
     items = list(bounds) if _is_sequence(bounds) else []
     if items and all(isinstance(item, Limits) for item in items):
@@ -70,8 +71,8 @@ def bounded_start(x0: PyTree, candidates: tuple[Limits, ...]) -> Start:
 
 
 def _fit(x0: PyTree, start: PyTree, limits: Limits) -> Start:
-    lower = spread("bounds", limits.lower, start, -np.inf)
-    upper = spread("bounds", limits.upper, start, np.inf)
+    lower = prefix.broadcast("bounds", limits.lower, start, -np.inf)
+    upper = prefix.broadcast("bounds", limits.upper, start, np.inf)
     given = jax.tree.leaves(x0, is_leaf=is_number_list)
     leaves, structure = jax.tree.flatten_with_path(start)
     rows = []

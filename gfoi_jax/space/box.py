@@ -7,7 +7,7 @@ a point in the box.
 import jax
 import jax.numpy as jnp
 
-from gfoi_jax.pytree import Node, PyTree
+from gfoi_jax.core.pytree import Node, PyTree
 from gfoi_jax.space.bounds import Start
 from gfoi_jax.space.layout import Layout
 

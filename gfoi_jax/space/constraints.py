@@ -12,8 +12,8 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from gfoi_jax.pytree import Node
-from gfoi_jax.tilt import spread
+from gfoi_jax.core.outliers import robust_std
+from gfoi_jax.core.pytree import Node
 
 # Less stiff, a concave Lagrangian has no minimum. Stiffer, the search crawls along the boundary.
 _STIFFNESS = 2.0
@@ -49,7 +49,7 @@ class Lagrangian(Penalty):
     def apply(self, values: jax.Array, constraints: jax.Array) -> tuple[jax.Array, Self]:  # type: ignore[override]
         valid = _is_valid(values, constraints)
         counted = (valid & jnp.isfinite(values))[:, None] & jnp.isfinite(constraints)
-        widths = jax.vmap(_spread, 1)(constraints, counted)
+        widths = jax.vmap(_std_where, 1)(constraints, counted)
         varies = widths > 0
         units = jnp.where(varies, widths, 1)
         # In units of their own spread. The cap keeps the squares finite.
@@ -58,7 +58,9 @@ class Lagrangian(Penalty):
 
         centred = levels - jnp.where(counted, levels, 0).sum(0) / jnp.maximum(counted.sum(0), 1)
         pull = jnp.sum(slopes * centred, axis=1)
-        plain, scale = (_spread(v, valid & jnp.isfinite(values)) for v in (values, values + pull))
+        plain, scale = (
+            _std_where(v, valid & jnp.isfinite(values)) for v in (values, values + pull)
+        )
         stiffness = _STIFFNESS * jnp.where(scale > 0, scale, 1)
         active = jnp.maximum(levels, -slopes / stiffness)
         merit = values + jnp.sum(active * (slopes + stiffness * active / 2), axis=1)
@@ -98,6 +100,6 @@ def _is_valid(values: jax.Array, constraints: jax.Array) -> jax.Array:
     )
 
 
-def _spread(values: jax.Array, where: jax.Array) -> jax.Array:
+def _std_where(values: jax.Array, where: jax.Array) -> jax.Array:
     least = jnp.min(values, where=where, initial=jnp.inf)
-    return spread(jnp.where(where, values - least, jnp.inf))
+    return robust_std(jnp.where(where, values - least, jnp.inf))

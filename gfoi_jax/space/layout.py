@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gfoi_jax.pytree import PyTree
+from gfoi_jax.core.pytree import PyTree
 
 
 @jax.tree_util.register_static

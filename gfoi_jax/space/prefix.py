@@ -1,4 +1,4 @@
-"""Spread an option such as `sigma` or a bound, given as a pytree prefix, over all of `x0`."""
+"""Broadcast an option such as `sigma` or a bound, given as a pytree prefix, over all of `x0`."""
 
 from typing import Any
 
@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gfoi_jax import checks
-from gfoi_jax.pytree import PyTree
+from gfoi_jax.core import checks
+from gfoi_jax.core.pytree import PyTree
 
 
-def spread(name: str, prefix: PyTree, tree: PyTree, default: float) -> PyTree:
+def broadcast(name: str, prefix: PyTree, tree: PyTree, default: float) -> PyTree:
     """A pytree shaped like `tree`. Where `prefix` has None or lacks a key, it holds `default`."""
 
     def fill(path: jax.tree_util.KeyPath, leaf: Any) -> Any:
-        return _broadcast(name, path, find(prefix, path), leaf.shape, default)
+        return _to_shape(name, path, find(prefix, path), leaf.shape, default)
 
     check_paths(name, prefix, tree)
     return jax.tree.map_with_path(fill, tree)
@@ -39,7 +39,7 @@ def check_paths(name: str, prefix: PyTree, tree: PyTree, is_leaf: Any = None) ->
             raise ValueError(f"{name} has an entry {jax.tree_util.keystr(path)}, but x0 has none.")
 
 
-def _broadcast(
+def _to_shape(
     name: str, path: jax.tree_util.KeyPath, node: Any, shape: tuple[int, ...], default: float
 ) -> Any:
     filled = jax.tree.map(lambda v: default if v is None else v, node, is_leaf=lambda v: v is None)

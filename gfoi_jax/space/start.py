@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gfoi_jax import checks
-from gfoi_jax.pytree import PyTree
+from gfoi_jax.core import checks
+from gfoi_jax.core.pytree import PyTree
 
 
 def is_number_list(node: Any) -> bool:

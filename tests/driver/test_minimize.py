@@ -5,7 +5,7 @@ import pytest
 
 import gfoi_jax as gfoi
 from gfoi_jax import Status
-from tests.helpers import Counted, sphere
+from tests.helpers import compilations, sphere
 
 X0 = np.array([1.0, -1.0, 2.0])
 PAPER = gfoi.Gaussian()
@@ -48,13 +48,14 @@ def test_start_may_be_a_function_of_a_key():
 
 
 def test_later_calls_reuse_the_compilation():
-    fun = Counted(lambda x, shift: sphere(x - shift))
+    def fun(x, shift):
+        return sphere(x - shift)
+
     gfoi.minimize(fun, X0, (0.0,), family=PAPER, num_steps=3)
-    traces = fun.calls
-    gfoi.minimize(
-        fun, -X0, (1.0,), key=1, family=gfoi.Gaussian(gfoi.power_schedule(1, 1)), num_steps=9
-    )
-    assert fun.calls == traces
+    with compilations() as compiled:
+        family = gfoi.Gaussian(gfoi.power_schedule(1, 1))
+        gfoi.minimize(fun, -X0, (1.0,), key=1, family=family, num_steps=9)
+    assert compiled == []
 
 
 def test_target_stops_at_the_first_step_that_reaches_it():
@@ -119,19 +120,6 @@ def test_noisy_answer_is_the_centre_valued_by_fresh_draws(num_restarts):
 def test_bad_option_is_named(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         gfoi.minimize(sphere, X0, **options)
-
-
-SHIFT = 0.0
-
-
-def reads_a_global(x):
-    return sphere(x - SHIFT)
-
-
-def test_a_changed_global_is_not_hidden_by_the_compilation_cache(monkeypatch):
-    np.testing.assert_allclose(gfoi.minimize(reads_a_global, X0).x, 0.3, atol=1e-5)
-    monkeypatch.setitem(globals(), "SHIFT", 1.0)
-    np.testing.assert_allclose(gfoi.minimize(reads_a_global, X0).x, 1.3, atol=1e-5)
 
 
 @pytest.mark.parametrize("jit", [True, False])

@@ -146,3 +146,20 @@ def test_args_reach_a_python_objective_as_the_same_objects():
     log = []
     result = gfoi.minimize(lambda x, log: log.append(x) or 0, X0, (log,), jit=False, num_steps=2)
     assert len(log) == result.nfev
+
+
+def test_workers_of_a_noisy_objective_keep_to_the_cpu(monkeypatch):
+    monkeypatch.delenv("JAX_PLATFORMS", raising=False)
+
+    def fun(x, key):
+        return (jax.config.jax_platforms != "cpu") + 0 * jax.random.normal(key)
+
+    result = gfoi.minimize(fun, X0, noisy=True, workers=2, num_steps=1)
+    assert result.history.max_value.max() == result.fun == 0
+
+
+def test_all_cores_means_those_of_the_quota(monkeypatch):
+    monkeypatch.setattr(os, "cpu_count", lambda: 64)
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
+    result = gfoi.minimize(lambda x: os.getpid(), X0, workers=-1, num_steps=1)
+    assert result.fun == os.getpid()

@@ -5,22 +5,25 @@ import pytest
 
 import gfoi_jax as gfoi
 from gfoi_jax import Status
-from tests.helpers import Counted, sphere
+from tests.helpers import compilations, sphere
 
 
 def rastrigin(x):
     return jnp.sum(x**2 + 10 * (1 - jnp.cos(2 * jnp.pi * x)))
 
 
-def test_rounds_double_the_samples_until_the_global_minimum_is_found():
-    fun, options = Counted(rastrigin), {"sigma": 2, "target": 1e-3, "max_evals": 100_000}
-    result = gfoi.minimize(fun, np.full(4, 3.0), **options)
+def test_rounds_double_the_samples_until_the_global_minimum_is_found_and_share_one_loop():
+    options = {"sigma": 2, "target": 1e-3, "max_evals": 100_000}
+    with compilations() as compiled:
+        result = gfoi.minimize(rastrigin, np.full(4, 3.0), **options)
     sizes = np.diff(result.history.nfev[0])
     assert result.status == Status.TARGET
     assert set(sizes[1:] / sizes[:-1]) == {1, 2}
-    traces = fun.calls
-    assert gfoi.minimize(fun, np.full(4, 3.0), **options).fun == result.fun
-    assert fun.calls == traces
+    if jax.default_backend() == "cpu":
+        assert compiled.count("jit(_advance)") == 1
+    with compilations() as compiled:
+        assert gfoi.minimize(rastrigin, np.full(4, 3.0), **options).fun == result.fun
+    assert compiled == []
 
 
 def test_later_rounds_keep_to_the_bounds_and_to_a_fixed_coordinate():

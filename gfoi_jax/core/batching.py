@@ -1,0 +1,38 @@
+"""Let each problem of a `vmap` stop by itself, in a loop that JAX does not see as batched.
+
+If a loop's condition is batched, JAX batches all that it carries. Problems that share a key would
+then each draw the same points for themselves, which is a large part of a small problem's step.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+
+from gfoi_jax.core.pytree import PyTree, select
+
+
+@custom_vmap
+def for_any(flag: jax.Array) -> jax.Array:
+    """`flag`. Under `vmap`, whether it holds for any problem."""
+    return flag
+
+
+@for_any.def_vmap
+def _for_any_batched(size: int, is_batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
+    return for_any(jnp.any(flags)), False
+
+
+@custom_vmap
+def unless_over(is_running: jax.Array, new: PyTree, old: PyTree) -> PyTree:
+    """`new`, inside a loop that runs while `for_any(is_running)`. Under `vmap`, `old` for those
+    problems that are not running."""
+    return new
+
+
+@unless_over.def_vmap
+def _unless_over_batched(size: int, is_batched: list[Any], *args: PyTree) -> tuple[PyTree, PyTree]:
+    axes = jax.tree.map(lambda flag: 0 if flag else None, is_batched)
+    kept = jax.vmap(select, tuple(axes))(*args)
+    return kept, jax.tree.map(lambda _: True, kept)

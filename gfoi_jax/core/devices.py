@@ -1,0 +1,76 @@
+"""Share work out over the devices of a mesh.
+
+Everything goes in and comes out whole on every device. In between, each device does its own share
+under `shard_map`, so the collectives written here are all that crosses between them. A mesh's axes
+count as one long row of devices.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from gfoi_jax.core.pytree import PyTree
+
+
+def check_mesh(mesh: Any) -> None:
+    """Check the `mesh` option."""
+    if mesh is not None and not (isinstance(mesh, Mesh) and mesh.axis_names):
+        raise TypeError(
+            f"mesh={mesh!r} is not allowed: it must be a jax.sharding.Mesh, such as "
+            "jax.make_mesh((jax.device_count(),), ('devices',))."
+        )
+
+
+def is_cpu() -> bool:
+    """Whether what is compiled now will run on a CPU."""
+    device = jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
+    return getattr(device, "platform", device) == "cpu"
+
+
+def on_each(mesh: Mesh | None, function: Callable[..., PyTree], *args: PyTree) -> PyTree:
+    """Call `function` on every device. It may use those below, and must end alike on all."""
+    if mesh is None:
+        return function(*args)
+    whole = PartitionSpec()
+
+    def gathered(leaf: jax.Array) -> jax.Array:
+        """JAX does this unasked, except along axes of the `Explicit` type."""
+        is_split = any(jax.typeof(leaf).sharding.spec)
+        return jax.reshard(leaf, NamedSharding(mesh, whole)) if is_split else leaf
+
+    # JAX's check would refuse ordinary objectives, such as a scan whose carry starts as a constant.
+    mapped = jax.shard_map(function, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
+    return mapped(*jax.tree.map(gathered, args))
+
+
+def index(mesh: Mesh) -> jax.Array:
+    """This device's place in the row."""
+    return jax.lax.axis_index(mesh.axis_names)
+
+
+def own_rows(mesh: Mesh, tree: PyTree) -> PyTree:
+    """This device's share of each leaf's rows. The last row is repeated to fill short shares."""
+
+    def share(leaf: jax.Array) -> jax.Array:
+        size = -(-len(leaf) // mesh.size)
+        return leaf[jnp.minimum(size * index(mesh) + jnp.arange(size), len(leaf) - 1)]
+
+    return jax.tree.map(share, tree)
+
+
+def joined(mesh: Mesh, size: int, tree: PyTree, axis: int = 0) -> PyTree:
+    """All devices' shares in a row, up to `size`."""
+
+    def join(leaf: jax.Array) -> jax.Array:
+        whole = jax.lax.all_gather(leaf, mesh.axis_names, axis=axis, tiled=True)
+        return jax.lax.slice_in_dim(whole, 0, size, axis=axis)
+
+    return jax.tree.map(join, tree)
+
+
+def summed(mesh: Mesh, tree: PyTree) -> PyTree:
+    """The sum over all devices, in each leaf's own dtype."""
+    return jax.tree.map(lambda a, b: a.astype(b.dtype), jax.lax.psum(tree, mesh.axis_names), tree)

@@ -1,0 +1,64 @@
+"""Matrix products for the step: in full precision, and fast when they are tiny."""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+
+# On a CPU, XLA calls a library for a product of two matrices. Up to this many multiplications, the
+# call costs more than doing them, and it keeps a small loop from being compiled into one kernel.
+_MAX_INLINE = 2_048
+_MAX_UNROLLED = 8
+
+
+def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
+    """`a @ b`, where `b` is a matrix or a stack of them.
+
+    Accelerators round float32 products by default, which would feed errors into the state.
+    """
+    if a.ndim > 1 and a.shape[-2] * a.shape[-1] * b.shape[-1] <= _MAX_INLINE:
+        return jax.lax.platform_dependent(a, b, cpu=_inline, default=_by_library)
+    return _by_library(a, b)
+
+
+def along(
+    operation: Callable[[jax.Array, jax.Array], jax.Array], x: jax.Array, axis: int
+) -> jax.Array:
+    """Reduce along an axis, by `jnp.add` or `jnp.maximum`.
+
+    Under `vmap`, XLA hands a reduction to a library that is slow along a short axis, and with it
+    the arithmetic around it. So a short one is written out.
+    """
+    if x.shape[axis] <= _MAX_UNROLLED:
+        return functools.reduce(operation, jnp.unstack(x, axis=axis))
+    return {jnp.add: jnp.sum, jnp.maximum: jnp.max}[operation](x, axis=axis)
+
+
+def grams(factors: jax.Array) -> jax.Array:
+    """FᵀF for each F in a stack."""
+
+    def by_library(factors: jax.Array) -> jax.Array:
+        return _by_library(factors.mT, factors)
+
+    def unrolled(factors: jax.Array) -> jax.Array:
+        """On a CPU, XLA's batched product spends microseconds on every small matrix."""
+        return _added([row[:, :, None] * row[:, None, :] for row in jnp.unstack(factors, axis=1)])
+
+    if factors.shape[-1] > _MAX_UNROLLED:
+        return by_library(factors)
+    return jax.lax.platform_dependent(factors, cpu=unrolled, default=by_library)
+
+
+def _inline(a: jax.Array, b: jax.Array) -> jax.Array:
+    if a.shape[-1] > _MAX_UNROLLED:
+        return jnp.sum(a[..., None] * b[..., None, :, :], axis=-2)
+    return _added([a[..., k, None] * b[..., None, k, :] for k in range(a.shape[-1])])
+
+
+def _added(terms: Sequence[jax.Array]) -> jax.Array:
+    return sum(terms[1:], start=terms[0])
+
+
+def _by_library(a: jax.Array, b: jax.Array) -> jax.Array:
+    return jnp.matmul(a, b, precision="highest")

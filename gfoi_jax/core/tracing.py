@@ -1,0 +1,241 @@
+"""Trace a function into two parts: what it computes, and the numbers that it computes with.
+
+The first part can be compared, so two functions that compute alike share their programs. The second
+goes into those programs as arguments, so nothing that a function reads is ever out of date.
+"""
+
+import hashlib
+import itertools
+import weakref
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+from gfoi_jax.core.pytree import Node, PyTree, Static, static
+
+# Primitives that only call a body, and the parameter that holds it. No derivative is taken here.
+_CALLS = {
+    "jit": "jaxpr",
+    "remat2": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+}
+# Floats that are written into a function become arguments too, up to this many. More than that come
+# from an unrolled loop, and passing them would cost more than it saves.
+_MAX_SCALARS = 256
+
+
+class Instruction(NamedTuple):
+    """One primitive, which reads and writes numbered slots."""
+
+    primitive: Any
+    params: dict[str, Any]
+    context: Any
+    reads: tuple[int, ...]
+    writes: tuple[int, ...]
+
+
+class Computation:
+    """What a function computes. It equals any other that computes the same from its arguments.
+
+    Attributes:
+        owner: None, unless it still refers to something of the user's, such as a callback or data
+            inside a loop's body. Then it is a weak reference to the function that was traced.
+    """
+
+    def __init__(self, listing: "_Listing", results: Sequence[int], structure: Any, owner: Any):
+        self._instructions, self._fixed = listing.instructions, listing.fixed
+        self._arguments = (*listing.inputs, *listing.operands)
+        self._results, self._structure = tuple(results), structure
+        parts = [(i.primitive, _essence(i), repr(i.context), *i[3:]) for i in self._instructions]
+        summary = _Summary()
+        self._key = (summary.of((parts, self._fixed)), self._arguments, self._results, structure)
+        self._hash = hash(self._key)
+        self.owner = _weakly(owner) if summary.refers_to_user else None
+
+    def __call__(self, *arguments: Any) -> PyTree:
+        slots = self._fixed | dict(zip(self._arguments, arguments, strict=True))
+        for primitive, params, context, reads, writes in self._instructions:
+            with context.manager:
+                made = primitive.bind(*map(slots.get, reads), **primitive.get_bind_params(params))
+            slots.update(zip(writes, made if primitive.multiple_results else [made], strict=True))
+        return self._structure.unflatten(map(slots.get, self._results))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Computation) and self._key == other._key)
+
+
+class Traced(Node):
+    """A function as it was when `trace` saw it. Its leaves are all the numbers that it reads."""
+
+    operands: list[Any]
+    computation: Computation = static()
+
+    def __call__(self, *inputs: PyTree) -> PyTree:
+        return self.computation(*jax.tree.leaves(inputs), *self.operands)
+
+
+def trace(
+    function: Callable[..., PyTree], like: tuple[PyTree, ...], data: PyTree, owner: Any
+) -> tuple[Traced, PyTree]:
+    """Trace `function(*inputs, data)` afresh, for inputs shaped `like`. Also give its shapes.
+
+    `owner` is the user's function. No program that refers to their objects outlives it.
+    """
+    # JAX would answer for a function that it has seen from its cache, so it gets a new one.
+    closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*like, data)
+    listing, given = _Listing(), jax.tree.leaves(data)
+    num_inputs = len(closed.in_avals) - len(given)
+    listing.inputs = [listing.new_slot() for _ in range(num_inputs)]
+    slots = map(listing.operand, given, closed.in_avals[num_inputs:])
+    results = listing.add(closed, [*listing.inputs, *slots])
+    listing.free_scalars()
+    computation = Computation(listing, results, jax.tree.structure(shapes), owner)
+    return Traced(list(listing.operands.values()), computation), shapes
+
+
+class _Listing:
+    """A jaxpr being written out as instructions, with its calls opened and its data taken out."""
+
+    def __init__(self) -> None:
+        self.instructions: list[Instruction] = []
+        self.inputs: list[int] = []
+        self.operands: dict[int, Any] = {}
+        self.fixed: dict[int, Any] = {}
+        self.new_slot = itertools.count().__next__
+
+    def operand(self, value: Any, aval: Any) -> int:
+        slot = self.new_slot()
+        self.operands[slot] = _typed(value, aval)
+        return slot
+
+    def add(self, body: Any, inputs: Sequence[int]) -> list[int]:
+        """Append a jaxpr's equations, and give the slots of its results."""
+        jaxpr, consts = _opened(body)
+        slots = dict(zip(jaxpr.invars, inputs, strict=True))
+        slots |= {v: self.operand(c, v.aval) for v, c in zip(jaxpr.constvars, consts, strict=True)}
+
+        def read(atom: Any) -> int:
+            if not isinstance(atom, Literal):
+                return slots[atom]
+            if atom.aval.shape:
+                return self.operand(atom.val, atom.aval)
+            self.fixed[slot := self.new_slot()] = _typed(atom.val, atom.aval)
+            return slot
+
+        for eqn in jaxpr.eqns:
+            reads = tuple(map(read, eqn.invars))
+            if _is_worth_opening(eqn):
+                writes = tuple(self.add(eqn.params[_CALLS[eqn.primitive.name]], reads))
+            else:
+                writes = tuple(self.new_slot() for _ in eqn.outvars)
+                self.instructions += [
+                    Instruction(eqn.primitive, eqn.params, eqn.ctx, reads, writes)
+                ]
+            slots.update(zip(eqn.outvars, writes, strict=True))
+        return list(map(read, jaxpr.outvars))
+
+    def free_scalars(self) -> None:
+        """Make operands of the floats. An exponent stays, since XLA makes x**2.0 a product."""
+        exponents = {i.reads[1] for i in self.instructions if i.primitive.name == "pow"}
+        floats = [
+            slot
+            for slot, value in self.fixed.items()
+            if jax.dtypes.issubdtype(value.dtype, np.inexact) and slot not in exponents
+        ]
+        if len(floats) <= _MAX_SCALARS:
+            self.operands |= {slot: self.fixed.pop(slot) for slot in floats}
+
+
+class _Summary:
+    """Makes hashable stand-ins, which are equal only for things that compute alike."""
+
+    def __init__(self) -> None:
+        self.refers_to_user = False
+        self._jaxprs: dict[int, Hashable] = {}
+
+    def of(self, value: Any) -> Hashable:
+        if isinstance(value, int | str | None):
+            return value
+        if isinstance(value, Jaxpr | ClosedJaxpr):
+            if id(value) not in self._jaxprs:
+                self._jaxprs[id(value)] = self._of_jaxpr(value)
+            return self._jaxprs[id(value)]
+        if isinstance(value, dict):
+            return tuple((name, self.of(item)) for name, item in value.items())
+        if type(value) in (list, tuple) or (isinstance(value, tuple) and any(_bodies(value))):
+            return tuple(map(self.of, value))
+        if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+            return value.dtype, self.of(jax.random.key_data(value))
+        if isinstance(value, float | complex) or hasattr(type(value), "__array__"):
+            array = np.asarray(value)
+            return array.dtype, array.shape, hashlib.sha256(array.tobytes()).digest()
+        self.refers_to_user |= callable(value)
+        return Static(value)
+
+    def _of_jaxpr(self, body: Any) -> Hashable:
+        jaxpr, consts = _opened(body)
+        self.refers_to_user |= bool(consts)
+        numbers: dict[Any, int] = {}
+
+        def name(atom: Any) -> Hashable:
+            if isinstance(atom, Literal):
+                return atom.aval, self.of(_typed(atom.val, atom.aval))
+            return atom.aval, numbers.setdefault(atom, len(numbers))
+
+        head = tuple(map(name, (*jaxpr.constvars, *jaxpr.invars)))
+        lines = tuple(
+            (e.primitive, self.of(_essence(e)), repr(e.ctx), *map(name, (*e.invars, *e.outvars)))
+            for e in jaxpr.eqns
+        )
+        return self.of(list(consts)), head, lines, tuple(map(name, jaxpr.outvars))
+
+
+def _essence(operation: JaxprEqn | Instruction) -> dict[str, Any]:
+    """The parameters that bear on the result. A call's name and its derivative rules do not."""
+    params, name = operation.params, operation.primitive.name
+    if name == "jit":
+        return params | {"name": None}
+    return {"body": params[_CALLS[name]]} if name in _CALLS else params
+
+
+def _is_worth_opening(eqn: JaxprEqn) -> bool:
+    """A `jit` that holds no data stays whole, so that it is lowered once however often it runs."""
+    name = eqn.primitive.name
+    return name in _CALLS and (name != "jit" or _holds_data(eqn.params["jaxpr"]))
+
+
+def _holds_data(body: Any) -> bool:
+    jaxpr, consts = _opened(body)
+    calls = (eqn for eqn in jaxpr.eqns if eqn.primitive.name in _CALLS)
+    return bool(consts) or any(_holds_data(e.params[_CALLS[e.primitive.name]]) for e in calls)
+
+
+def _bodies(values: tuple[Any, ...]) -> Iterator[bool]:
+    return (isinstance(value, Jaxpr | ClosedJaxpr) for value in values)
+
+
+def _opened(body: Any) -> tuple[Any, Sequence[Any]]:
+    return (body.jaxpr, body.consts) if isinstance(body, ClosedJaxpr) else (body, ())
+
+
+def _typed(value: Any, aval: Any) -> Any:
+    """A number from the host, in the dtype that it was traced with."""
+    if isinstance(value, jax.Array | jax.Ref):
+        return value
+    with np.errstate(over="ignore"):
+        return np.asarray(value).astype(aval.dtype, copy=False)
+
+
+def _weakly(function: Any) -> Any:
+    try:
+        return weakref.ref(getattr(function, "__self__", function))
+    except TypeError:
+        return None

@@ -1,0 +1,80 @@
+"""Describe the settings that fix a run's path, so that a checkpoint can tell its own run."""
+
+import dataclasses
+import hashlib
+import json
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gfoi_jax.core.pytree import Node, PyTree, is_numeric
+from gfoi_jax.driver.checkpoint import contents
+from gfoi_jax.driver.checkpoint.archive import Header, UnusableError
+from gfoi_jax.driver.rounds import Rounds
+
+
+def settings_of(rounds: Rounds, num_constraints: int | None) -> dict[str, Any]:
+    """Plain data, by the name of each option. Budgets, workers and `fun` itself are not in it."""
+    objective, _, stepper = rounds.problem
+    names = ("num_samples", "sampler", "antithetic", "scaling", "projection", "noisy")
+    settings = {name: getattr(stepper, name) for name in names} | {
+        "family": _describe(stepper.family),
+        "x0 or bounds": _digest(rounds.starts(0)),
+        "args": contents.digest(objective.args),
+        "key": np.asarray(jax.random.key_data(rounds.key)).tolist(),
+        "num_restarts": rounds.num_restarts,
+        "record_mean": rounds.record_mean,
+        "constraints": num_constraints,
+        "precision": jax.dtypes.canonicalize_dtype(float).name,
+    }
+    return json.loads(json.dumps(settings))
+
+
+def check(header: Header, settings: dict[str, Any], rounds: Rounds) -> None:
+    """Refuse a file that another call wrote. A run in float32 may go on in float64."""
+    stored, expected = header["settings"], dict(settings)
+    if (stored["precision"], settings["precision"]) == ("float32", "float64"):
+        with jax.enable_x64(False):
+            expected = settings_of(dataclasses.replace(rounds), settings["constraints"])
+    if header["version"] == 1:
+        expected["args"] = _digest(rounds.problem.objective.args)
+    if differing := [name for name in expected if stored.get(name) != expected[name]]:
+        changes = "; ".join(f"{k} was {stored.get(k)} and is {expected[k]}" for k in differing)
+        raise UnusableError(f"comes from a run with other settings: {changes}")
+
+
+def _describe(value: Any) -> Any:
+    if isinstance(value, Node):
+        fields = dataclasses.fields(value)  # type: ignore[arg-type]
+        return {type(value).__name__: {f.name: _describe(getattr(value, f.name)) for f in fields}}
+    if value is None or isinstance(value, str | float | int):
+        return value
+    if not jax.tree_util.all_leaves([value]):
+        leaves = jax.tree.leaves_with_path(value, lambda node: isinstance(node, Node))
+        return {jax.tree_util.keystr(path): _describe(leaf) for path, leaf in leaves}
+    if callable(value):
+        # A schedule has no name to go by, but a few of its values tell it from another.
+        try:
+            return [f"{float(value(jnp.int32(count))):.4g}" for count in (0, 10, 1_000)]
+        except (TypeError, ValueError):
+            return "function"
+    return _digest(value)
+
+
+def _digest(tree: PyTree) -> str:
+    """The shapes of the arrays and a hash of the data. Other objects count by their type alone."""
+    digest, shapes = hashlib.sha256(), []
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            leaf = jax.random.key_data(leaf)
+        elif not is_numeric(leaf) and hasattr(leaf, "__array__"):
+            leaf = np.asarray(leaf)
+        if is_numeric(leaf) or isinstance(leaf, str):
+            array = np.asarray(leaf)
+            digest.update(array.tobytes())
+            shapes.append(f"{array.dtype.name}{list(array.shape)}")
+        else:
+            shapes.append(type(leaf).__name__)
+    return f"{' '.join(shapes[:6])} #{digest.hexdigest()[:12]}"

@@ -1,0 +1,121 @@
+"""A round's restarts, which step together, and what `minimize` needs of a way to step them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+
+from gfoi_jax.core.pytree import Node, PyTree, static
+from gfoi_jax.driver.history import Record
+from gfoi_jax.solver import streams
+from gfoi_jax.solver.solver import Solver, Watched, begin
+from gfoi_jax.solver.stopping import Watch
+from gfoi_jax.step.objective import Outputs
+from gfoi_jax.step.state import Info, State
+from gfoi_jax.step.stepper import Stepper
+
+
+class Carry(NamedTuple):
+    """What the device holds between stretches. Every leaf has a leading axis of restarts."""
+
+    state: State
+    watch: Watch
+    key_data: jax.Array
+
+    @property
+    def watched(self) -> Watched:
+        return Watched(self.state, self.watch)
+
+
+class Lockstep(Node):
+    """How one round's restarts step, and what is written down of each step."""
+
+    solver: Solver
+    record_mean: bool = static()
+    key_impl: Any = static()
+
+    @property
+    def stepper(self) -> Stepper:
+        return self.solver.stepper
+
+    def key(self, carry: Carry) -> jax.Array:
+        return jax.random.wrap_key_data(carry.key_data, impl=self.key_impl)
+
+    def record(self, state: State, info: Info) -> Record:
+        return Record(info, state.mean if self.record_mean else None)
+
+    @jax.jit
+    def blank(self, carry: Carry) -> Record:
+        """Something shaped like the record of a step."""
+        return self.record(carry.state, Info.zeros(carry.state.count.shape))
+
+
+class Stretch(NamedTuple):
+    """Some finished steps, and what cut them short, if anything did.
+
+    Attributes:
+        wasted: The evaluations that were spent on the step that the error left unfinished.
+    """
+
+    carry: Carry
+    records: Record | None
+    error: BaseException | None = None
+    wasted: int = 0
+
+
+class Evaluator(Protocol):
+    """A way to call the objective: compiled into the loop, or in Python."""
+
+    @property
+    def num_constraints(self) -> int | None:
+        """The numbers that `constraints` returns, or None if there is no such function."""
+
+    @property
+    def callback_steps(self) -> int:
+        """The steps between two calls of the callback."""
+
+    def max_capacity(self, least: int, num_variates: int) -> int:
+        """How high a `Ladder` from this size may reach before its padding costs too much."""
+
+    def advance(self, lockstep: Lockstep, carry: Carry, limit: int) -> Stretch:
+        """Take at most `limit` steps, and fewer if the stopping rules say so."""
+
+    def draws(self, x: PyTree, noise_keys: jax.Array) -> Outputs:
+        """A stack of points under each key: shaped keys × points."""
+
+
+@jax.jit(static_argnames=("num_constraints", "scatters"))
+def launch(
+    stepper: Stepper,
+    starts: PyTree,
+    rivals: jax.Array,
+    lasts: PyTree,
+    key: jax.Array,
+    stream: int,
+    num_constraints: int | None,
+    scatters: bool,
+) -> Carry:
+    """The carry before a round's first step.
+
+    Each restart has a prepared start, its best value so far, and in a later round the params with
+    which the last one ended.
+    """
+
+    def one(start: PyTree, rival: jax.Array, last: PyTree, key: jax.Array) -> Carry:
+        state, watch = begin(stepper, start, num_constraints, rival)
+        if last is not None:
+            key, own = jax.random.split(key)
+            params = stepper.family.relaunched(state.params, last, own if scatters else None)
+            state = state._replace(params=params)
+        return Carry(state, watch, jax.random.key_data(key))
+
+    return over_restarts(one, starts, rivals, lasts, streams.keys(key, stream, len(rivals)))
+
+
+def over_restarts(function: Callable[..., PyTree], *trees: PyTree) -> PyTree:
+    """`jax.vmap(function)(*trees)`. One restart goes unbatched, which keeps `cond` a branch."""
+    if len(jax.tree.leaves(trees)[0]) > 1:
+        return jax.vmap(function)(*trees)
+    result = function(*jax.tree.map(lambda leaf: leaf[0], trees))
+    return jax.tree.map(lambda leaf: jnp.expand_dims(leaf, 0), result)

@@ -1,0 +1,208 @@
+"""The tilt: from the values of a step's candidates to their weights.
+
+The paper's weights are w_i ∝ exp(−λ·l_i). `scaling` says how λ is chosen:
+
+- `"always"`: λ = 1/std(l), so that the log-weights have variance 1.
+- an integer k: the same for the first k steps, after which λ keeps its last value.
+- `"never"`: λ = 1.
+- `"rank"`: no λ. The better half is weighed by rank, as in CMA-ES.
+
+NaN and +inf mean "not here", and get no weight.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+
+from gfoi_jax.core import checks
+from gfoi_jax.core.matrices import matmul
+from gfoi_jax.core.outliers import divide, is_ordinary, robust_std
+from gfoi_jax.core.reductions import together
+from gfoi_jax.sampling import Ladder
+
+Scaling: TypeAlias = Literal["always", "never", "rank"] | int
+
+# Up to this many values, comparing all pairs gives their ranks faster than sorting does.
+_MAX_PAIRWISE_RANKS = 512
+
+
+class Weights(NamedTuple):
+    """Weights that sum to 1, or are all 0 if no value was valid.
+
+    Attributes:
+        scale: The λ that gave them.
+        ess: The effective sample size, 1/Σw².
+    """
+
+    weights: jax.Array
+    scale: jax.Array
+    ess: jax.Array
+
+    @classmethod
+    def of(cls, sizes: jax.Array, scale: jax.Array) -> "Weights":
+        """Weights in proportion to `sizes`."""
+        total, squares = together(sums=(sizes, sizes**2))
+        return cls(divide(sizes, total), scale, divide(total**2, squares))
+
+
+class Tilt:
+    """One step's values, and what follows from them. Each part is computed on first use.
+
+    Args:
+        values: The N values.
+        scaling: The user's choice, or None to leave it to the family.
+        count: The number of steps before this one.
+        last_scale: The previous batch's λ.
+        masses: Each candidate's share of the probability, or None if all have the same.
+        phase: If a step takes several batches, how many came before this one.
+        mirrored: Whether each odd candidate mirrors the one before it.
+        ladder: If the last values are NaN for padding, how many are real.
+    """
+
+    def __init__(
+        self,
+        values: jax.Array,
+        scaling: Scaling | None,
+        count: jax.Array,
+        last_scale: jax.Array,
+        masses: jax.Array | None = None,
+        phase: jax.Array | None = None,
+        mirrored: bool = False,
+        ladder: Ladder | None = None,
+    ) -> None:
+        self.valid = values < jnp.inf
+        self.values = jnp.where(self.valid, values, jnp.inf)
+        self.num_invalid, self.least, greatest = together(
+            sums=[(~self.valid).astype(values.dtype)],
+            minima=[self.values],
+            maxima=[jnp.where(self.valid, values, -jnp.inf)],
+        )
+        # N, and which entries are candidates.
+        self.size, self.is_used = (ladder.size, ladder.is_used) if ladder else (len(values), True)
+        self.num_invalid -= len(values) - self.size
+        # The greatest valid value, or +inf if there is none.
+        self.greatest = jnp.maximum(greatest, self.least)
+        # Whether some candidate is better than another.
+        self.is_informative = jnp.where(self.num_invalid > 0, jnp.inf, greatest) > self.least
+        # Whether every candidate has a mirror.
+        self.is_paired = mirrored and len(values) % 2 == 0
+        self.scaling, self.phase = scaling, phase
+        self._count, self._last_scale, self._ladder = count, last_scale, ladder
+        self._masses = None if masses is None else masses.astype(values.dtype)
+
+    def weigh(self, default: Scaling) -> Weights:
+        """The weights under the user's scaling, or under `default` if there is none."""
+        scaling = default if self.scaling is None else self.scaling
+        return self._by_rank if scaling == "rank" else self._exponential
+
+    def at_size(self, function: Callable[[int], Any], dtype: jnp.dtype) -> Any:
+        """`function(N)`, for a function that works on the host and gives a pytree of numbers."""
+        return self._ladder.look_up(function, dtype) if self._ladder else function(len(self.values))
+
+    def unpaired(self, weights: jax.Array) -> jax.Array:
+        """`weights`, but without the second of each pair if every pair has tied.
+
+        Where the loss is symmetric about the mean, mirrored pairs cancel exactly, and the search
+        would never leave a saddle or a maximum. Half of the points are still a fair sample.
+        """
+        if self._masses is not None:
+            return weights
+        is_symmetric = jnp.all(self.values[:-1:2] == self.values[1::2]) & self.is_informative
+        kept = jnp.where(is_symmetric & (jnp.arange(len(weights)) % 2 == 1), 0, weights)
+        return divide(kept, jnp.sum(kept))
+
+    def smoothed_value(self, masses: jax.Array | float) -> jax.Array:
+        """−log of the mean of exp(−λ·l) under `masses`, which estimates (λ·l)_γ."""
+        scale = self.weigh("always").scale
+        mean = jnp.sum(masses * jnp.exp(-scale * self._gaps))
+        # Near 1, the mean has lost the digits of gaps that are far under 1.
+        near_one = jnp.log1p(jnp.sum(masses * jnp.expm1(-scale * self._gaps)))
+        return scale * self.least - jnp.where(mean > 0.5, near_one, jnp.log(mean))
+
+    @property
+    def masses(self) -> jax.Array | float:
+        """Each candidate's weight before the tilt."""
+        return 1 / len(self.values) if self._masses is None else self._masses
+
+    @functools.cached_property
+    def deviations(self) -> jax.Array:
+        """λ·l less its mean. Invalid values count as the worst, and with scaling so do outliers."""
+        is_kept = self._gaps < jnp.inf if self.scaling == "never" else is_ordinary(self._gaps, None)
+        worst = jnp.max(jnp.where(is_kept, self._gaps, 0))
+        # If the others all tie, any gap will do to tell them from the rest.
+        gaps = self.weigh("always").scale * jnp.minimum(self._gaps, jnp.where(worst > 0, worst, 1))
+        return gaps - jnp.sum(self.masses * gaps)
+
+    @functools.cached_property
+    def utilities(self) -> jax.Array:
+        """log((N + 1)/2) − log(rank): above 0 in the better half. Ties share their mean rank."""
+        values, size = self.values, self.size
+        if self._ladder:
+            twice_rank = _twice_below_in_blocks(values, self._ladder) + 1
+        elif len(values) <= _MAX_PAIRWISE_RANKS:
+            twice_rank = matmul(jnp.ones_like(values), _pairwise(values, values)) + 1
+        else:
+            search = functools.partial(jnp.searchsorted, jnp.sort(values), values)
+            twice_rank = search(side="left") + search(side="right") + 1
+        # A difference, so that the middle rank gives exactly 0 however the division rounds.
+        utilities = jnp.log1p((size + 1 - twice_rank) / twice_rank).astype(values.dtype)
+        return jnp.where(self.is_used, utilities, 0)
+
+    @functools.cached_property
+    def _by_rank(self) -> Weights:
+        weights = jnp.where(self.least == self.greatest, 1, jnp.maximum(self.utilities, 0))
+        return Weights.of(weights * self.valid, jnp.ones_like(self.least))
+
+    @functools.cached_property
+    def _gaps(self) -> jax.Array:
+        """The values less the least: `exp` cannot overflow, and −inf needs no case of its own."""
+        is_least = self.valid & (self.values == self.least)
+        return jnp.where(is_least, 0, jnp.where(self.valid, self.values - self.least, jnp.inf))
+
+    @functools.cached_property
+    def _exponential(self) -> Weights:
+        scale = self._last_scale
+        if self.scaling != "never":
+            width = robust_std(self._gaps, self._masses)
+            rescale = width > 0
+            if isinstance(self.scaling, int):
+                rescale &= self._count < self.scaling
+            if self.phase is not None:
+                rescale &= self.phase == 0
+            tiny = jnp.finfo(width.dtype).tiny
+            scale = jnp.where(rescale, 1 / jnp.clip(width, tiny, 1 / tiny), scale)
+        weights = jnp.exp(-scale * self._gaps)
+        return Weights.of(weights if self._masses is None else weights * self._masses, scale)
+
+
+def check_scaling(scaling: Scaling | None) -> Scaling | None:
+    """Check the `scaling` option."""
+    if scaling is None or (isinstance(scaling, str) and scaling in ("always", "never", "rank")):
+        return scaling
+    if isinstance(scaling, str | bool):
+        raise ValueError(
+            f"scaling={scaling!r} is not allowed: choose from 'always', 'never', 'rank', None, "
+            "or an integer k to scale the first k steps."
+        )
+    return checks.integer("scaling", scaling, minimum=0)
+
+
+def _pairwise(others: jax.Array, values: jax.Array) -> jax.Array:
+    """For each of `others` and each value: 2 if it is the lesser, 1 for a tie, and otherwise 0."""
+    return jnp.where(others[:, None] < values, 2, others[:, None] == values).astype(values.dtype)
+
+
+def _twice_below_in_blocks(values: jax.Array, ladder: Ladder) -> jax.Array:
+    """The sum of `_pairwise` over the values in use, in a time that grows with their number."""
+    # Up to 8 others at a time, written out, are one pass that XLA vectorises.
+    width = math.gcd(ladder.least, 8)
+
+    def add(index: jax.Array, total: jax.Array) -> jax.Array:
+        others = jax.lax.dynamic_slice_in_dim(values, index * width, width)
+        return sum((_pairwise(other, values)[0] for other in jnp.split(others, width)), total)
+
+    return jax.lax.fori_loop(0, ladder.size // width, add, jnp.zeros_like(values))

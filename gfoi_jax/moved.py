@@ -1,0 +1,19 @@
+"""Keep the module names that released pickles hold. Each leads to its classes' present home."""
+
+import importlib
+import sys
+
+HOMES = {
+    "driver.status": "solver.status",
+    "packing": "core.packing",
+    "proximal": "families.proximal",
+    "pytree": "core.pytree",
+    "schedules": "families.schedules",
+    "search": "step.search",
+    "state": "step.state",
+}
+
+
+def install() -> None:
+    for old, new in HOMES.items():
+        sys.modules[f"gfoi_jax.{old}"] = importlib.import_module(f"gfoi_jax.{new}")

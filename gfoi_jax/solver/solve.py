@@ -1,0 +1,148 @@
+"""`solve`: a whole optimisation, with its stopping, as one pure function."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+
+from gfoi_jax.core import batching, checks, devices, programs
+from gfoi_jax.core.pytree import PyTree
+from gfoi_jax.families.base import Family
+from gfoi_jax.families.tilt import Scaling
+from gfoi_jax.solver import streams, verdict
+from gfoi_jax.solver.budget import MAX_STEPS, NUM_FINAL_DRAWS, Budget
+from gfoi_jax.solver.goal import Goal
+from gfoi_jax.solver.solver import Solver, Watched, begin
+from gfoi_jax.solver.status import Status
+from gfoi_jax.solver.stopping import Rules
+from gfoi_jax.solver.traced import TracedObjective, Traces
+from gfoi_jax.step import loop
+from gfoi_jax.step.problem import Problem
+
+
+class Solution(NamedTuple):
+    """The outcome of `solve`: a pytree of arrays, with the meanings that they have in `Result`.
+
+    Attributes:
+        x: The best point found. For a noisy objective, the search's final centre.
+        fun: The value at `x`. For a noisy objective, the mean of fresh draws.
+        nfev: The number of evaluations.
+        nit: The number of steps.
+        status: The number of a `Status`. Compare it with one, or read it with `Status(int(...))`.
+        success: Whether the search ended as it should.
+        maxcv: The most by which `x` breaks a constraint: 0 if it is feasible.
+        mean: The final mean of the search distribution.
+    """
+
+    x: PyTree
+    fun: jax.Array
+    nfev: jax.Array
+    nit: jax.Array
+    status: jax.Array
+    success: jax.Array
+    maxcv: jax.Array
+    mean: PyTree
+
+
+@checks.lists_options
+def solve(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: tuple[Any, ...] = (),
+    *,
+    key: int | jax.Array = 0,
+    family: Family | None = None,
+    sigma: PyTree = None,
+    num_steps: int | None = None,
+    target: float | jax.Array | None = None,
+    num_samples: int | None = None,
+    sampler: str = "sobol",
+    antithetic: bool = True,
+    scaling: Scaling | None = None,
+    projection: str = "moment",
+    noisy: bool = False,
+    vectorized: bool = False,
+    bounds: Any = None,
+    constraints: Callable[..., Any] | None = None,
+    chunk_size: int | None = None,
+    mesh: Mesh | None = None,
+) -> Solution:
+    """Minimise a function that JAX can trace, under `jit`, `vmap` or `scan` if you like.
+
+    It is the first round of `minimize`, with the same options and the same rules for stopping.
+    Under `vmap` each problem stops by itself. `fun` is traced at every call, and may close over
+    tracers. Derivatives of the solution are zero.
+
+    Examples:
+        >>> def median(y):
+        ...     return solve(lambda x: jnp.sum(jnp.abs(x - y)), 0.0)
+        >>> fits = jax.jit(jax.vmap(median))(jnp.array([[1.0, 2.0, 9.0], [4.0, -7.0, 5.0]]))
+        >>> fits.success.tolist(), fits.x.round(3).tolist()
+        ([True, True], [2.0, 4.0])
+    """
+    problem = Problem.of_call(locals())
+    stepper, start = problem.stepper, problem.prepare(x0)
+    key, like = checks.as_key(key, allow_seed=True), stepper.abstract_state(start)
+    num_samples = stepper.batch_size(like)
+    cost = num_samples * stepper.batches_per_step
+    budget = Budget.of(num_steps, None, num_restarts=1, step_cost=cost, noisy=noisy)
+    # `nfev` is an int32.
+    limit = min(budget.steps_left(0, 0, cost), MAX_STEPS // cost)
+
+    sizes = stepper.chunk_sizes(like) | ({1} if noisy else set())
+    objective = Traces(problem.objective, like.packing.like, key).for_stacks(sizes)
+    goal = Goal.of(stepper, target, num_steps)._replace(relaunches=False)
+    rules = Rules.of(
+        stepper.variates(like).size, num_samples, goal, constrained=constraints is not None
+    )
+    inputs = _constant((Solver(stepper, rules), objective, start))
+    return programs.run(_solve, *inputs, key, limit)
+
+
+def _solve(solver: Solver, *inputs: Any) -> Solution:
+    return devices.on_each(solver.stepper.mesh, _search, solver, *inputs)
+
+
+def _search(
+    solver: Solver, objective: TracedObjective, start: PyTree, key: jax.Array, limit: jax.Array
+) -> Solution:
+    (steps_key,) = streams.keys(key, streams.of_steps(0), 1)
+
+    def is_running(watched: Watched) -> jax.Array:
+        return (watched.watch.status == Status.RUNNING) & (watched.state.count < limit)
+
+    def step(old: Watched, index: jax.Array) -> tuple[Watched, None]:
+        new, _ = solver.step(old, jax.random.fold_in(steps_key, index), objective)
+        return batching.unless_over(is_running(old), new, old), None
+
+    first = begin(solver.stepper, start, objective.num_constraints)
+    last, _ = loop.iterate(step, first, MAX_STEPS, lambda w: batching.for_any(is_running(w)))
+    return _solution(solver, last, objective, key)
+
+
+def _solution(
+    solver: Solver, last: Watched, objective: TracedObjective, key: jax.Array
+) -> Solution:
+    (state, watch), stepper = last, solver.stepper
+    x, value, violation = state.best_x, state.best_value, state.best_violation
+    nfev = state.count * stepper.batch_size(state) * stepper.batches_per_step
+    if stepper.noisy:
+        # The least value seen is a lucky draw, so answer with the centre and value it afresh.
+        x = stepper.family.mode(state.params)
+        keys = streams.keys(key, streams.FINAL_DRAWS, NUM_FINAL_DRAWS)
+        (value,), (violation,) = verdict.averaged(
+            verdict.draws(objective, jax.tree.map(lambda a: a[None], x), keys)
+        )
+        nfev += NUM_FINAL_DRAWS
+    evidence = verdict.Evidence(value, violation, watch.status, watch.least == watch.greatest)
+    status = verdict.status_of(evidence, solver.rules)
+    success = verdict.is_success(status, solver.rules)
+    maxcv = jnp.where(jnp.isfinite(violation), violation, 0)
+    return Solution(x, value, nfev, state.count, status, success, maxcv, state.mean)
+
+
+def _constant(tree: PyTree) -> PyTree:
+    """Like `argmin`'s, the answer has no useful derivative."""
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if checks.is_traced(a) else a, tree)

@@ -1,0 +1,177 @@
+"""The stopping rules. They run inside the compiled loop, so chunking cannot move a stop.
+
+No rule has an absolute tolerance: each compares values with values, and widths with the floats'
+precision, so the same rules suit float32 and float64 and a loss of any size.
+"""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+
+from gfoi_jax.core.pytree import Node, static
+from gfoi_jax.families.base import Family
+from gfoi_jax.solver.goal import Goal
+from gfoi_jax.solver.status import Status
+from gfoi_jax.step.state import Info, State
+
+# Steps in a row with no valid value, or with one value only, after which a search gives up.
+MAX_BLIND_STEPS = 100
+# A round is given up when its values span less than this share of their gap to an earlier best.
+_HOPELESS = 0.1
+
+
+class Window(NamedTuple):
+    """The range of the values over some steps, and the sum of each step's least."""
+
+    least: jax.Array
+    greatest: jax.Array
+    total: jax.Array
+
+    @classmethod
+    def empty(cls) -> "Window":
+        inf = jnp.array(jnp.inf, jax.dtypes.canonicalize_dtype(float))
+        return cls(inf, -inf, jnp.zeros_like(inf))
+
+    def including(self, info: Info) -> "Window":
+        greatest = jnp.where(info.min_value < jnp.inf, info.max_value, -jnp.inf)
+        return Window(
+            jnp.minimum(self.least, info.min_value),
+            jnp.maximum(self.greatest, greatest),
+            self.total + info.min_value,
+        )
+
+
+class Watch(NamedTuple):
+    """What the rules remember of one restart's round."""
+
+    status: jax.Array
+    last_valid: jax.Array
+    last_gain: jax.Array
+    least: jax.Array
+    greatest: jax.Array
+    window: Window
+    # The least `total` of any finished window.
+    trend: jax.Array
+    # Steps since the last gain that saw worse values, but none better than the least again.
+    num_repeats: jax.Array
+    # The best value of the earlier rounds.
+    rival: jax.Array
+
+    @classmethod
+    def start(cls, rival: jax.Array) -> "Watch":
+        zero, window = jnp.int32(0), Window.empty()
+        inf = window.least
+        return cls(jnp.int32(Status.RUNNING), zero, zero, inf, -inf, window, inf, zero, rival)
+
+
+class Rules(Node):
+    """When a restart's round is over.
+
+    Attributes:
+        target: The value that is good enough, or −inf.
+        window: The steps over which values are compared.
+        patience: The steps without a gain that make a stall, if they are also a fifth of the round.
+        max_repeats: The steps at the bottom of one plateau that make a stall, beyond a fifth of
+            the round.
+        persists: If true, only the budget ends a search that makes no progress.
+        noisy: If true, no single value can be trusted to have reached the target.
+    """
+
+    target: float
+    window: int
+    patience: int
+    max_repeats: int
+    persists: bool = static()
+    noisy: bool = static()
+
+    @classmethod
+    def of(
+        cls,
+        size: int,
+        num_samples: int,
+        goal: Goal,
+        *,
+        constrained: bool,
+    ) -> Self:
+        # The lengths are those that Hansen's tutorial gives for CMA-ES. Constraints call for more
+        # patience, because values rise while the multipliers grow.
+        steps = 30 * size // num_samples
+        patience = (120 + steps) * (5 if constrained else 1)
+        # A round with more samples gets off a plateau sooner than this one would.
+        max_repeats = 5 + steps // 3 if goal.relaunches else 2**31 - 1
+        return cls(goal.target, 10 + steps, patience, max_repeats, goal.persists, goal.noisy)
+
+    def update(self, watch: Watch, family: Family, state: State, info: Info) -> Watch:
+        """Look at the step that led to `state`."""
+        count, width = state.count, family.width(state.params)
+        whole = Window(watch.least, watch.greatest, watch.trend).including(info)
+        is_repeat = (info.min_value == watch.least) & (info.max_value > watch.least)
+        watch = watch._replace(
+            last_valid=jnp.where(info.min_value < jnp.inf, count, watch.last_valid),
+            last_gain=jnp.where(whole.least < watch.least, count, watch.last_gain),
+            num_repeats=jnp.where(whole.least < watch.least, 0, watch.num_repeats + is_repeat),
+            least=whole.least,
+            greatest=whole.greatest,
+        )
+        has_reached = (state.best_value <= self.target) & (state.best_violation == 0)
+        rules = [
+            (info.min_value == -jnp.inf, Status.UNBOUNDED),
+            (has_reached & (not self.noisy), Status.TARGET),
+            (watch.status != Status.RUNNING, watch.status),
+            (count - watch.last_valid >= MAX_BLIND_STEPS, Status.NO_VALID_VALUE),
+        ]
+        if family.adapts:
+            is_falling = (count - watch.last_gain < self.window) & (watch.least < watch.greatest)
+            rules += [(width.is_exploded & is_falling, Status.UNBOUNDED)]
+        if not self.persists:
+            watch, more = self._progress(watch, family, count, info)
+            rules += [
+                (
+                    jnp.asarray(width.is_collapsed) & (watch.least < watch.greatest),
+                    Status.CONVERGED,
+                ),
+                *more,
+            ]
+        status = jnp.int32(Status.RUNNING)
+        for holds, outcome in reversed(rules):
+            status = jnp.where(holds, jnp.int32(outcome), status)
+        return watch._replace(status=status)
+
+    def _progress(
+        self, watch: Watch, family: Family, count: jax.Array, info: Info
+    ) -> tuple[Watch, list[tuple[jax.Array, Status]]]:
+        window, is_full = watch.window.including(info), count % self.window == 0
+        # One lucky value can stand for long, so a window that is better on average is a gain too.
+        is_gain = is_full & (window.total < watch.trend)
+        watch = watch._replace(
+            window=jax.tree.map(lambda a, b: jnp.where(is_full, a, b), Window.empty(), window),
+            trend=jnp.where(is_gain, window.total, watch.trend),
+            last_gain=jnp.where(is_gain, count, watch.last_gain),
+        )
+        rules = [
+            ((watch.least == watch.greatest) & (count >= MAX_BLIND_STEPS), Status.FLAT),
+            (count - watch.last_gain > jnp.maximum(self.patience, count // 5), Status.STALLED),
+        ]
+        if family.adapts:
+            # A span of exactly 0 is a plateau, on which the family widens.
+            span = jnp.where(
+                is_full & (window.greatest > window.least), window.greatest - window.least, jnp.inf
+            )
+            rounding = max(1e-12, 8 * float(jnp.finfo(span.dtype).eps)) * jnp.abs(window.least)
+            rules += [
+                (span < rounding, Status.CONVERGED),
+                (watch.num_repeats - count // 5 >= self.max_repeats, Status.STALLED),
+                (span < _HOPELESS * (window.least - watch.rival), Status.STALLED),
+            ]
+        return watch, rules
+
+
+def is_decisive(status: Any) -> Any:
+    """Whether one restart with this status ends the whole run."""
+    return (status == Status.TARGET) | (status == Status.UNBOUNDED)
+
+
+def is_over(status: Any) -> Any:
+    """Whether restarts with these statuses should stop. Until then all of them step together."""
+    return is_decisive(status).any() | (status != Status.RUNNING).all()

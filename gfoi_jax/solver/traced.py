@@ -1,0 +1,69 @@
+"""The objective as `solve` and `minimize` run it: traced afresh by each call."""
+
+from collections.abc import Iterable
+
+import jax
+
+from gfoi_jax.core.pytree import Node, PyTree, is_numeric, static
+from gfoi_jax.core.tracing import Traced, trace
+from gfoi_jax.step.objective import Objective, Outputs
+
+# Stands for a size where the functions take one point at a time.
+_POINT = 0
+
+
+class TracedObjective(Node):
+    """An `Evaluate` that refers to none of the user's objects.
+
+    Attributes:
+        traces: One for a point, or if the functions are vectorized, one for each size of stack.
+        num_constraints: The numbers that `constraints` returns, or None if there is none.
+    """
+
+    traces: dict[int, Traced]
+    num_constraints: int | None = static()
+
+    def __call__(self, x: PyTree, noise_key: jax.Array) -> Outputs:
+        once = jax.vmap(self.once, (0, None)) if _POINT in self.traces else self.once
+        return once(x, noise_key)
+
+    def once(self, x: PyTree, noise_key: jax.Array) -> Outputs:
+        """As `Objective.once`."""
+        size = _POINT if _POINT in self.traces else len(jax.tree.leaves(x)[0])
+        return self.traces[size](x, noise_key)
+
+
+class Traces:
+    """One call's traces of its objective, each made when it is first needed.
+
+    Args:
+        objective: The user's functions and `args`, as they gave them.
+        point: Something shaped like a candidate.
+        key: A key of the kind that a noisy objective gets.
+    """
+
+    def __init__(self, objective: Objective, point: PyTree, key: jax.Array) -> None:
+        self._objective, self._point, self._key = objective, point, key
+        self._made: dict[int, Traced] = {}
+        self._num_constraints: int | None = None
+
+    def for_stacks(self, sizes: Iterable[int]) -> TracedObjective:
+        """The objective, ready for stacks of these sizes."""
+        needed = set(sizes) if self._objective.vectorized else {_POINT}
+        self._made |= {size: self._trace(size) for size in needed - self._made.keys()}
+        return TracedObjective({size: self._made[size] for size in needed}, self._num_constraints)
+
+    def _trace(self, size: int) -> Traced:
+        leaves, structure = jax.tree.flatten(self._objective.args)
+        numbers = {place: leaf for place, leaf in enumerate(leaves) if is_numeric(leaf)}
+
+        def once(x: PyTree, key: jax.Array, numbers: dict[int, jax.Array]) -> Outputs:
+            args = structure.unflatten(numbers.get(i, leaf) for i, leaf in enumerate(leaves))
+            return self._objective._replace(args=args).once(x, key)
+
+        leading = () if size == _POINT else (size,)
+        x = jax.tree.map(lambda a: jax.ShapeDtypeStruct(leading + a.shape, a.dtype), self._point)
+        key = jax.ShapeDtypeStruct((), self._key.dtype)
+        traced, shapes = trace(once, (x, key), numbers, self._objective.fun)
+        self._num_constraints = None if shapes.constraints is None else shapes.constraints.shape[-1]
+        return traced

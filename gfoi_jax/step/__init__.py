@@ -1,0 +1,1 @@
+"""The step (ask, evaluate, tell), the loop, and `Search`."""
