@@ -29,6 +29,7 @@ plugins:
 nav:
   - Quick start: index.md
   - minimize: minimize.md
+  - solve: solve.md
   - Searching: search.md
   - Families: families.md
   - Training loops: training.md

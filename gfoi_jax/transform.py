@@ -73,6 +73,7 @@ def smoothed_gradient(
             part.
 
     Examples:
+        >>> import optax
         >>> loss = lambda x, goal: jnp.sum(jnp.abs(jnp.round(x) - goal))
         >>> opt = optax.chain(smoothed_gradient(loss, gamma=0.1), optax.adam(0.1))
         >>> params = jnp.zeros(2)

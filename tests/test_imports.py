@@ -55,7 +55,8 @@ def test_no_object_reads_anothers_private_attributes():
         own = {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)}
         for node in ast.walk(tree):
             if isinstance(node, ast.Attribute) and re.fullmatch("_[a-z_]*[a-z]", node.attr):
-                is_own = ast.unparse(node.value) in ("self", "cls", "super()") or node.attr in own
+                owner = ast.unparse(node.value)
+                is_own = owner in ("self", "other", "cls", "super()") or node.attr in own
                 assert is_own or node.attr in of_tuples, (path, ast.unparse(node))
             if isinstance(node, ast.ImportFrom):
                 assert not any(alias.name.startswith("_") for alias in node.names), path

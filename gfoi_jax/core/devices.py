@@ -5,6 +5,7 @@ under `shard_map`, so the collectives written here are all that crosses between 
 count as one long row of devices.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from gfoi_jax.core import checks
 from gfoi_jax.core.pytree import PyTree
 
 
@@ -33,7 +35,8 @@ def is_cpu() -> bool:
 def on_each(mesh: Mesh | None, function: Callable[..., PyTree], *args: PyTree) -> PyTree:
     """Call `function` on every device. It may use those below, and must end alike on all."""
     if mesh is None:
-        return function(*args)
+        with _where_they_lie(args):
+            return function(*args)
     whole = PartitionSpec()
 
     def gathered(leaf: jax.Array) -> jax.Array:
@@ -44,6 +47,18 @@ def on_each(mesh: Mesh | None, function: Callable[..., PyTree], *args: PyTree) -
     # JAX's check would refuse ordinary objectives, such as a scan whose carry starts as a constant.
     mapped = jax.shard_map(function, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
     return mapped(*jax.tree.map(gathered, args))
+
+
+def placed_by_compiler(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
+    """`function(*args)`, with a mesh's `Explicit` axes taken as `Auto`.
+
+    Along those, JAX asks of every gather where its result should lie. The results come out whole,
+    but for the axis of a `vmap`, which stays sharded as it was.
+    """
+    with _where_they_lie(args):
+        if not jax.sharding.get_abstract_mesh().explicit_axes:
+            return function(*args)
+        return jax.sharding.auto_axes(function, out_sharding=PartitionSpec())(*args)
 
 
 def index(mesh: Mesh) -> jax.Array:
@@ -74,3 +89,10 @@ def joined(mesh: Mesh, size: int, tree: PyTree, axis: int = 0) -> PyTree:
 def summed(mesh: Mesh, tree: PyTree) -> PyTree:
     """The sum over all devices, in each leaf's own dtype."""
     return jax.tree.map(lambda a, b: a.astype(b.dtype), jax.lax.psum(tree, mesh.axis_names), tree)
+
+
+def _where_they_lie(args: PyTree) -> contextlib.AbstractContextManager[Any]:
+    """Arrays that are made here then lie on the same mesh, whether or not the user has set it."""
+    meshes = (leaf.aval.sharding.mesh for leaf in jax.tree.leaves(args) if checks.is_traced(leaf))
+    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    return contextlib.nullcontext() if mesh is None else jax.sharding.use_abstract_mesh(mesh)

@@ -1,7 +1,8 @@
 """Matrix products for the step: in full precision, and fast when they are tiny."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,9 +23,7 @@ def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
     return _by_library(a, b)
 
 
-def along(
-    operation: Callable[[jax.Array, jax.Array], jax.Array], x: jax.Array, axis: int
-) -> jax.Array:
+def along(operation: Any, x: jax.Array, axis: int) -> jax.Array:
     """Reduce along an axis, by `jnp.add` or `jnp.maximum`.
 
     Under `vmap`, XLA hands a reduction to a library that is slow along a short axis, and with it
@@ -32,7 +31,7 @@ def along(
     """
     if x.shape[axis] <= _MAX_UNROLLED:
         return functools.reduce(operation, jnp.unstack(x, axis=axis))
-    return {jnp.add: jnp.sum, jnp.maximum: jnp.max}[operation](x, axis=axis)
+    return jnp.sum(x, axis) if operation is jnp.add else jnp.max(x, axis)
 
 
 def grams(factors: jax.Array) -> jax.Array:

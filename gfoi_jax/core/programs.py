@@ -34,7 +34,7 @@ def program(function: Callable[..., PyTree], *args: PyTree, **compiler_options: 
     if entry is None:
 
         def flat(leaves: list[Any]) -> PyTree:
-            return function(*structure.unflatten(leaves))
+            return function(*jax.tree.unflatten(structure, leaves))
 
         flat.__name__ = function.__name__
         ends = [weakref.ref(owner, lambda _: _programs.pop(key, None)) for owner in _owners(args)]

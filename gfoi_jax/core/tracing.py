@@ -4,6 +4,7 @@ The first part can be compared, so two functions that compute alike share their 
 goes into those programs as arguments, so nothing that a function reads is ever out of date.
 """
 
+import functools
 import hashlib
 import itertools
 import weakref
@@ -52,17 +53,15 @@ class Computation:
         self._arguments = (*listing.inputs, *listing.operands)
         self._results, self._structure = tuple(results), structure
         parts = [(i.primitive, _essence(i), repr(i.context), *i[3:]) for i in self._instructions]
-        summary = _Summary()
+        self._mesh, summary = jax.sharding.get_abstract_mesh(), _Summary()
         self._key = (summary.of((parts, self._fixed)), self._arguments, self._results, structure)
         self._hash = hash(self._key)
         self.owner = _weakly(owner) if summary.refers_to_user else None
 
     def __call__(self, *arguments: Any) -> PyTree:
         slots = self._fixed | dict(zip(self._arguments, arguments, strict=True))
-        for primitive, params, context, reads, writes in self._instructions:
-            with context.manager:
-                made = primitive.bind(*map(slots.get, reads), **primitive.get_bind_params(params))
-            slots.update(zip(writes, made if primitive.multiple_results else [made], strict=True))
+        mesh = jax.sharding.get_abstract_mesh()
+        _run(self._instructions, slots, mesh != self._mesh and not mesh.explicit_axes)
         return self._structure.unflatten(map(slots.get, self._results))
 
     def __hash__(self) -> int:
@@ -101,6 +100,39 @@ def trace(
     return Traced(list(listing.operands.values()), computation), shapes
 
 
+def _run(instructions: list[Instruction], slots: dict[int, Any], has_moved: bool) -> None:
+    """Fill in the slots. If it `has_moved`, the mesh's axes are not those that the trace saw."""
+    mesh = jax.sharding.get_abstract_mesh()
+    for primitive, params, context, reads, writes in instructions:
+        params = {name: _moved(value) for name, value in params.items()} if has_moved else params
+        with context.manager, jax.sharding.use_abstract_mesh(mesh):
+            made = primitive.bind(*map(slots.get, reads), **primitive.get_bind_params(params))
+        slots.update(zip(writes, made if primitive.multiple_results else [made], strict=True))
+
+
+def _moved(value: Any) -> Any:
+    """A parameter for the present mesh. A body's types name a mesh, so it is traced again."""
+    if isinstance(value, jax.NamedSharding) and value.mesh.explicit_axes:
+        return None
+    if type(value) is tuple and any(_bodies(value)):
+        return tuple(map(_moved, value))
+    if not isinstance(value, ClosedJaxpr):
+        return value
+    listing = _Listing()
+    listing.inputs = [listing.new_slot() for _ in value.in_avals]
+    results = listing.add(value, listing.inputs)
+
+    def body(*inputs: Any) -> list[Any]:
+        slots = listing.fixed | listing.operands | dict(zip(listing.inputs, inputs, strict=True))
+        _run(listing.instructions, slots, has_moved=True)
+        return [slots[slot] for slot in results]
+
+    whole = jax.NamedSharding(jax.sharding.get_abstract_mesh(), jax.P())
+    like = functools.partial(jax.ShapeDtypeStruct, sharding=whole)
+    avals: list[Any] = value.in_avals
+    return jax.make_jaxpr(body)(*(like(a.shape, a.dtype, weak_type=a.weak_type) for a in avals))
+
+
 class _Listing:
     """A jaxpr being written out as instructions, with its calls opened and its data taken out."""
 
@@ -125,7 +157,7 @@ class _Listing:
         def read(atom: Any) -> int:
             if not isinstance(atom, Literal):
                 return slots[atom]
-            if atom.aval.shape:
+            if np.ndim(atom.val):
                 return self.operand(atom.val, atom.aval)
             self.fixed[slot := self.new_slot()] = _typed(atom.val, atom.aval)
             return slot

@@ -55,14 +55,14 @@ class PythonCalls:
         """
         structure, whole = jax.tree.structure(x), [np.asarray(leaf) for leaf in jax.tree.leaves(x)]
         outputs: Any = self.blank(*whole[0].shape[:2])
-        keys = [None] * len(whole[0])
+        keys: list[Any] = [None] * len(whole[0])
         if self.objective.noisy:
             keys = list(noise_keys if self.workers is None else SentKey.each_of(noise_keys))
         tasks, is_stacked = [], self.objective.vectorized
         for group, key in enumerate(keys):
             stacks = [leaf[group, :size].copy() for leaf in whole]
             points = [stacks] if is_stacked else zip(*stacks, strict=True)
-            tasks += [Task(structure.unflatten(point), key) for point in points]
+            tasks += [Task(jax.tree.unflatten(structure, point), key) for point in points]
 
         each = functools.partial(call, self.objective, (size,) * is_stacked)
         values, rows = zip(*self._map(each, tasks, size if is_stacked else 1), strict=True)

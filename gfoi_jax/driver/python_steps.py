@@ -90,7 +90,7 @@ class PythonSteps:
         except BaseException as caught:
             error = caught
         reply, taken, made = finished
-        carry = jax.tree.structure(blank).unflatten(reply.pending).carry
+        carry = jax.tree.unflatten(jax.tree.structure(blank), reply.pending).carry
         stacked = jax.tree.map(lambda *a: np.stack(a), *records[:taken]) if taken else None
         return Stretch(carry, stacked, error, self.calls.num_made - made)
 

@@ -82,7 +82,10 @@ def _table(
         rows = [None] * NUM_POINTS if stack is None else list(stack)
     else:
         leaves, structure = jax.tree.flatten(x)
-        rows = [outputs_at(structure.unflatten(point), ()) for point in zip(*leaves, strict=True)]
+        rows = [
+            outputs_at(jax.tree.unflatten(structure, point), ())
+            for point in zip(*leaves, strict=True)
+        ]
     width = max((len(row) for row in rows if row is not None), default=1)
     return np.ma.stack([np.ma.masked_all(width) if row is None else row for row in rows])
 

@@ -34,7 +34,7 @@ def opened(workers: int | Map | None) -> Iterator[Map | None]:
 class SentKey(NamedTuple):
     """A key as plain numbers. Unpickling a JAX array would start JAX on every device in sight."""
 
-    words: np.ndarray
+    words: Any
     impl: Any
     sender: int
 

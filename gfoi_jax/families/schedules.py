@@ -20,7 +20,7 @@ class PowerSchedule(Node):
     beta: ArrayLike
 
     def __call__(self, count: ArrayLike) -> jax.Array:
-        return self.scale * jnp.power(1.0 + jnp.asarray(count), -self.beta)
+        return jnp.power(1.0 + jnp.asarray(count), jnp.negative(self.beta)) * self.scale
 
 
 def power_schedule(scale: ArrayLike, beta: ArrayLike) -> PowerSchedule:

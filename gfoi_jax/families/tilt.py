@@ -82,7 +82,8 @@ class Tilt:
             maxima=[jnp.where(self.valid, values, -jnp.inf)],
         )
         # N, and which entries are candidates.
-        self.size, self.is_used = (ladder.size, ladder.is_used) if ladder else (len(values), True)
+        self.size: jax.Array | int = ladder.size if ladder else len(values)
+        self.is_used: jax.Array | bool = ladder.is_used if ladder else True
         self.num_invalid -= len(values) - self.size
         # The greatest valid value, or +inf if there is none.
         self.greatest = jnp.maximum(greatest, self.least)

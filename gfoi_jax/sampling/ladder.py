@@ -19,7 +19,7 @@ Numbers = TypeVar("Numbers")
 class Ladder(Node):
     """`num_rungs` sizes that double from `least`, which is even. That at `rung` is in use."""
 
-    rung: jax.Array
+    rung: jax.Array | np.int32
     least: int = static()
     num_rungs: int = static()
 
@@ -49,4 +49,4 @@ class Ladder(Node):
         results = [function(size) for size in self.sizes]
         table = np.array([jax.tree.leaves(result) for result in results], dtype)
         row = jax.lax.dynamic_index_in_dim(table, self.rung, keepdims=False)
-        return jax.tree.structure(results[0]).unflatten(jnp.unstack(row))
+        return jax.tree.unflatten(jax.tree.structure(results[0]), jnp.unstack(row))

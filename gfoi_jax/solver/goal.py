@@ -3,6 +3,8 @@
 import math
 from typing import Any, NamedTuple, Self
 
+import numpy as np
+
 from gfoi_jax.core import checks
 from gfoi_jax.step.stepper import Stepper
 
@@ -34,6 +36,6 @@ def _checked(target: Any) -> Any:
         return -math.inf
     if checks.is_traced(target) and getattr(target, "shape", None) == ():
         return target
-    if isinstance(target, str) or getattr(target, "ndim", 0) or not math.isfinite(target):
+    if isinstance(target, str) or np.ndim(target) or not math.isfinite(target):
         raise ValueError(f"target={target!r} is not allowed: it must be a finite number.")
     return float(target)

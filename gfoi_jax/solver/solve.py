@@ -92,7 +92,8 @@ def solve(
     limit = min(budget.steps_left(0, 0, cost), MAX_STEPS // cost)
 
     sizes = stepper.chunk_sizes(like) | ({1} if noisy else set())
-    objective = Traces(problem.objective, like.packing.like, key).for_stacks(sizes)
+    traces = Traces(problem.objective, like.packing.like, key)
+    objective = traces.for_stacks(sizes)
     goal = Goal.of(stepper, target, num_steps)._replace(relaunches=False)
     rules = Rules.of(
         stepper.variates(like).size, num_samples, goal, constrained=constraints is not None
@@ -102,6 +103,8 @@ def solve(
 
 
 def _solve(solver: Solver, *inputs: Any) -> Solution:
+    if solver.stepper.mesh is None:
+        return devices.placed_by_compiler(_search, solver, *inputs)
     return devices.on_each(solver.stepper.mesh, _search, solver, *inputs)
 
 

@@ -58,7 +58,7 @@ class Traces:
         numbers = {place: leaf for place, leaf in enumerate(leaves) if is_numeric(leaf)}
 
         def once(x: PyTree, key: jax.Array, numbers: dict[int, jax.Array]) -> Outputs:
-            args = structure.unflatten(numbers.get(i, leaf) for i, leaf in enumerate(leaves))
+            args = jax.tree.unflatten(structure, [numbers.get(i, a) for i, a in enumerate(leaves)])
             return self._objective._replace(args=args).once(x, key)
 
         leading = () if size == _POINT else (size,)

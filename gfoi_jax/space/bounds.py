@@ -32,7 +32,7 @@ def readings(bounds: Any) -> tuple[Limits, ...]:
     if bounds is None:
         return ()
     # SciPy's optimisers are slow to import, and whoever holds a `Bounds` has done so already.
-    if isinstance(bounds, getattr(sys.modules.get("scipy.optimize"), "Bounds", ())):
+    if (optimize := sys.modules.get("scipy.optimize")) and isinstance(bounds, optimize.Bounds):
         return (Limits(np.asarray(bounds.lb, float), np.asarray(bounds.ub, float)),)
     items = list(bounds) if _is_sequence(bounds) else []
     if items and all(isinstance(item, Limits) for item in items):

@@ -134,6 +134,6 @@ def register_with_flax() -> None:
         names = named(like)
         if differing := sorted(names.keys() ^ stored.keys()):
             raise ValueError(f"The stored State is of another search: they differ in {differing}.")
-        return jax.tree.structure(like).unflatten(stored[name] for name in names)
+        return jax.tree.unflatten(jax.tree.structure(like), [stored[name] for name in names])
 
     serialization.register_serialization_state(State, named, restored, override=True)

@@ -82,7 +82,7 @@ class Stepper(Node):
     @property
     def options(self) -> dict[str, Any]:
         """The fields that are options of `Search`, by name."""
-        names = (field.name for field in dataclasses.fields(self))  # type: ignore[arg-type]
+        names = (field.name for field in dataclasses.fields(self))
         return {name: getattr(self, name) for name in names if name != "ladder"}
 
     def on_ladder(self, ladder: Ladder) -> Self:

@@ -129,7 +129,7 @@ def test_new_search_sees_the_present_contents_of_its_args():
         move(goal)
         search = gfoi.Search(fun, args=(settings,), num_samples=4)
         state, _ = search.step(search.init(X0), jax.random.key(0))
-        assert state.best_value == pytest.approx(distance(state.best_x, goal), rel=1e-5)
+        assert state.best_value == pytest.approx(float(distance(state.best_x, goal)), rel=1e-5)
 
 
 @pytest.mark.parametrize("entry", [gfoi.minimize, gfoi.solve])

@@ -43,7 +43,9 @@ def parameters(name):
 def signatures():
     lines = (ROOT / "docs/api.md").read_text().splitlines()
     names = [line.removeprefix("::: gfoi_jax.") for line in lines if line.startswith(":::")]
-    names = [name for name in names if name not in ("Result", "State", "Batch", "Status")]
+    names = [
+        name for name in names if name not in ("Result", "Solution", "State", "Batch", "Status")
+    ]
     names += [f"{owner}.{method}" for owner, methods in METHODS.items() for method in methods]
     return {name: parameters(name) for name in [*names, "Family.mode"]}
 

@@ -1,3 +1,5 @@
+import contextlib
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -83,16 +85,23 @@ def test_derivative_of_the_answer_is_zero():
     np.testing.assert_array_equal(jax.grad(outer)(DATA[0]), 1)
 
 
-@pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit, AxisType.Manual])
-def test_problems_may_be_sharded_over_a_mesh(axis_type):
-    is_manual, spec = axis_type == AxisType.Manual, PartitionSpec("fits")
-    mesh = jax.make_mesh(
-        (4,), ("fits",), (AxisType.Auto if is_manual else axis_type,), devices=DEVICES
-    )
-    fit = jax.vmap(medians)
-    if is_manual:
-        fit = jax.shard_map(fit, mesh=mesh, in_specs=spec, out_specs=spec)
-    with jax.set_mesh(mesh):
+@pytest.mark.parametrize("how", ["auto", "explicit", "explicit and set", "shard_map"])
+def test_problems_may_be_sharded_over_a_mesh(how):
+    axis_type, spec = AxisType.Auto if how == "auto" else AxisType.Explicit, PartitionSpec("fits")
+    mesh = jax.make_mesh((4,), ("fits",), (axis_type,), devices=DEVICES)
+
+    @jax.vmap
+    def fit(rows):
+        """The types in a loop's body name the mesh on which it was traced."""
+
+        def fun(x):
+            return jax.lax.scan(lambda total, row: (total + absolute(x, row), None), 0.0, rows)[0]
+
+        return gfoi.solve(fun, X0)
+
+    if how == "shard_map":
+        fit = jax.shard_map(fit, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
+    with jax.set_mesh(mesh) if "set" in how else contextlib.nullcontext():
         fits = jax.jit(fit)(jax.device_put(DATA, NamedSharding(mesh, spec)))
     assert fits.x.sharding.shard_shape(fits.x.shape) == (2, 2)
     np.testing.assert_allclose(fits.x, np.median(DATA, axis=1), atol=1e-4)

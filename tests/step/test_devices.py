@@ -105,6 +105,20 @@ def test_minimize_follows_one_device_and_stops_with_it(num_restarts):
     assert_close((shared.restarts, shared.history), (alone.restarts, alone.history))
 
 
+@pytest.mark.parametrize(("mesh", "is_set"), [(EXPLICIT, True), (None, False)])
+def test_minimize_takes_sharded_args(mesh, is_set):
+    def least(batch, mesh):
+        def fun(x, batch):
+            return simulate(x - batch.mean())
+
+        return gfoi.minimize(fun, [1, 2], (batch,), num_steps=3, mesh=mesh).history.min_value
+
+    batch = np.arange(8.0)
+    with jax.set_mesh(EXPLICIT) if is_set else contextlib.nullcontext():
+        shared = least(jax.device_put(batch, NamedSharding(EXPLICIT, PartitionSpec("a"))), mesh)
+    assert_close(shared, least(batch, None))
+
+
 def test_a_mesh_refuses_what_it_cannot_spread():
     with pytest.raises(TypeError, match=r"mesh=4 .*make_mesh"):
         gfoi.Search(sphere, mesh=4)

@@ -127,5 +127,6 @@ def _reopened(run: Snapshot) -> Snapshot:
     carry, status = run.carry, run.status
     lifted = (status == Status.TARGET) & (carry.state.best_value > run.rules.target)
     lifted |= run.rules.persists & np.isin(status, [Status.STALLED, Status.FLAT])
-    watch = carry.watch._replace(status=np.where(lifted, status.dtype.type(Status.RUNNING), status))
+    reopened: Any = np.where(lifted, status.dtype.type(Status.RUNNING), status)
+    watch = carry.watch._replace(status=reopened)
     return dataclasses.replace(run, carry=jax.device_put(carry._replace(watch=watch)))

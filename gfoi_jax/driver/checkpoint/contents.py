@@ -48,7 +48,7 @@ class _Walk:
         if isinstance(value, np.ndarray | np.generic | jax.Array):
             yield from self._array(value)
         elif isinstance(value, _PRINTABLE):
-            yield f"{type(value).__name__} {value}".encode(errors="backslashreplace")
+            yield f"{type(value).__name__} {value!s}".encode(errors="backslashreplace")
         elif isinstance(value, Mapping):
             yield from sorted(self.of(key) + self.of(item) for key, item in value.items())
         elif isinstance(value, Set):

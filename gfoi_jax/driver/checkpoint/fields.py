@@ -61,7 +61,8 @@ def _is_consistent(run: Snapshot) -> bool:
     step, nfev, count = run.log.step, run.log.nfev, run.carry.state.count
     if not run.nit:
         return (run.round, run.nfev, run.log.stride, len(step), count.any()) == (0, 0, 1, 0, False)
-    stride, statuses = run.log.stride, [run.status, run.earlier.status if run.earlier else []]
+    stride = run.log.stride
+    statuses = np.append(run.status, run.earlier.status if run.earlier else [])
     # The steps of this round are the last, and all cost the same.
     own = step >= run.nit - count[0] - 1
     return bool(
@@ -70,7 +71,7 @@ def _is_consistent(run: Snapshot) -> bool:
         and (count == count[0]).all()
         and (0 <= count[0] <= run.nit - run.round if run.round else count[0] == run.nit)
         and np.array_equal(run.nfev - nfev[own], run.step_cost * (run.nit - 1 - step[own]))
-        and np.isin(np.concatenate(statuses), list(Status)).all()
+        and np.isin(statuses, list(Status)).all()
     )
 
 
@@ -159,4 +160,6 @@ def _watch(watch: Watch, at: Visit) -> Watch:
 def _leaves(name: str, tree: PyTree, at: Visit) -> PyTree:
     """The user's own pytrees go by the order of their leaves."""
     leaves, structure = jax.tree.flatten(tree)
-    return structure.unflatten(at(f"{name}/{index}", leaf) for index, leaf in enumerate(leaves))
+    return jax.tree.unflatten(
+        structure, [at(f"{name}/{index}", leaf) for index, leaf in enumerate(leaves)]
+    )
