@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -93,8 +94,8 @@ class Optimistix(NamedTuple):
 
     def _bests(self, loss, sigma, heights, num_steps):
         """Its own step in a scan, from a simplex with edges of `sigma`, like SciPy's below."""
-        solver, y = optx.NelderMead(0, 0), X0 + sigma * np.eye(5, 4, -1, np.float32)
-        fun, options = lambda p, heights: (loss(p, heights), None), {"y0_simplex": True}
+        solver, y = optx.NelderMead(0, 0), jnp.asarray(X0)
+        fun, options = lambda p, heights: (loss(p, heights), None), {}
         like = jax.ShapeDtypeStruct((), np.float32)
 
         def step(carry, _):
@@ -102,18 +103,26 @@ class Optimistix(NamedTuple):
             return (y, state), state.best[0]
 
         state = solver.init(fun, y, heights, options, like, None, frozenset())
+        # In 0.1.0 its own first simplex is degenerate, and it refuses one that is passed in.
+        state = eqx.tree_at(lambda s: s.simplex, state, y + sigma * jnp.eye(5, 4, -1))
         return jax.lax.scan(step, step((y, state), None)[0], length=num_steps)[1]
 
 
-def scipy_bests(fits, sigma, heights, num_steps):
+def scipy_bests(fits, sigma, heights, num_steps, goal=-np.inf):
     bests = []
+
+    def note(intermediate_result):
+        bests.append(intermediate_result.fun)
+        if bests[-1] <= goal:
+            raise StopIteration
+
     simplex = X0 + sigma * np.eye(5, 4, -1)
     optimize.minimize(
         fits.loss,
         X0.astype(float),
         (heights, np),
         "Nelder-Mead",
-        callback=lambda intermediate_result: bests.append(intermediate_result.fun),
+        callback=note,
         options={"maxiter": num_steps + 1, "initial_simplex": simplex, "xatol": 0, "fatol": 0},
     )
     return np.array(bests)
@@ -137,12 +146,11 @@ def counter(method, kind, curve, shares_key):
 
 
 def fewest_steps(method, sigma, fits, keys, shares_key):
-    """Those that solve 99% of the fits, over all the keys, or None."""
+    """Those that solve 99% of the fits over all the keys, and the share that can be solved."""
     if method is None:
-        bests = (scipy_bests(fits, sigma, y, MAX_STEPS) for y in fits.heights[:NUM_LOOPED])
-        needed = [
-            1 + np.argmax(b <= fits.goals[0]) if b[-1] <= fits.goals[0] else 10**9 for b in bests
-        ]
+        goal = fits.goals[0]
+        bests = (scipy_bests(fits, sigma, y, MAX_STEPS, goal) for y in fits.heights[:NUM_LOOPED])
+        needed = [len(values) if values[-1] <= goal else MAX_STEPS + 1 for values in bests]
     else:
         count = counter(method, type(method), fits.curve, shares_key)
         needed = [count(fits[1:], key, sigma) for key in keys]
@@ -204,9 +212,12 @@ def rows(curve, quick):
 
 
 def main() -> None:
-    quick = harness.parser(__doc__).parse_args().quick
+    parser = harness.parser(__doc__)
+    parser.add_argument("--curves", nargs="+", choices=CURVES, default=list(CURVES))
+    options = parser.parse_args()
+    quick = options.quick
     harness.print_setup("evosax", "optimistix", "scipy")
-    for name in list(CURVES)[: 1 if quick else None]:
+    for name in options.curves[: 1 if quick else None]:
         header = [name, "N, σ", "steps", "solved", "fits a second"]
         harness.print_table(header, rows(CURVES[name], quick))
 

@@ -73,6 +73,11 @@ def release(tree: PyTree) -> PyTree:
     )
 
 
+def count(tree: PyTree) -> int:
+    """The numbers in all the leaves, which may be abstract."""
+    return sum(leaf.size for leaf in jax.tree.leaves(tree))
+
+
 def select(condition: jax.Array, new: PyTree, old: PyTree) -> PyTree:
     """`new` where the scalar `condition` holds and `old` otherwise, leaf by leaf."""
     return jax.tree.map(lambda a, b: a if a is b else jax.numpy.where(condition, a, b), new, old)

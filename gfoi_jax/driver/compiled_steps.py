@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from gfoi_jax.core import devices, programs
-from gfoi_jax.core.pytree import PyTree
+from gfoi_jax.core.pytree import PyTree, count
 from gfoi_jax.driver.history import Record
 from gfoi_jax.driver.lockstep import Carry, Lockstep, Stretch, over_restarts
 from gfoi_jax.driver.python_calls import refuse_tracers
@@ -87,7 +87,7 @@ def _advance(
 ) -> tuple[Carry, Record, jax.Array]:
     mesh = lockstep.stepper.mesh
     work = _own_restarts if _shares_restarts(mesh, len(carry.key_data)) else _steps
-    size = sum(leaf.size for leaf in jax.tree.leaves(Lockstep.blank.eval_shape(lockstep, carry)))
+    size = count(Lockstep.blank.eval_shape(lockstep, carry))
     length = int(np.clip(_MAX_NUMBERS // size, 1, _MAX_STEPS))
     return devices.on_each(mesh, functools.partial(work, length), lockstep, objective, carry, limit)
 

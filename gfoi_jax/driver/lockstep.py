@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
-from gfoi_jax.core.pytree import Node, PyTree, static
+from gfoi_jax.core.pytree import Node, PyTree, Static, static
 from gfoi_jax.driver.history import Record
 from gfoi_jax.solver import streams
 from gfoi_jax.solver.solver import Solver, Watched, begin
@@ -85,7 +85,6 @@ class Evaluator(Protocol):
         """A stack of points under each key: shaped keys × points."""
 
 
-@jax.jit(static_argnames=("num_constraints", "scatters"))
 def launch(
     stepper: Stepper,
     starts: PyTree,
@@ -93,8 +92,8 @@ def launch(
     lasts: PyTree,
     key: jax.Array,
     stream: int,
-    num_constraints: int | None,
-    scatters: bool,
+    num_constraints: Static,
+    scatters: Static,
 ) -> Carry:
     """The carry before a round's first step.
 
@@ -103,10 +102,10 @@ def launch(
     """
 
     def one(start: PyTree, rival: jax.Array, last: PyTree, key: jax.Array) -> Carry:
-        state, watch = begin(stepper, start, num_constraints, rival)
+        state, watch = begin(stepper, start, num_constraints.value, rival)
         if last is not None:
             key, own = jax.random.split(key)
-            params = stepper.family.relaunched(state.params, last, own if scatters else None)
+            params = stepper.family.relaunched(state.params, last, own if scatters.value else None)
             state = state._replace(params=params)
         return Carry(state, watch, jax.random.key_data(key))
 

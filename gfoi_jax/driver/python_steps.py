@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gfoi_jax.core import devices, programs
-from gfoi_jax.core.pytree import PyTree, select
+from gfoi_jax.core import programs
+from gfoi_jax.core.pytree import PyTree, count, select
 from gfoi_jax.driver.history import Record
 from gfoi_jax.driver.lockstep import Carry, Lockstep, Stretch, over_restarts
 from gfoi_jax.driver.python_calls import PythonCalls
@@ -18,9 +18,6 @@ from gfoi_jax.step.state import Batch, Info
 
 # A ladder's padding is handed over at every step, so it spans this factor and this many numbers.
 _MAX_SPAN, _MAX_PADDED = 32, 2**16
-# A step on so few numbers takes less time than the call, so optimising its machine code would only
-# double the wait for the first one.
-_MAX_UNOPTIMISED = 2**13
 
 
 class Pending(NamedTuple):
@@ -67,8 +64,8 @@ class PythonSteps:
         capacity = blank.batch.point_set.num_samples
         size = ladder.sizes[ladder.rung] if ladder else capacity
         outputs = self.calls.blank(len(carry.key_data), capacity)
-        options = _compiler_options(carry, capacity * blank.batch.point_set.variates.size)
-        exchange = programs.program(_exchange, lockstep, blank, outputs, True, **options)
+        work = outputs.values.size * blank.batch.point_set.variates.size + count(carry)
+        exchange = programs.program(_exchange, lockstep, blank, outputs, True, work=work)
         fixed = jax.tree.leaves(jax.device_put(lockstep))
 
         def told(pending: list[Any], outputs: Outputs, is_real: bool = True) -> Reply:
@@ -142,9 +139,3 @@ def _zeros(like: jax.ShapeDtypeStruct) -> Any:
     """On the host if it can be, since JAX would compile each shape's zeros."""
     is_key = jax.dtypes.issubdtype(like.dtype, jax.dtypes.prng_key)
     return (jnp if is_key else np).zeros(like.shape, like.dtype)
-
-
-def _compiler_options(carry: Carry, batch_numbers: int) -> dict[str, Any]:
-    numbers = len(carry.key_data) * batch_numbers + sum(a.size for a in jax.tree.leaves(carry))
-    is_small = numbers <= _MAX_UNOPTIMISED and devices.is_cpu()
-    return {"xla_backend_optimization_level": 0} if is_small else {}

@@ -10,7 +10,8 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from gfoi_jax.core.pytree import PyTree
+from gfoi_jax.core import programs
+from gfoi_jax.core.pytree import PyTree, Static, count
 from gfoi_jax.driver import lockstep
 from gfoi_jax.driver.history import Log
 from gfoi_jax.driver.lockstep import Evaluator, Lockstep
@@ -67,7 +68,7 @@ class Rounds:
         """Refuse a run that cannot fit, before anything is allocated."""
         stepper, state = self.problem.stepper, self.like
         held = stepper.held_size(state) * self._size // (stepper.mesh.size if stepper.mesh else 1)
-        total = self.num_restarts * (held + sum(leaf.size for leaf in jax.tree.leaves(state)))
+        total = self.num_restarts * (held + count(state))
         if total > MAX_NUMBERS:
             raise ValueError(
                 f"num_restarts={self.num_restarts:,} would hold {total:.1e} numbers, and the "
@@ -82,16 +83,18 @@ class Rounds:
         if last is not None:
             earlier, params = last.standing(), jax.device_get(last.carry.state.params)
             rivals = np.where(earlier.violation == 0, earlier.value, rivals)
-        carry = lockstep.launch(
+        carry = programs.run(
+            lockstep.launch,
             self.problem.stepper,
             self.starts(round),
             rivals,
             params,
             self.key,
             streams.of_steps(round),
-            evaluator.num_constraints,
+            Static(evaluator.num_constraints),
             # From the very same start, later rounds would tend to fall into the same valley.
-            scatters=not self._is_drawn,
+            Static(not self._is_drawn),
+            work=self.num_restarts * count(self.like),
         )
         is_constrained = evaluator.num_constraints is not None
         rules = Rules.of(
