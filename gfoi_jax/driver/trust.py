@@ -37,7 +37,8 @@ def doubt(
     try:
         traced = traces.for_stacks([NUM_POINTS])
         python_calls.refuse_tracers(traced)
-        x, outputs = jax.device_get(programs.run(_probe, stepper, traced, start, bits, key))
+        # It runs once, on three points.
+        x, outputs = jax.device_get(programs.run(_probe, stepper, traced, start, bits, key, work=0))
     except (ReturnError, UnderTraceError):
         raise
     # NumPy code fails on a tracer in many ways. A real bug fails again in Python, more plainly.
