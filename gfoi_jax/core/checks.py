@@ -8,6 +8,7 @@ import difflib
 import functools
 import inspect
 import numbers
+import traceback
 from collections.abc import Callable, Collection, Iterator
 from typing import Any, TypeVar, cast
 
@@ -82,6 +83,13 @@ def as_key(key: Any, *, allow_seed: bool = False) -> jax.Array:
         return jax.random.key(key)
     wanted = "an integer or one JAX key" if allow_seed else "one JAX key"
     raise TypeError(f"key={key!r} is not allowed: it must be {wanted}, such as jax.random.key(0).")
+
+
+def users_stacklevel() -> int:
+    """The `stacklevel` that points a warning at the call into this package, however deep it is."""
+    frames = traceback.walk_stack(inspect.currentframe().f_back)  # type: ignore[union-attr]
+    names = [frame.f_globals.get("__name__", "") for frame, _ in frames]
+    return 2 + max(depth for depth, name in enumerate(names) if name.startswith("gfoi_jax."))
 
 
 @contextlib.contextmanager

@@ -9,9 +9,8 @@ import math
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
+from gfoi_jax.core.arrays import library
 from gfoi_jax.core.pytree import PyTree
 
 
@@ -39,7 +38,7 @@ class Packing:
 
     def pack(self, tree: PyTree) -> list[jax.Array]:
         """The leaves may be NumPy's or JAX's. Their extra leading axes lead every vector."""
-        xp: Any = np if all(isinstance(a, np.ndarray) for a in jax.tree.leaves(tree)) else jnp
+        xp = library(tree)
         groups: dict[Any, list[jax.Array]] = {}
         for leaf, (shape, dtype) in zip(jax.tree.leaves(tree), self.specs, strict=True):
             leading = leaf.shape[: leaf.ndim - len(shape)]

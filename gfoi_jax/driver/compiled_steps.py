@@ -36,22 +36,32 @@ class CompiledSteps:
     Attributes:
         like: One restart's abstract state.
         takes_blocks: Whether it is harmless to evaluate a batch a few candidates at a time.
+        first_chunk: The most candidates that the first round evaluates at a time.
     """
 
     traces: Traces
     like: State
     num_constraints: int | None
     takes_blocks: bool
+    first_chunk: int
     # A compiled step can take microseconds.
     callback_steps: int = 10
+    num_made: int = 0
 
     @classmethod
     def of(cls, traces: Traces, stepper: Stepper, like: State, num_restarts: int) -> Self:
-        first = traces.for_stacks(_on_one_device(stepper, num_restarts).chunk_sizes(like))
-        refuse_tracers(first)
+        sizes = _on_one_device(stepper, num_restarts).chunk_sizes(like)
+        refuse_tracers(first := traces.for_stacks(sizes))
         # An accelerator would idle on a few candidates, and a vectorized function is owed them all.
         takes_blocks = devices.is_cpu() and stepper.mesh is None and not stepper.vectorized
-        return cls(traces, like, first.num_constraints, takes_blocks)
+        return cls(traces, like, first.num_constraints, takes_blocks, max(sizes))
+
+    def block_size(self, stepper: Stepper, size: int) -> int:
+        return self.first_chunk if self.takes_blocks else max(stepper.chunk_sizes(self.like))
+
+    def probe(self, x: PyTree, noise_key: jax.Array) -> Outputs:
+        objective = self.traces.for_stacks([jax.tree.leaves(x)[0].shape[1]])
+        return jax.device_get(programs.run(_probe, objective, x, noise_key))
 
     def max_capacity(self, least: int, num_variates: int) -> int:
         return _MAX_CAPACITY * self.takes_blocks
@@ -71,6 +81,10 @@ class CompiledSteps:
     def draws(self, x: PyTree, noise_keys: jax.Array) -> Outputs:
         objective = self.traces.for_stacks([len(jax.tree.leaves(x)[0])])
         return programs.run(verdict.draws, objective, x, noise_keys)
+
+
+def _probe(objective: TracedObjective, x: PyTree, noise_key: jax.Array) -> Outputs:
+    return over_restarts(lambda x: objective(x, noise_key), x)
 
 
 def _shares_restarts(mesh: Mesh | None, num_restarts: int) -> bool:

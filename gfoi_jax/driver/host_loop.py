@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from gfoi_jax.driver import progress
+from gfoi_jax.driver import progress, surveying
 from gfoi_jax.driver.answer import noisy_result, result_of
 from gfoi_jax.driver.checkpoint import Checkpoint
 from gfoi_jax.driver.lockstep import Evaluator
@@ -51,16 +51,20 @@ class HostLoop:
 
     def _take_steps(self, show: Callable[[Snapshot], None]) -> Status | None:
         """Returns a status only if the callback stopped the run."""
-        pace = 1
+        pace, self.run = 1, surveying.reviewed(self.run)
         while limit := self._steps_left():
             if self.callback:
                 every = self.evaluator.callback_steps
                 limit = min(limit, every - self.run.nit % every)
             started, nit = time.perf_counter(), self.run.nit
-            stretch = self.evaluator.advance(self.run.lockstep, self.run.carry, min(limit, pace))
+            if self.run.survey is None:
+                stretch = self.evaluator.advance(self.run.lockstep, self.run.carry, min(limit, pace))
+            else:
+                stretch = surveying.probed(self.run, self.evaluator, self.rounds.key)
             self.run, self.wasted = self.run.after(stretch), stretch.wasted
             if stretch.error is not None:
                 raise stretch.error
+            self.run = surveying.reviewed(self.run)
             speed = (self.run.nit - nit) / (time.perf_counter() - started)
             show(self.run)
             if self.checkpoint:

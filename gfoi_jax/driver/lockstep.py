@@ -8,9 +8,11 @@ import jax.numpy as jnp
 
 from gfoi_jax.core.pytree import Node, PyTree, Static, static
 from gfoi_jax.driver.history import Record
-from gfoi_jax.solver import streams
+from gfoi_jax.solver import course, streams
+from gfoi_jax.solver.axes import Axes
 from gfoi_jax.solver.solver import Solver, Watched, begin
 from gfoi_jax.solver.stopping import Watch
+from gfoi_jax.solver.survey import Survey
 from gfoi_jax.step.objective import Outputs
 from gfoi_jax.step.state import Info, State
 from gfoi_jax.step.stepper import Stepper
@@ -56,12 +58,14 @@ class Stretch(NamedTuple):
 
     Attributes:
         wasted: The evaluations that were spent on the step that the error left unfinished.
+        survey: If the step was a batch of a survey, that survey after it.
     """
 
     carry: Carry
     records: Record | None
     error: BaseException | None = None
     wasted: int = 0
+    survey: Survey | None = None
 
 
 class Evaluator(Protocol):
@@ -74,6 +78,16 @@ class Evaluator(Protocol):
     @property
     def callback_steps(self) -> int:
         """The steps between two calls of the callback."""
+
+    @property
+    def num_made(self) -> int:
+        """The evaluations that have begun, where they can be counted one by one."""
+
+    def block_size(self, stepper: Stepper, size: int) -> int:
+        """How many of a survey's batch of this size to `probe` at a time."""
+
+    def probe(self, x: PyTree, noise_key: jax.Array) -> Outputs:
+        """Points that are shaped restarts × rows, evaluated in NumPy's arrays."""
 
     def max_capacity(self, least: int, num_variates: int) -> int:
         """How high a `Ladder` from this size may reach before its padding costs too much."""
@@ -90,26 +104,31 @@ def launch(
     starts: PyTree,
     rivals: jax.Array,
     lasts: PyTree,
+    scales: jax.Array | None,
     key: jax.Array,
-    stream: int,
+    round: int,
     num_constraints: Static,
     scatters: Static,
 ) -> Carry:
     """The carry before a round's first step.
 
     Each restart has a prepared start, its best value so far, and in a later round the params with
-    which the last one ended.
+    which the last one ended, and any scales that the first one found.
     """
 
-    def one(start: PyTree, rival: jax.Array, last: PyTree, key: jax.Array) -> Carry:
+    def one(start: PyTree, rival: jax.Array, last: PyTree, scales: Any, key: jax.Array) -> Carry:
         state, watch = begin(stepper, start, num_constraints.value, rival)
+        if scales is not None:
+            axes = Axes(stepper.family, state.params)
+            state = state._replace(params=course.later_round(axes, start, scales, round))
         if last is not None:
             key, own = jax.random.split(key)
             params = stepper.family.relaunched(state.params, last, own if scatters.value else None)
             state = state._replace(params=params)
         return Carry(state, watch, jax.random.key_data(key))
 
-    return over_restarts(one, starts, rivals, lasts, streams.keys(key, stream, len(rivals)))
+    keys = streams.keys(key, streams.of_steps(round), len(rivals))
+    return over_restarts(one, starts, rivals, lasts, scales, keys)
 
 
 def over_restarts(function: Callable[..., PyTree], *trees: PyTree) -> PyTree:

@@ -16,6 +16,7 @@ from gfoi_jax.driver.checkpoint import Checkpoint
 from gfoi_jax.driver.compiled_steps import CompiledSteps
 from gfoi_jax.driver.host_loop import HostLoop
 from gfoi_jax.driver.lockstep import Evaluator
+from gfoi_jax.driver.precision import Settings
 from gfoi_jax.driver.python_calls import PythonCalls, refuse_tracers
 from gfoi_jax.driver.python_steps import PythonSteps
 from gfoi_jax.driver.result import Result
@@ -62,10 +63,10 @@ def minimize(
 ) -> Result:
     """Minimise a function without its gradient. Options not listed here are those of `Search`.
 
-    With no budget it stops on convergence or a stall, or else after 100,000 steps or 10 million
-    evaluations a restart. With `max_evals` or `target`, an adaptive search that has ended starts
-    again with twice the samples, for as long as the budget lasts. Under `jit` or `vmap`, use
-    `solve`.
+    With no budget it stops once it has converged or stalled and that has been checked, or else
+    after 100,000 steps or 10 million evaluations a restart. With `max_evals` or `target`, an
+    adaptive search that has ended starts again with twice the samples, for as long as the budget
+    lasts. Under `jit` or `vmap`, use `solve`.
 
     Args:
         fun: `fun(x, *args)` returns one number. NaN and +inf mean "not here".
@@ -73,15 +74,15 @@ def minimize(
         args: More arguments for `fun` and `constraints`.
         key: An integer or a JAX key.
         family: The search distribution. The default is `AdaptiveGaussian(sigma)`.
-        sigma: The default family's first standard deviation.
+        sigma: The default family's first standard deviation. None finds each coordinate's own.
         num_steps: The most steps.
         max_evals: The most evaluations of `fun`, over all restarts.
         target: Stop at a feasible value this low. A noisy run is held to it only at its end, since
             one lucky draw would reach it.
         num_restarts: Independent runs, vmapped. They step together until all have ended.
-        jit: True compiles `fun`. False calls it in Python, on NumPy arrays. None compiles it if JAX
-            can trace it and the result agrees with Python's, and otherwise warns and calls it in
-            Python.
+        jit: True compiles `fun`. False calls it in Python, on NumPy arrays, in float64. None
+            compiles it if JAX can trace it and the result agrees with Python's, and otherwise warns
+            and calls it in Python.
         workers: Spreads Python calls: a number of processes, -1 for one a usable core, or a
             function like `map`. It implies `jit=False`, and does not change the result.
         callback: Gets the `Result` so far, after every Python step or every tenth compiled one. It
@@ -105,6 +106,7 @@ def minimize(
     checks.function("callback", callback, or_none=True)
     checks.one_of("progress", progress, (None, True, False))
     checks.one_of("record_mean", record_mean, (True, False))
+    settings = Settings.present()
     rounds = Rounds(
         problem,
         x0,
@@ -112,36 +114,55 @@ def minimize(
         checks.integer("num_restarts", num_restarts, 1),
         Goal.of(problem.stepper, target, num_steps, max_evals),
         record_mean,
-    )
-    rounds.check_size()
-    budget = Budget.of(
-        num_steps,
-        max_evals,
-        num_restarts=rounds.num_restarts,
-        step_cost=rounds.step_cost(0),
-        noisy=noisy,
+        settings,
     )
     with contextlib.ExitStack() as stack:
+        traces = _traces(rounds, jit)
+        if traces is None:
+            stack.enter_context(Settings.for_python().restored())
+            rounds = rounds.for_python()
+        rounds.check_size()
+        budget = Budget.of(
+            num_steps,
+            max_evals,
+            num_restarts=rounds.num_restarts,
+            step_cost=rounds.step_cost(0),
+            noisy=noisy,
+        )
         file = None if checkpoint is None else stack.enter_context(Checkpoint(checkpoint, rounds))
-        evaluator = _evaluator(rounds, jit, stack.enter_context(opened(workers)))
+        evaluator = _evaluator(rounds, traces, stack.enter_context(opened(workers)))
         run = file.resume(evaluator, budget) if file else rounds.launch(0, evaluator)
+        callback = callback and settings.around(callback)
         return HostLoop(run, rounds, evaluator, budget, callback, file).drive(progress)
 
 
-def _evaluator(rounds: Rounds, jit: bool | None, workers: Map | None) -> Evaluator:
-    (objective, _, stepper), start = rounds.problem, rounds.first_start
-    traces = Traces(objective, rounds.like.packing.like, rounds.key)
-    if jit is None and (doubt := trust.doubt(objective, traces, stepper, start, rounds.key)):
-        warnings.warn(
-            f"{doubt} So it is called in Python, which is slower. To choose for yourself, pass "
-            "jit=False or jit=True.",
-            stacklevel=4,
-        )
-        jit = False
-    if jit is not False:
+def _traces(rounds: Rounds, jit: bool | None) -> Traces | None:
+    """The objective for JAX to compile, or None if it is to be called in Python."""
+    if jit is False:
+        return None
+    doubt = None if jit else trust.doubt_about_start(rounds)
+    if doubt is None:
+        rounds.check_size()
+        traces = Traces(rounds.problem.objective, rounds.like.packing.like, rounds.key)
+        if jit or (doubt := trust.doubt(rounds, traces)) is None:
+            return traces
+    warnings.warn(
+        f"{doubt} So it is called in Python, which is slower. To choose for yourself, pass "
+        "jit=False or jit=True.",
+        stacklevel=4,
+    )
+    return None
+
+
+def _evaluator(rounds: Rounds, traces: Traces | None, workers: Map | None) -> Evaluator:
+    objective, _, stepper = rounds.problem
+    if traces is not None:
         return CompiledSteps.of(traces, stepper, rounds.like, rounds.num_restarts)
-    calls = PythonCalls.of(objective, workers, lambda: jax.device_get(stepper.init(start).best_x))
-    return PythonSteps(calls)
+
+    def x0() -> PyTree:
+        return jax.device_get(stepper.init(rounds.first_start).best_x)
+
+    return PythonSteps(PythonCalls.of(objective, workers, rounds.settings, x0))
 
 
 def _checked_jit(jit: bool | None, workers: Any, mesh: Mesh | None) -> bool | None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from gfoi_jax.core import checks
 from gfoi_jax.core.pytree import PyTree
+from gfoi_jax.driver.precision import Settings
 from gfoi_jax.driver.workers import Map, SentKey
 from gfoi_jax.step.objective import Objective, Outputs, ReturnError, as_rows, as_values
 
@@ -31,27 +32,33 @@ class PythonCalls:
 
     Attributes:
         workers: Spreads the calls. None makes them here, one after another.
+        settings: The user's own, under which the functions run.
     """
 
     objective: Objective
     workers: Map | None
+    settings: Settings
     num_constraints: int | None
     num_made: int = 0
 
     @classmethod
-    def of(cls, objective: Objective, workers: Map | None, x0: Callable[[], PyTree]) -> Self:
+    def of(
+        cls, objective: Objective, workers: Map | None, settings: Settings, x0: Callable[[], PyTree]
+    ) -> Self:
         """It calls `constraints` once, at `x0()`, to learn how many numbers that returns."""
         if objective.constraints is None:
-            return cls(objective, workers, None)
+            return cls(objective, workers, settings, None)
         stacked = objective.vectorized
         x = jax.tree.map(lambda leaf: np.array([leaf] * 2 if stacked else leaf)[()], x0())
-        rows = as_rows(objective.constraints(x, *objective.args), (2,) * stacked)
-        return cls(objective, workers, rows.shape[-1])
+        with settings.restored():
+            rows = as_rows(objective.constraints(x, *objective.args), (2,) * stacked)
+        return cls(objective, workers, settings, rows.shape[-1])
 
-    def __call__(self, x: PyTree, noise_keys: Any, size: int) -> Outputs:
+    def __call__(self, x: PyTree, noise_keys: Any, size: int, may_overflow: bool = False) -> Outputs:
         """Evaluate points whose leaves are shaped groups × points × ..., with one key a group.
 
-        Only the first `size` of a group are evaluated. The others' outputs are 0.
+        Only the first `size` of a group are evaluated. The others' outputs are 0. If a call
+        `may_overflow`, an `OverflowError` means "not here".
         """
         structure, whole = jax.tree.structure(x), [np.asarray(leaf) for leaf in jax.tree.leaves(x)]
         outputs: Any = self.blank(*whole[0].shape[:2])
@@ -65,7 +72,11 @@ class PythonCalls:
             tasks += [Task(jax.tree.unflatten(structure, point), key) for point in points]
 
         each = functools.partial(call, self.objective, (size,) * is_stacked)
-        values, rows = zip(*self._map(each, tasks, size if is_stacked else 1), strict=True)
+        if may_overflow:
+            nowhere = jax.tree.map(lambda a: np.inf + (a[0] if is_stacked else a[0, 0]), outputs)
+            each = functools.partial(_unless_overflow, each, tuple(nowhere))
+        with self.settings.restored():
+            values, rows = zip(*self._map(each, tasks, size if is_stacked else 1), strict=True)
         with np.errstate(over="ignore"):
             outputs.values[:, :size] = np.reshape(values, (len(keys), size))
         if outputs.constraints is not None:
@@ -90,8 +101,8 @@ class PythonCalls:
                 results.append(each(task))
             return results
         self.num_made += cost * len(tasks)
-        has_x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
-        results = list(self.workers(functools.partial(_in_worker, each, has_x64), tasks))
+        in_worker = functools.partial(_in_worker, each, self.settings.has_x64)
+        results = list(self.workers(in_worker, tasks))
         if len(results) != len(tasks):
             raise ValueError(
                 f"workers returned {len(results)} results for {len(tasks)} calls, unlike map."
@@ -119,6 +130,14 @@ def refuse_tracers(tree: PyTree) -> None:
             "minimize cannot run under jax.jit, vmap, grad or scan: it steers its run from Python. "
             "Use gfoi.solve there, which takes the same function and is pure."
         )
+
+
+def _unless_overflow(each: Callable[[Task], Any], nowhere: tuple[Any, Any], task: Task) -> Any:
+    try:
+        with np.errstate(all="ignore"):
+            return each(task)
+    except OverflowError:
+        return nowhere
 
 
 def _on_host(returned: Any) -> np.ndarray:

@@ -15,6 +15,7 @@ from gfoi_jax.driver.python_calls import PythonCalls
 from gfoi_jax.solver.stopping import is_over
 from gfoi_jax.step.objective import Outputs
 from gfoi_jax.step.state import Batch, Info
+from gfoi_jax.step.stepper import Stepper
 
 # A ladder's padding is handed over at every step, so it spans this factor and this many numbers.
 _MAX_SPAN, _MAX_PADDED = 32, 2**16
@@ -54,6 +55,18 @@ class PythonSteps:
     @property
     def num_constraints(self) -> int | None:
         return self.calls.num_constraints
+
+    @property
+    def num_made(self) -> int:
+        return self.calls.num_made
+
+    def block_size(self, stepper: Stepper, size: int) -> int:
+        return size
+
+    def probe(self, x: PyTree, noise_key: jax.Array) -> Outputs:
+        num_restarts, size = jax.tree.leaves(x)[0].shape[:2]
+        keys = noise_key[None].repeat(num_restarts) if self.calls.objective.noisy else None
+        return self.calls(x, keys, size, may_overflow=True)
 
     def max_capacity(self, least: int, num_variates: int) -> int:
         return min(_MAX_SPAN * least, _MAX_PADDED // num_variates)

@@ -12,17 +12,18 @@ import numpy as np
 
 from gfoi_jax.core import programs
 from gfoi_jax.core.pytree import PyTree, Static, count
-from gfoi_jax.driver import lockstep
+from gfoi_jax.driver import lockstep, surveying
 from gfoi_jax.driver.history import Log
 from gfoi_jax.driver.lockstep import Evaluator, Lockstep
+from gfoi_jax.driver.precision import Settings
 from gfoi_jax.driver.processes import Processes
 from gfoi_jax.driver.snapshot import Snapshot
 from gfoi_jax.sampling import Ladder
 from gfoi_jax.solver import streams
+from gfoi_jax.solver.axes import has_axes
 from gfoi_jax.solver.goal import Goal
 from gfoi_jax.solver.solver import Solver
-from gfoi_jax.solver.status import Status
-from gfoi_jax.solver.stopping import Rules, is_decisive
+from gfoi_jax.solver.stopping import Rules, is_decisive, is_settled
 from gfoi_jax.step.problem import Problem
 from gfoi_jax.step.state import State
 from gfoi_jax.step.stepper import MAX_SAMPLES, Stepper
@@ -35,7 +36,7 @@ MAX_NUMBERS = 2**33
 
 @dataclasses.dataclass(frozen=True)
 class Rounds:
-    """All that is needed to launch any round of a run."""
+    """All that is needed to launch any round of a run. `settings` are the user's own."""
 
     problem: Problem
     x0: PyTree | Callable[[jax.Array], PyTree]
@@ -43,13 +44,22 @@ class Rounds:
     num_restarts: int
     goal: Goal
     record_mean: bool
+    settings: Settings
+
+    def for_python(self) -> "Rounds":
+        """The same, to be used under `Settings.for_python()`."""
+        stepper = self.problem.stepper._replace(has_short_words=not self.settings.has_x64)
+        key = jax.device_put(self.key, device) if (device := Settings.present().device) else self.key
+        return dataclasses.replace(self, problem=self.problem._replace(stepper=stepper), key=key)
+
+    @functools.cached_property
+    def first_x0(self) -> PyTree:
+        return self._drawn(0, 1)[0] if self._is_drawn else self.x0
 
     @functools.cached_property
     def first_start(self) -> PyTree:
         """The first restart's prepared start."""
-        if self._is_drawn:
-            return self.problem.prepare(self.x0(streams.keys(self.key, streams.of_starts(0), 1)[0]))
-        return self.problem.prepare(self.x0)
+        return self.problem.prepare(self.first_x0)
 
     @functools.cached_property
     def like(self) -> State:
@@ -79,18 +89,20 @@ class Rounds:
     def launch(self, round: int, evaluator: Evaluator, last: Snapshot | None = None) -> Snapshot:
         """A round before its first step, with nothing yet on its counters."""
         rivals = np.full(self.num_restarts, np.inf, jax.dtypes.canonicalize_dtype(float))
-        earlier = params = None
+        earlier = params = course = None
         if last is not None:
             earlier, params = last.standing(), jax.device_get(last.carry.state.params)
             rivals = np.where(earlier.violation == 0, earlier.value, rivals)
+            course = last.course and last.course.in_next_round()
         carry = programs.run(
             lockstep.launch,
             self.problem.stepper,
-            self.starts(round),
+            starts := self.starts(round),
             rivals,
             params,
+            course and course.scales,
             self.key,
-            streams.of_steps(round),
+            round,
             Static(evaluator.num_constraints),
             # From the very same start, later rounds would tend to fall into the same valley.
             Static(not self._is_drawn),
@@ -103,9 +115,10 @@ class Rounds:
         solver = Solver(self._stepper(round, evaluator), rules)
         steps = Lockstep(solver, self.record_mean, jax.random.key_impl(self.key))
         log = Log.empty(Lockstep.blank.eval_shape(steps, carry))
-        return Snapshot(
-            steps, carry, self.num_restarts * self.step_cost(round), log, earlier, round
-        )
+        step_cost = self.num_restarts * self.step_cost(round)
+        run = Snapshot(steps, carry, step_cost, log, earlier, round, course=course)
+        is_first = last is None and has_axes(self.problem.stepper.family)
+        return surveying.opened(run, starts) if is_first else run
 
     def relaunch(self, run: Snapshot, evaluator: Evaluator) -> Snapshot:
         """The next round, which carries on the counters and the history."""
@@ -114,7 +127,7 @@ class Rounds:
 
     def is_worth_another(self, run: Snapshot) -> bool:
         """Whether another round could do better than the one that just ended."""
-        has_settled = np.isin(run.status, [Status.CONVERGED, Status.STALLED]).any()
+        has_settled = is_settled(run.status).any()
         return bool(self.goal.relaunches and has_settled and not is_decisive(run.status).any())
 
     def starts(self, round: int) -> PyTree:
@@ -123,9 +136,12 @@ class Rounds:
             return jax.tree.map(
                 lambda a: np.repeat(a[None], self.num_restarts, 0), self.first_start
             )
-        keys = streams.keys(self.key, streams.of_starts(round), self.num_restarts)
-        each = [self.problem.prepare(self.x0(key)) for key in keys]
+        each = map(self.problem.prepare, self._drawn(round, self.num_restarts))
         return jax.tree.map(lambda *leaves: np.stack(leaves), *each)
+
+    def _drawn(self, round: int, size: int) -> list[PyTree]:
+        with self.settings.restored():
+            return [self.x0(key) for key in streams.keys(self.key, streams.of_starts(round), size)]
 
     def _stepper(self, round: int, evaluator: Evaluator) -> Stepper:
         """Where rounds can follow, those of several sizes share a program."""

@@ -10,7 +10,9 @@ from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.driver.history import Log
 from gfoi_jax.driver.lockstep import Carry, Lockstep, Stretch, over_restarts
 from gfoi_jax.families.base import Family
+from gfoi_jax.solver.course import Course
 from gfoi_jax.solver.stopping import Rules
+from gfoi_jax.solver.survey import Survey
 from gfoi_jax.space.constraints import outranks
 
 
@@ -41,6 +43,8 @@ class Snapshot:
         lockstep: The current round's.
         step_cost: The evaluations that one of its steps takes, over all restarts.
         earlier: The best of the rounds before it, or None in the first.
+        course: Each restart's, if the family finds its own scale.
+        survey: The one that is under way, if there is one. Its batches are the next steps.
     """
 
     lockstep: Lockstep
@@ -51,6 +55,8 @@ class Snapshot:
     round: int = 0
     nit: int = 0
     nfev: int = 0
+    course: Course | None = None
+    survey: Survey | None = None
 
     @property
     def rules(self) -> Rules:
@@ -76,8 +82,9 @@ class Snapshot:
         steps = np.arange(len(stretch.records.info.gamma), dtype=np.int64)
         nfev = self.nfev + self.step_cost * (steps + 1)
         log = self.log.extend(self.nit + steps, nfev, stretch.records)
+        nit, carry, survey = self.nit + len(steps), stretch.carry, stretch.survey
         return dataclasses.replace(
-            self, carry=stretch.carry, log=log, nit=self.nit + len(steps), nfev=int(nfev[-1])
+            self, carry=carry, log=log, nit=nit, nfev=int(nfev[-1]), survey=survey
         )
 
     def centres(self) -> tuple[PyTree, PyTree]:

@@ -15,21 +15,38 @@ from gfoi_jax.core import programs
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.driver import python_calls
 from gfoi_jax.driver.python_calls import Task, UnderTraceError
+from gfoi_jax.driver.rounds import Rounds
+from gfoi_jax.families.adaptive import AdaptiveGaussian
 from gfoi_jax.sampling import Points, words
+from gfoi_jax.solver import course
+from gfoi_jax.solver.axes import Axes, has_axes
 from gfoi_jax.solver.traced import TracedObjective, Traces
+from gfoi_jax.space.start import is_number_list
 from gfoi_jax.step.objective import Objective, Outputs, ReturnError
 from gfoi_jax.step.stepper import Stepper
 
 NUM_POINTS = 3
 # Two values agree within these shares of their size, and of the range over the points.
 _OF_SIZE, _OF_RANGE = 1e-4, 1e-3
+# float32 has lost a function's digits if its rounding is this share of the range over the points.
+_MAX_ROUNDING = 1e-4
 
 
-def doubt(
-    objective: Objective, traces: Traces, stepper: Stepper, start: PyTree, key: jax.Array
-) -> str | None:
+def doubt_about_start(rounds: Rounds) -> str | None:
+    """Why JAX's precision cannot hold the start, or None if it can."""
+    limits = jnp.finfo(jax.dtypes.canonicalize_dtype(float))
+    for leaf in map(np.asarray, jax.tree.leaves(rounds.first_x0, is_leaf=is_number_list)):
+        if leaf.dtype == np.float64 and not rounds.settings.has_x64:
+            largest = np.abs(leaf[np.isfinite(leaf)]).max(initial=0)
+            if largest > float(limits.max) or 0 < largest < float(limits.tiny):
+                return "x0 is out of the range of float32, in which JAX would compute fun."
+    return None
+
+
+def doubt(rounds: Rounds, traces: Traces) -> str | None:
     """Why the objective should be called in Python, or None if it may be compiled."""
-    variates = stepper.variates(stepper.abstract_state(start))
+    (objective, _, stepper), start, key = rounds.problem, rounds.first_start, rounds.key
+    variates = stepper.variates(rounds.like)
     dtype = words.word_dtype(variates.dtype)
     bits = np.random.default_rng(0).integers(
         np.iinfo(dtype).max, size=(NUM_POINTS, variates.size), dtype=dtype
@@ -49,8 +66,9 @@ def doubt(
             "were written with jax.numpy."
         )
 
-    plain = _table(objective, x, lambda x, shape: _in_python(objective, shape, Task(x, key)))
     compiled, resolution = _joined(*outputs).reshape(NUM_POINTS, -1), _resolution(x)
+    exact = _as_given(x, rounds)
+    plain = _table(objective, exact, lambda x, shape: _in_python(objective, shape, Task(x, key)))
     differs = _differing(plain, compiled, resolution)
     if differs.any():
         # A chaotic simulation can magnify the rounding of fused operations. One at a time, the
@@ -58,20 +76,52 @@ def doubt(
         unfused = _table(objective, x, lambda x, _: _joined(*traced.once(x, key)))
         differs &= _differing(plain, unfused, resolution)
     if not differs.any():
-        return None
+        return _lost_digits(plain) if outputs.values.dtype == np.float32 else None
     point, column = np.argwhere(differs)[0]
     return (
         f"Near x0, {'constraints' if column else 'fun'} gives {plain[point, column]:.7g} in Python "
         f"and {compiled[point, column]:.7g} when it is compiled. It may catch JAX's tracing "
-        "errors, draw from np.random, or read numbers that need 64 bits."
+        "errors, draw from np.random, or read numbers that need the 64 bits of float64."
     )
 
 
 def _probe(
     stepper: Stepper, objective: TracedObjective, start: PyTree, bits: jax.Array, key: jax.Array
 ) -> tuple[PyTree, Outputs]:
-    x = stepper.sample_at(stepper.init(start), Points.from_words(bits, 0, NUM_POINTS, paired=False))
+    points, state = Points.from_words(bits, 0, NUM_POINTS, paired=False), stepper.init(start)
+    x = stepper.sample_at(state, points)
+    if has_axes(stepper.family):
+        # The first is x0, and the others lie as far from it as the search is likely to look.
+        axes = Axes(stepper.family, state.params)
+        x0, prior = axes.start(start), course.priors(axes, start)
+        moves = prior * points.normal[:, : len(x0)] * (np.arange(NUM_POINTS) > 0)[:, None]
+        vectors = jnp.clip(x0 + moves.astype(x0.dtype), *axes.limits)
+        x = axes.points(vectors, state.best_x)
     return x, objective(x, key)
+
+
+def _as_given(x: PyTree, rounds: Rounds) -> PyTree:
+    """The points as a Python objective would get them, with all the digits of x0 in the first."""
+    if rounds.settings.has_x64 or type(rounds.problem.stepper.family) is not AdaptiveGaussian:
+        return x
+    with jax.enable_x64(True):
+        x0 = rounds.problem.prepare(rounds.first_x0).x0
+    return jax.tree.map(lambda a, b: np.concatenate([b[None], a[1:].astype(b.dtype)]), x, x0)
+
+
+def _lost_digits(plain: np.ma.MaskedArray) -> str | None:
+    """Whether Python has computed digits that matter, and that float32 has no room for."""
+    values = np.ma.masked_invalid(plain[:, 0]).compressed()
+    with np.errstate(all="ignore"):
+        if len(values) < 2 or np.array_equal(values, values.astype(np.float32)):
+            return None
+    size, limits = np.abs(values).min(), np.finfo(np.float32)
+    if max(limits.eps * size, limits.tiny / limits.eps**2) <= _MAX_ROUNDING * np.ptp(values):
+        return None
+    return (
+        f"Near x0, fun is about {size:.3g} and varies by {np.ptp(values):.3g}, which takes float64. "
+        "JAX would compute it in float32."
+    )
 
 
 def _table(

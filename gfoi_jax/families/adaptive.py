@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 
 from gfoi_jax.core import checks
+from gfoi_jax.core.arrays import library
 from gfoi_jax.core.outliers import divide
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.core.reductions import together
@@ -26,21 +27,30 @@ from gfoi_jax.sampling import Points
 from gfoi_jax.space import prefix
 from gfoi_jax.space.bounds import Start
 from gfoi_jax.space.box import Space
+from gfoi_jax.space.layout import Layout
 
 # `"auto"` is full up to here. Learning a full matrix takes in the order of d² evaluations.
 MAX_AUTO_FULL = 200
 # A full factor of this size takes 1 GiB in float32, and a step holds a few.
 MAX_FULL = 16_384
-# The widest standard deviation stays between these, so that its square fits in float32.
-_MIN_STD, _MAX_STD = 1e-18, 1e17
+# A search is as narrow as it need be at this share of a coordinate's size, or of its first width.
+_PRECISION = 1e-12
+# A coordinate within this many standard deviations of 0 has no size of its own to go by.
+NEAR_ZERO = 8
+# The width of a box's folds, in standard deviations.
+MARGIN = 0.2
 # The share of a later round's first covariance that has the last round's shape.
 _KEPT_SHAPE = 0.9
 
 
 class Adapted(Centre):
-    """What the family has learnt. The paths are running sums of moves, in units of the factor."""
+    """What the family has learnt. The paths are running sums of moves, in units of the factor.
+
+    The properties and `finest` work in NumPy too, and there with leading axes.
+    """
 
     factor: Factor
+    # The units of the standard deviations. They follow a search that has to widen very far.
     first_stds: jax.Array
     step_path: jax.Array
     shape_path: jax.Array
@@ -48,6 +58,26 @@ class Adapted(Centre):
     path_variance: jax.Array
     # Steps in a row that had no valid value.
     num_blind: jax.Array
+
+    @property
+    def units(self) -> jax.Array:
+        return library(self).where(self.first_stds > 0, self.first_stds, 1)
+
+    @property
+    def stds(self) -> jax.Array:
+        return self.units * library(self).sqrt(self.factor.variances(self.units))
+
+    @property
+    def share(self) -> float:
+        return _share(self.centre.shape[-1])
+
+    def finest(self, sizes: jax.Array, is_zero: jax.Array) -> jax.Array:
+        """The least width that is worth having, for coordinates of these sizes."""
+        xp, limits = library(self, sizes), jnp.finfo(self.centre.dtype)
+        # Leaves that are narrower than the vector are searched down to a part of their spacing.
+        spacing = xp.maximum(4 * limits.eps, self.space.layout.resolution / 4).astype(sizes.dtype)
+        scales = xp.where(is_zero, self.first_stds, xp.minimum(self.first_stds, sizes))
+        return xp.maximum(xp.maximum(spacing * sizes, _PRECISION * scales), 16 * limits.tiny)
 
 
 class Sums(NamedTuple):
@@ -66,8 +96,9 @@ class AdaptiveGaussian(VectorFamily):
 
     Args:
         sigma: The first standard deviation: a number, or a pytree prefix of `x0`. A third of the
-            distance to the optimum is a good guess. The default is 1. For a coordinate with both
-            bounds the default, and the most, is min(1/4, 1/√d) of its range.
+            distance to the optimum is a good guess. Where it is None, `minimize` and `solve` find
+            it from `x0` and the loss, and `Search` takes 1. With both bounds it is at most
+            min(1/4, 1/√d) of the range, which `Search` then takes.
         covariance: `"full"` follows valleys in any direction, and takes d² time and memory.
             `"diagonal"` learns only a scale for each coordinate. `"auto"` is full up to d = 200.
     """
@@ -85,23 +116,26 @@ class AdaptiveGaussian(VectorFamily):
 
     def init(self, start: Start) -> Adapted:
         space = Space.of(start)
-        given = space.layout.ravel(prefix.broadcast("sigma", self.sigma, start.x0, math.nan))
-        # Any wider, in many dimensions, the folds hide the slope and the search never narrows.
-        share = min(1 / 4, 1 / math.sqrt(len(given)))
+        given = self.given_stds(space.layout)
+        share = _share(len(given))
         stds = jnp.where(
             jnp.isnan(given), space.scale(share), jnp.minimum(given, share * space.ranges)
         )
-        space = space.folded(margins=stds / 5)
+        space = space.folded(margins=MARGIN * stds)
         centre = space.vector(start.x0)
         zeros, zero = jnp.zeros_like(centre), jnp.zeros((), centre.dtype)
         factor = self._factor_type(len(centre)).of(stds)
         return Adapted(centre, space, factor, stds, zeros, zeros, zero, jnp.zeros((), jnp.int32))
 
+    def given_stds(self, layout: Layout) -> jax.Array:
+        """`sigma` as a vector, with NaN where it says nothing."""
+        return layout.ravel(prefix.broadcast("sigma", self.sigma, layout.like, math.nan))
+
     def default_num_samples(self, params: Adapted) -> int:
         return 2 * math.ceil(2.2 + 0.54 * math.log(params.centre.shape[-1]))
 
     def dispersion(self, params: Adapted, count: jax.Array) -> jax.Array:
-        return jnp.sum(params.factor.variances / len(params.centre))
+        return jnp.sum(params.stds**2 / len(params.centre))
 
     def sample(self, params: Adapted, gamma: jax.Array, points: Points) -> PyTree:
         steps = points._replace(base_normal=params.factor.apply(points.base_normal))
@@ -163,14 +197,19 @@ class AdaptiveGaussian(VectorFamily):
             jnp.minimum(rates.step_size * (length - 1), rates.max_growth),
             jnp.where(num_blind > 0, _grope(num_blind), 0.2 + rates.step_size),
         )
-        stds = jnp.maximum(jnp.sqrt(factor.variances), _MIN_STD / 4)
-        stretch = jnp.clip(jnp.exp(growth), _MIN_STD / stds.max(), _MAX_STD / stds.max())
+        # In their units, the squares of the widths must fit in a float.
+        limits = jnp.finfo(array.dtype)
+        least, most = 16 * math.sqrt(limits.tiny), math.sqrt(limits.max) / 128
+        widths = jnp.maximum(jnp.sqrt(factor.variances(params.units)), least / 4)
+        stretch = jnp.clip(jnp.exp(growth), least / widths.max(), most / widths.max())
         # Any wider than its range, a coordinate would just be folded over and over.
-        stretch = jnp.minimum(stretch, params.space.ranges / 2 / stds)
+        ceiling = jnp.minimum(params.space.ranges / 2, limits.max / 256)
+        stretch = jnp.minimum(stretch, ceiling / params.units / widths)
         move = statistics.move + informed * rates.momentum * noise * shape_path
         return params._replace(
-            centre=params.centre + factor.apply(move),
+            centre=jnp.clip(params.centre + factor.apply(move), -limits.max, limits.max),
             factor=factor._replace(array=stretch.astype(array.dtype) * array),
+            first_stds=params.first_stds * jnp.where(informed & (widths > 2**20), 2, 1),
             step_path=step_path,
             shape_path=shape_path,
             path_variance=path_variance,
@@ -185,11 +224,11 @@ class AdaptiveGaussian(VectorFamily):
         return params._replace(centre=centre, factor=factor)
 
     def width(self, params: Adapted) -> Width:
-        stds = jnp.sqrt(params.factor.variances)
-        rounding = 4 * params.space.layout.resolution * jnp.abs(params.centre)
-        floor = jnp.maximum(rounding, jnp.maximum(1e-12 * params.first_stds, 2 * _MIN_STD))
-        ceiling = jnp.minimum(1e15 * params.first_stds, _MAX_STD / 2)
-        return Width(is_collapsed=jnp.all(stds <= floor), is_exploded=jnp.any(stds > ceiling))
+        stds, sizes = params.stds, jnp.abs(params.centre)
+        return Width(
+            is_collapsed=jnp.all(stds <= params.finest(sizes, sizes <= NEAR_ZERO * stds)),
+            is_exploded=jnp.any(stds > jnp.finfo(stds.dtype).max / 1024),
+        )
 
     def _rates(self, params: Adapted, tilt: Tilt) -> Rates:
         size = len(params.centre)
@@ -204,6 +243,12 @@ class AdaptiveGaussian(VectorFamily):
             )
         is_full = size <= MAX_AUTO_FULL if self.covariance == "auto" else self.covariance == "full"
         return Full if is_full else Diagonal
+
+
+def _share(size: int) -> float:
+    """The greatest first width, as a share of the range. Any wider, in many dimensions, the folds
+    hide the slope and the search never narrows."""
+    return min(1 / 4, 1 / math.sqrt(size))
 
 
 def _standardised_move(

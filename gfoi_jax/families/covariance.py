@@ -11,7 +11,9 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from gfoi_jax.core.arrays import library, where_needed
 from gfoi_jax.core.matrices import along, matmul
 from gfoi_jax.core.pytree import Node
 
@@ -43,10 +45,16 @@ class Factor(Node, abc.ABC):
     def reset(self, stds: jax.Array, kept: float) -> Self:
         """A factor as large as `of(stds)`, whose covariance has this share of the present shape."""
 
-    @property
     @abc.abstractmethod
-    def variances(self) -> jax.Array:
-        """Each coordinate's variance."""
+    def variances(self, units: jax.Array) -> jax.Array:
+        """Each coordinate's variance in these units, without which its square could overflow."""
+
+    @abc.abstractmethod
+    def widened(self, stretches: jax.Array, stds: jax.Array) -> Self:
+        """The factor of this one's draws times `stretches`, plus independent ones with `stds`.
+
+        Like `variances`, it works in NumPy too, and there with leading axes.
+        """
 
 
 class Full(Factor):
@@ -71,9 +79,20 @@ class Full(Factor):
         blend = kept * matmul(shape.T, shape) + (1 - kept) * jnp.eye(len(stds), dtype=stds.dtype)
         return self._replace(array=jnp.linalg.cholesky(blend, upper=True) * stds)
 
-    @property
-    def variances(self) -> jax.Array:
-        return along(jnp.add, self.array**2, axis=0)
+    def variances(self, units: jax.Array) -> jax.Array:
+        squares = (self.array / units[..., None, :]) ** 2
+        return squares.sum(-2) if library(squares) is np else along(jnp.add, squares, axis=0)
+
+    def widened(self, stretches: jax.Array, stds: jax.Array) -> Self:
+        xp = library(self, stretches, stds)
+        own = stds[..., None] * xp.eye(stds.shape[-1], dtype=stds.dtype)
+
+        def joined() -> jax.Array:
+            rows = xp.concatenate([self.array * stretches[..., None, :], own], axis=-2)
+            units = xp.abs(rows).max(axis=-2, keepdims=True)
+            return xp.linalg.qr(rows / xp.where(units > 0, units, 1), mode="r") * units
+
+        return self._replace(array=where_needed(xp.any(stretches > 0, axis=-1), joined, own))
 
 
 class Diagonal(Factor):
@@ -97,9 +116,11 @@ class Diagonal(Factor):
         blend = kept * _in_units(self.array, stds) ** 2 + (1 - kept)
         return self._replace(array=jnp.sqrt(blend) * stds)
 
-    @property
-    def variances(self) -> jax.Array:
-        return self.array**2
+    def variances(self, units: jax.Array) -> jax.Array:
+        return (self.array / units) ** 2
+
+    def widened(self, stretches: jax.Array, stds: jax.Array) -> Self:
+        return self._replace(array=library(self, stds).hypot(self.array * stretches, stds))
 
 
 def _in_units(array: jax.Array, stds: jax.Array) -> jax.Array:

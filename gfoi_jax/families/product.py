@@ -41,18 +41,18 @@ class Product(Family):
     parts: PyTree
 
     def __post_init__(self) -> None:
-        if not self._families or not all(map(_is_family, self._families)):
+        if not self.families or not all(map(_is_family, self.families)):
             raise TypeError(
                 f"parts={self.parts!r} is not allowed: it must be a pytree of families."
             )
 
     @property
     def default_scaling(self) -> Scaling:
-        return "rank" if all(f.default_scaling == "rank" for f in self._families) else "always"
+        return "rank" if all(f.default_scaling == "rank" for f in self.families) else "always"
 
     @property
     def adapts(self) -> bool:
-        return any(family.adapts for family in self._families)
+        return any(family.adapts for family in self.families)
 
     def prepare(self, x0: PyTree) -> list[PyTree]:
         return self.prepare_within(x0, (Limits(None, None),))
@@ -80,7 +80,7 @@ class Product(Family):
 
     def init(self, start: list[PyTree]) -> Parts:
         return Parts(
-            [f.init(own) for f, own in zip(self._families, start, strict=True)], self._structure
+            [f.init(own) for f, own in zip(self.families, start, strict=True)], self._structure
         )
 
     def variates(self, params: Parts) -> jax.ShapeDtypeStruct:
@@ -138,7 +138,7 @@ class Product(Family):
         return Width(jnp.array(collapsed).all(), jnp.array(exploded).any())
 
     @property
-    def _families(self) -> list[Family]:
+    def families(self) -> list[Family]:
         return jax.tree.leaves(self.parts, _is_family)
 
     @property
@@ -146,7 +146,7 @@ class Product(Family):
         return jax.tree.structure(self.parts, _is_family)
 
     def _each(self, params: Parts, *more: Any) -> Iterator[tuple[Any, ...]]:
-        return zip(self._families, params.parts, *more, strict=True)
+        return zip(self.families, params.parts, *more, strict=True)
 
     def _columns(self, params: Parts, points: Points) -> list[Points]:
         each = [family.variates(own) for family, own in self._each(params)]

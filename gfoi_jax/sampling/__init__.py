@@ -1,14 +1,26 @@
 """Point sets, randomised afresh at each step, whose rows can be made in any order."""
 
+import jax
+import numpy as np
+
 from gfoi_jax.sampling.frames import Frame, LadderFrame
 from gfoi_jax.sampling.ladder import Ladder
-from gfoi_jax.sampling.point_sets import MonteCarlo, PointSet, Request, Sobol
+from gfoi_jax.sampling.point_sets import MonteCarlo, PointSet, Request, Sobol, Widened
 from gfoi_jax.sampling.points import Points
 from gfoi_jax.sampling.quadrature import Quadrature
 
 SAMPLERS: dict[str, type[PointSet]] = {"sobol": Sobol, "mc": MonteCarlo, "quadrature": Quadrature}
 
-__all__ = ["SAMPLERS", "Ladder", "PointSet", "Points", "Request", "point_set_type"]
+__all__ = ["SAMPLERS", "Ladder", "PointSet", "Points", "Request", "draw"]
+
+
+def draw(sampler: str, key: jax.Array, request: Request, has_short_words: bool = False) -> PointSet:
+    """A step's points. With short words, random ones are made in float32 and then widened."""
+    kind, variates = point_set_type(sampler, request), request.variates
+    if not has_short_words or variates.dtype == np.float32 or kind is Quadrature:
+        return kind.draw(key, request)
+    short = kind.draw(key, request._replace(variates=variates.update(dtype=np.float32)))
+    return Widened(short, short.num_samples, short.antithetic, variates)
 
 
 def point_set_type(sampler: str, request: Request) -> type[PointSet]:

@@ -134,6 +134,19 @@ class Sobol(RandomSet):
         return sobol.rows(indices, self.seed, directions)
 
 
+class Widened(PointSet):
+    """The rows of the set in `seed`, as wider floats."""
+
+    seed: PointSet  # type: ignore[assignment]
+
+    @classmethod
+    def draw(cls, key: jax.Array, request: Request) -> Self:
+        raise TypeError("A widened set is made from another set.")
+
+    def rows(self, start: int | jax.Array, size: int) -> Points:
+        return self.seed.rows(start, size).columns(0, self.variates.size, self.variates.dtype)
+
+
 def _permutation(words: jax.Array) -> jax.Array:
     """A random order, from a random word for each place."""
     # With the place's number in their low bits, no two words tie.

@@ -7,18 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from gfoi_jax.core import batching, checks, devices, programs
+from gfoi_jax.core import checks, devices, programs
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.families.base import Family
 from gfoi_jax.families.tilt import Scaling
 from gfoi_jax.solver import streams, verdict
 from gfoi_jax.solver.budget import MAX_STEPS, NUM_FINAL_DRAWS, Budget
 from gfoi_jax.solver.goal import Goal
-from gfoi_jax.solver.solver import Solver, Watched, begin
-from gfoi_jax.solver.status import Status
+from gfoi_jax.solver.legs import Legs
+from gfoi_jax.solver.solver import Solver
 from gfoi_jax.solver.stopping import Rules
 from gfoi_jax.solver.traced import TracedObjective, Traces
-from gfoi_jax.step import loop
 from gfoi_jax.step.problem import Problem
 
 
@@ -91,7 +90,9 @@ def solve(
     # `nfev` is an int32.
     limit = min(budget.steps_left(0, 0, cost), MAX_STEPS // cost)
 
-    sizes = stepper.chunk_sizes(like) | ({1} if noisy else set())
+    sizes = stepper.chunk_sizes(like)
+    # A survey's last block, and the answer of a noisy objective.
+    sizes |= {num_samples % max(sizes), int(noisy)} - {0}
     traces = Traces(problem.objective, like.packing.like, key)
     objective = traces.for_stacks(sizes)
     goal = Goal.of(stepper, target, num_steps)._replace(relaunches=False)
@@ -111,26 +112,10 @@ def _solve(solver: Solver, *inputs: Any) -> Solution:
 def _search(
     solver: Solver, objective: TracedObjective, start: PyTree, key: jax.Array, limit: jax.Array
 ) -> Solution:
-    (steps_key,) = streams.keys(key, streams.of_steps(0), 1)
-
-    def is_running(watched: Watched) -> jax.Array:
-        return (watched.watch.status == Status.RUNNING) & (watched.state.count < limit)
-
-    def step(old: Watched, index: jax.Array) -> tuple[Watched, None]:
-        new, _ = solver.step(old, jax.random.fold_in(steps_key, index), objective)
-        return batching.unless_over(is_running(old), new, old), None
-
-    first = begin(solver.stepper, start, objective.num_constraints)
-    last, _ = loop.iterate(step, first, MAX_STEPS, lambda w: batching.for_any(is_running(w)))
-    return _solution(solver, last, objective, key)
-
-
-def _solution(
-    solver: Solver, last: Watched, objective: TracedObjective, key: jax.Array
-) -> Solution:
-    (state, watch), stepper = last, solver.stepper
+    (state, watch), course, nit = Legs(solver, objective, start, key, limit).run()
+    stepper = solver.stepper
     x, value, violation = state.best_x, state.best_value, state.best_violation
-    nfev = state.count * stepper.batch_size(state) * stepper.batches_per_step
+    nfev = nit * stepper.batch_size(state) * stepper.batches_per_step
     if stepper.noisy:
         # The least value seen is a lucky draw, so answer with the centre and value it afresh.
         x = stepper.family.mode(state.params)
@@ -140,10 +125,12 @@ def _solution(
         )
         nfev += NUM_FINAL_DRAWS
     evidence = verdict.Evidence(value, violation, watch.status, watch.least == watch.greatest)
+    if course is not None and not stepper.noisy:
+        evidence = evidence._replace(assured=course.assured, verdict=course.verdict)
     status = verdict.status_of(evidence, solver.rules)
     success = verdict.is_success(status, solver.rules)
     maxcv = jnp.where(jnp.isfinite(violation), violation, 0)
-    return Solution(x, value, nfev, state.count, status, success, maxcv, state.mean)
+    return Solution(x, value, nfev, nit, status, success, maxcv, state.mean)
 
 
 def _constant(tree: PyTree) -> PyTree:

@@ -28,13 +28,17 @@ class Status(enum.IntEnum):
     """The callback asked to stop."""
     INTERRUPTED = 9
     """Ctrl-C."""
+    UNCONFIRMED = 10
+    """The search ended, but its answer did not hold up when it was checked."""
+    IMPRECISE = 11
+    """The floats are too coarse to tell where the minimum is."""
 
 
 MESSAGES = {
     Status.RUNNING: "The run has not ended.",
     Status.CONVERGED: (
-        "Converged: the search narrowed to the limit of the floats' precision. That can happen in "
-        "a local minimum, or on a kink short of one. To search further, set or raise max_evals."
+        "Converged: the search narrowed to the limit of the floats' precision. To look for other "
+        "minima, set or raise max_evals."
     ),
     Status.TARGET: "Reached the target.",
     Status.BUDGET: "The budget ran out. Raise num_steps or max_evals to search further.",
@@ -59,4 +63,27 @@ MESSAGES = {
     ),
     Status.CALLBACK: "The callback stopped the run.",
     Status.INTERRUPTED: "Interrupted: x is the best point of the steps that had finished.",
+    Status.UNCONFIRMED: (
+        "Not confirmed: each time that the search widened again about its answer, it gained more "
+        "or did not come back. Set max_evals or raise num_samples, or pass noisy=True if fun is "
+        "random."
+    ),
+    Status.IMPRECISE: (
+        "Imprecise: the floats are too coarse to tell where the minimum is. Take any large "
+        "constant out of fun, and any large offset out of x."
+    ),
 }
+# The endings that float32 may have brought about, and what their message then adds.
+LIMITED_BY_FLOATS = {
+    Status.CONVERGED,
+    Status.STALLED,
+    Status.FLAT,
+    Status.NO_VALID_VALUE,
+    Status.UNBOUNDED,
+    Status.UNCONFIRMED,
+    Status.IMPRECISE,
+}
+IN_FLOAT32 = (
+    'The floats were float32. For float64, call jax.config.update("jax_enable_x64", True), or '
+    "write fun in NumPy and pass jit=False. Either way x0 must be a list or float64."
+)

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from gfoi_jax.core.pytree import Node, static
+from gfoi_jax.core.arrays import library
+from gfoi_jax.core.pytree import Node, select, static
 from gfoi_jax.families.base import Family
 from gfoi_jax.solver.goal import Goal
 from gfoi_jax.solver.status import Status
@@ -29,9 +30,9 @@ class Window(NamedTuple):
     total: jax.Array
 
     @classmethod
-    def empty(cls) -> "Window":
-        inf = jnp.array(jnp.inf, jax.dtypes.canonicalize_dtype(float))
-        return cls(inf, -inf, jnp.zeros_like(inf))
+    def empty(cls, like: Any) -> "Window":
+        xp = library(like)
+        return cls(xp.full_like(like, jnp.inf), xp.full_like(like, -jnp.inf), xp.zeros_like(like))
 
     def including(self, info: Info) -> "Window":
         greatest = jnp.where(info.min_value < jnp.inf, info.max_value, -jnp.inf)
@@ -57,12 +58,17 @@ class Watch(NamedTuple):
     num_repeats: jax.Array
     # The best value of the earlier rounds.
     rival: jax.Array
+    # In a check, the values that count as the answer's own. Otherwise it is empty: +inf to −inf.
+    band: jax.Array
 
     @classmethod
-    def start(cls, rival: jax.Array) -> "Watch":
-        zero, window = jnp.int32(0), Window.empty()
-        inf = window.least
-        return cls(jnp.int32(Status.RUNNING), zero, zero, inf, -inf, window, inf, zero, rival)
+    def start(cls, rival: Any) -> "Watch":
+        """In NumPy or in JAX, shaped like `rival`."""
+        xp = library(rival)
+        zero, inf = xp.zeros(rival.shape, "int32"), xp.full_like(rival, jnp.inf)
+        running, window = xp.full_like(zero, Status.RUNNING), Window.empty(rival)
+        band = xp.stack([inf, -inf], axis=-1)
+        return cls(running, zero, zero, inf, -inf, window, inf, zero, rival, band)
 
 
 class Rules(Node):
@@ -114,10 +120,9 @@ class Rules(Node):
             least=whole.least,
             greatest=whole.greatest,
         )
-        has_reached = (state.best_value <= self.target) & (state.best_violation == 0)
         rules = [
             (info.min_value == -jnp.inf, Status.UNBOUNDED),
-            (has_reached & (not self.noisy), Status.TARGET),
+            (self._has_reached(state), Status.TARGET),
             (watch.status != Status.RUNNING, watch.status),
             (count - watch.last_valid >= MAX_BLIND_STEPS, Status.NO_VALID_VALUE),
         ]
@@ -126,7 +131,10 @@ class Rules(Node):
             rules += [(width.is_exploded & is_falling, Status.UNBOUNDED)]
         if not self.persists:
             watch, more = self._progress(watch, family, count, info)
+            low, high = watch.band
+            is_back = (jnp.minimum(info.min_value, state.best_value) >= low) & (info.max_value <= high)
             rules += [
+                (is_back, Status.CONVERGED),
                 (
                     jnp.asarray(width.is_collapsed) & (watch.least < watch.greatest),
                     Status.CONVERGED,
@@ -138,6 +146,16 @@ class Rules(Node):
             status = jnp.where(holds, jnp.int32(outcome), status)
         return watch._replace(status=status)
 
+    def after_probes(self, watch: Watch, state: State) -> Watch:
+        """Look at a batch of a survey, in NumPy or in JAX."""
+        xp = library(watch, state)
+        status = xp.where(self._has_reached(state), Status.TARGET, watch.status)
+        status = xp.where(state.best_value == -jnp.inf, Status.UNBOUNDED, status)
+        return watch._replace(status=status.astype(watch.status.dtype))
+
+    def _has_reached(self, state: State) -> jax.Array:
+        return (state.best_value <= self.target) & (state.best_violation == 0) & (not self.noisy)
+
     def _progress(
         self, watch: Watch, family: Family, count: jax.Array, info: Info
     ) -> tuple[Watch, list[tuple[jax.Array, Status]]]:
@@ -145,7 +163,7 @@ class Rules(Node):
         # One lucky value can stand for long, so a window that is better on average is a gain too.
         is_gain = is_full & (window.total < watch.trend)
         watch = watch._replace(
-            window=jax.tree.map(lambda a, b: jnp.where(is_full, a, b), Window.empty(), window),
+            window=select(is_full, Window.empty(watch.least), window),
             trend=jnp.where(is_gain, window.total, watch.trend),
             last_gain=jnp.where(is_gain, count, watch.last_gain),
         )
@@ -170,6 +188,11 @@ class Rules(Node):
 def is_decisive(status: Any) -> Any:
     """Whether one restart with this status ends the whole run."""
     return (status == Status.TARGET) | (status == Status.UNBOUNDED)
+
+
+def is_settled(status: Any) -> Any:
+    """Whether a search with this status came to rest by itself."""
+    return (status == Status.CONVERGED) | (status == Status.STALLED)
 
 
 def is_over(status: Any) -> Any:

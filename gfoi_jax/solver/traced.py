@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 import jax
+import jax.numpy as jnp
 
 from gfoi_jax.core.pytree import Node, PyTree, is_numeric, static
 from gfoi_jax.core.tracing import Traced, trace
@@ -59,7 +60,7 @@ class Traces:
 
         def once(x: PyTree, key: jax.Array, numbers: dict[int, jax.Array]) -> Outputs:
             args = jax.tree.unflatten(structure, [numbers.get(i, a) for i, a in enumerate(leaves)])
-            return self._objective._replace(args=args).once(x, key)
+            return self._objective._replace(args=args).once(jax.tree.map(_rounded, x), key)
 
         leading = () if size == _POINT else (size,)
         x = jax.tree.map(lambda a: jax.ShapeDtypeStruct(leading + a.shape, a.dtype), self._point)
@@ -67,3 +68,11 @@ class Traces:
         traced, shapes = trace(once, (x, key), numbers, self._objective.fun)
         self._num_constraints = None if shapes.constraints is None else shapes.constraints.shape[-1]
         return traced
+
+
+def _rounded(leaf: jax.Array) -> jax.Array:
+    """XLA may skip the rounding to a narrow float, and the value would be another point's."""
+    if not jnp.issubdtype(leaf.dtype, jnp.floating) or leaf.dtype.itemsize >= 4:
+        return leaf
+    limits = jnp.finfo(leaf.dtype)
+    return jax.lax.reduce_precision(leaf, limits.nexp, limits.nmant)

@@ -3,13 +3,13 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from gfoi_jax.core import checks
+from gfoi_jax.core.arrays import library
+from gfoi_jax.core.checks import is_traced
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.solver.status import Status
-from gfoi_jax.solver.stopping import Rules, is_decisive
+from gfoi_jax.solver.stopping import Rules, is_decisive, is_settled
 from gfoi_jax.step.objective import Evaluate, Outputs
 
 
@@ -19,18 +19,25 @@ class Evidence(NamedTuple):
     Attributes:
         ending: The status with which the rules ended its search, which is RUNNING if they did not.
         is_flat: Whether all the values that were seen are equal.
+        assured: Values from this one up have been checked, or None if the search has no check.
+        verdict: The status that the check gave them.
     """
 
     value: Any
     violation: Any
     ending: Any
     is_flat: Any
+    assured: Any = None
+    verdict: Any = None
 
 
 def status_of(evidence: Evidence, rules: Rules) -> Any:
     """The number of a `Status`."""
-    value, violation, ending, is_flat = evidence
-    xp = _library(evidence, rules)
+    value, violation, ending, is_flat, assured, verdict = evidence
+    xp = library(evidence, rules)
+    if assured is not None:
+        unchecked = xp.where(is_settled(ending), Status.RUNNING, ending)
+        ending = xp.where((value >= assured) & ~is_decisive(ending), verdict, unchecked)
     cases = [
         (value == np.inf, Status.NO_VALID_VALUE),
         (xp.logical_not(violation <= 0), Status.INFEASIBLE),
@@ -49,8 +56,8 @@ def is_success(status: Any, rules: Rules, has_ended_before: bool = False) -> Any
     """A search that was meant to end by itself has failed if the budget cut it short, unless an
     earlier round did end."""
     is_complete = (status == Status.BUDGET) & (rules.persists or has_ended_before)
-    is_settled = (status == Status.CONVERGED) | (status == Status.STALLED) | is_complete
-    return (status == Status.TARGET) | (is_settled & (rules.target == -np.inf))
+    has_ended = is_settled(status) | is_complete
+    return (status == Status.TARGET) | (has_ended & (rules.target == -np.inf))
 
 
 def draws(objective: Evaluate, x: PyTree, noise_keys: jax.Array) -> Outputs:
@@ -60,7 +67,8 @@ def draws(objective: Evaluate, x: PyTree, noise_keys: jax.Array) -> Outputs:
 
 def averaged(drawn: Outputs) -> tuple[Any, Any]:
     """Each point's mean over its valid `draws`, or +inf if it has none, and its violation."""
-    xp = _library(drawn)
+    drawn = drawn if is_traced(drawn) else jax.device_get(drawn)
+    xp = library(drawn)
     values = xp.asarray(drawn.values, float)
     counts = xp.sum(values < np.inf, axis=0)
     total = xp.sum(values, axis=0, where=values < np.inf)
@@ -68,7 +76,3 @@ def averaged(drawn: Outputs) -> tuple[Any, Any]:
     if drawn.constraints is None:
         return means, xp.zeros_like(means)
     return means, xp.max(xp.asarray(drawn.constraints)[0], axis=-1, initial=0)
-
-
-def _library(*inputs: PyTree) -> Any:
-    return jnp if checks.is_traced(inputs) else np

@@ -1,6 +1,7 @@
 """Read the `bounds` option, in any of its forms, and check it against the start."""
 
 import sys
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +19,10 @@ class Limits(NamedTuple):
 
     lower: PyTree
     upper: PyTree
+
+
+class Unlikely(Limits):
+    """A list of two tuples, read as (lower, upper). Most readers would take it for pairs."""
 
 
 class Start(NamedTuple):
@@ -41,6 +46,8 @@ def readings(bounds: Any) -> tuple[Limits, ...]:
     if items and all(map(_is_pair, items)):
         lows, highs = zip(*items, strict=True)
         pairs = Limits(_vector(lows, -np.inf), _vector(highs, np.inf))
+        if isinstance(bounds, list) and all(isinstance(item, tuple) for item in items):
+            found = [Unlikely(*limits) for limits in found]
         found.insert(len(found) if isinstance(bounds, tuple) else 0, pairs)
     if not found:
         raise ValueError(
@@ -58,6 +65,14 @@ def bounded_start(x0: PyTree, candidates: tuple[Limits, ...]) -> Start:
             fits.append(_fit(x0, start, limits))
         except ValueError as error:
             errors.append(error)
+            continue
+        if errors and isinstance(limits, Unlikely):
+            warnings.warn(
+                f"bounds is read as lower={limits.lower} and upper={limits.upper}. As a (low, high) "
+                f"pair for each coordinate it does not fit: {errors[0]} To say which you mean, use "
+                "scipy.optimize.Bounds(lower, upper).",
+                stacklevel=checks.users_stacklevel(),
+            )
     if not fits:
         raise errors[0]
     if len(fits) > 1 and (

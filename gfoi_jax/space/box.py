@@ -7,11 +7,13 @@ a point in the box.
 import jax
 import jax.numpy as jnp
 
+from gfoi_jax.core.arrays import library
 from gfoi_jax.core.pytree import Node, PyTree
 from gfoi_jax.space.bounds import Start
 from gfoi_jax.space.layout import Layout
 
-# A range this wide stands for "no bound", and says nothing about the coordinate's scale.
+# A range this many times 1, and its own distance from 0, stands for "no bound". It says nothing
+# about the coordinate's scale.
 _MAX_RANGE = 1e15
 
 
@@ -52,6 +54,14 @@ class Space(Node):
         """The same domain, under a map that is smooth and has no plateaus."""
         return self
 
+    def refolded(self, x: jax.Array, margins: jax.Array, keeps: jax.Array) -> "Space":
+        """Folds with these margins. Where it `keeps` wider ones, they stop short of `x`."""
+        return self
+
+    def slopes(self, x: jax.Array) -> jax.Array | float:
+        """How far the raveled point `x` moves for a small move of its vector."""
+        return 1.0
+
 
 class Box(Space):
     """A box into which vectors are clipped, so that many land exactly on a bound."""
@@ -64,7 +74,8 @@ class Box(Space):
         return self.upper - self.lower
 
     def scale(self, share: float) -> jax.Array:
-        return jnp.where(self.ranges < _MAX_RANGE, share * self.ranges, 1)
+        distance = jnp.maximum(1, jnp.maximum(self.lower, -self.upper))
+        return jnp.where(self.ranges / distance < _MAX_RANGE, share * self.ranges, 1)
 
     def point(self, vector: jax.Array) -> PyTree:
         # Unlike `clip`, these keep even NaN inside.
@@ -110,13 +121,25 @@ class FoldedBox(Box):
 
     def vector(self, point: PyTree) -> jax.Array:
         x, margins = self.layout.ravel(point), self.margins
+        xp = library(x, margins)
 
         def offset(gap: jax.Array) -> jax.Array:
-            return 2 * jnp.sqrt(margins) * jnp.sqrt(gap) - margins
+            return 2 * xp.sqrt(margins) * xp.sqrt(gap) - margins
 
         above, below = x - self.lower, self.upper - x
-        return jnp.where(
+        return xp.where(
             above < margins,
             self.lower + offset(above),
-            jnp.where(below < margins, self.upper - offset(below), x),
+            xp.where(below < margins, self.upper - offset(below), x),
         )
+
+    def slopes(self, x: jax.Array) -> jax.Array:
+        xp, gap = library(x, self), self._gap(x)
+        return xp.where(gap < self.margins, xp.sqrt(gap / self.margins), 1)
+
+    def refolded(self, x: jax.Array, margins: jax.Array, keeps: jax.Array) -> "FoldedBox":
+        xp = library(x, self, margins, keeps)
+        return self.folded(xp.maximum(margins, keeps * xp.minimum(self.margins, self._gap(x))))
+
+    def _gap(self, x: jax.Array) -> jax.Array:
+        return library(x, self).minimum(x - self.lower, self.upper - x)

@@ -12,12 +12,14 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
+from gfoi_jax.core.arrays import library
 from gfoi_jax.core.outliers import robust_std
 from gfoi_jax.core.pytree import Node
 
 # Less stiff, a concave Lagrangian has no minimum. Stiffer, the search crawls along the boundary.
 _STIFFNESS = 2.0
 _RATE = 0.12
+_MAX_LEVEL = 1e6
 
 
 class Best(NamedTuple):
@@ -53,7 +55,7 @@ class Lagrangian(Penalty):
         varies = widths > 0
         units = jnp.where(varies, widths, 1)
         # In units of their own spread. The cap keeps the squares finite.
-        levels = jnp.where(varies, jnp.clip(constraints / units, -1e6, 1e6), 0)
+        levels = jnp.where(varies, jnp.clip(constraints / units, -_MAX_LEVEL, _MAX_LEVEL), 0)
         slopes = self.multipliers * widths
 
         centred = levels - jnp.where(counted, levels, 0).sum(0) / jnp.maximum(counted.sum(0), 1)
@@ -69,15 +71,26 @@ class Lagrangian(Penalty):
         # `scale` grows with the multipliers, so on its own it could let them feed on themselves.
         pace = jnp.where(drift > 0, jnp.minimum(scale, plain), scale)
         moved = self.multipliers + _RATE * pace * drift / units
-        multipliers = jnp.where(jnp.isfinite(moved), jnp.clip(moved, 0, 1e25), self.multipliers)
+        # Where nothing is feasible they grow without end, and the merit must stay finite.
+        most = jnp.maximum(jnp.finfo(moved.dtype).max / _MAX_LEVEL**2 / 32, 1e3 * plain) / units
+        multipliers = jnp.where(jnp.isfinite(moved), jnp.clip(moved, 0, most), self.multipliers)
         return jnp.where(valid, merit, jnp.inf), self._replace(multipliers=multipliers)
 
     def best(self, values: jax.Array, constraints: jax.Array) -> Best:  # type: ignore[override]
-        valid = _is_valid(values, constraints)
-        violations = jnp.where(valid, violation(constraints), jnp.inf)
+        values, violations = screened(values, constraints)
         least = jnp.min(violations)
-        best = super().best(jnp.where(valid & (violations == least), values, jnp.inf), None)
+        best = super().best(jnp.where(violations == least, values, jnp.inf), None)
         return best._replace(violation=least)
+
+
+def screened(values: Any, constraints: Any) -> tuple[Any, Any]:
+    """Values and violations, both +inf where a point is not valid, in NumPy or in JAX."""
+    xp = library(values, constraints)
+    if constraints is None:
+        valid, broken = values < jnp.inf, xp.zeros_like(values)
+    else:
+        valid, broken = _is_valid(values, constraints), violation(constraints)
+    return xp.where(valid, values, jnp.inf), xp.where(valid, broken, jnp.inf)
 
 
 def outranks(value: Any, violation: Any, other_value: Any, other_violation: Any) -> Any:
@@ -87,7 +100,7 @@ def outranks(value: Any, violation: Any, other_value: Any, other_violation: Any)
 
 def violation(constraints: jax.Array) -> jax.Array:
     """The most by which a constraint on the last axis is broken."""
-    return jnp.max(constraints, axis=-1, initial=0)
+    return library(constraints).max(constraints, axis=-1, initial=0)
 
 
 def _is_valid(values: jax.Array, constraints: jax.Array) -> jax.Array:
@@ -95,7 +108,7 @@ def _is_valid(values: jax.Array, constraints: jax.Array) -> jax.Array:
     # −inf where a constraint is broken is no sign that the problem is unbounded.
     return (
         (values < jnp.inf)
-        & (constraints < jnp.inf).all(axis=1)
+        & (constraints < jnp.inf).all(axis=-1)
         & ((values > -jnp.inf) | (broken == 0))
     )
 

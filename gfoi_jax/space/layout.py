@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gfoi_jax.core.arrays import library
 from gfoi_jax.core.pytree import PyTree
 
 
@@ -31,6 +32,11 @@ class Layout:
         return cls(structure, tuple(x.shape for x in leaves), tuple(x.dtype for x in leaves))
 
     @property
+    def like(self) -> PyTree:
+        """The pytree, with shapes for leaves."""
+        return self.structure.unflatten(map(jax.ShapeDtypeStruct, self.shapes, self.dtypes))
+
+    @property
     def sizes(self) -> list[int]:
         return [math.prod(shape) for shape in self.shapes]
 
@@ -46,14 +52,21 @@ class Layout:
         return each[0] if len(set(each)) == 1 else np.repeat(each, self.sizes).astype(self.dtype)
 
     def ravel(self, tree: PyTree) -> jax.Array:
+        """The vector of a pytree, in NumPy or in JAX. Extra leading axes of the leaves lead it."""
         leaves = self.structure.flatten_up_to(tree)
-        return jnp.concatenate([jnp.ravel(leaf).astype(self.dtype) for leaf in leaves if leaf.size])
+        pieces = [
+            leaf.reshape(*leaf.shape[: leaf.ndim - len(shape)], size).astype(self.dtype)
+            for leaf, shape, size in zip(leaves, self.shapes, self.sizes, strict=True)
+            if size
+        ]
+        return library(pieces).concatenate(pieces, axis=-1)
 
     def unravel(self, vector: jax.Array) -> PyTree:
         """The pytree of a vector. Leading axes of `vector` lead every leaf."""
-        pieces = jax.lax.split(vector, self.sizes, axis=vector.ndim - 1)
+        xp = library(vector)
+        pieces = xp.split(vector, np.cumsum(self.sizes)[:-1].tolist(), axis=-1)
         # XLA cannot compile the empty piece of a leaf with no entries.
-        pieces = [piece if piece.size else jnp.zeros(piece.shape) for piece in pieces]
+        pieces = [piece if piece.size else xp.zeros(piece.shape) for piece in pieces]
         return self.structure.unflatten(
             piece.reshape(vector.shape[:-1] + shape).astype(dtype)
             for piece, shape, dtype in zip(pieces, self.shapes, self.dtypes, strict=True)

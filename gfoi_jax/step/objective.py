@@ -98,7 +98,7 @@ def as_rows(returned: Any, shape: tuple[int, ...]) -> Any:
 
 
 def _as_floats(returned: Any, source: str, wanted: str) -> Any:
-    """An array of the widest float that JAX has on. It is NumPy's unless it came from JAX."""
+    """An array of JAX's widest floats if it came from JAX, and otherwise of NumPy's float64."""
     if returned is None:
         raise ReturnError(f"{source} None, where {wanted} should be. Is a `return` missing?")
     on_device = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(returned))
@@ -111,4 +111,4 @@ def _as_floats(returned: Any, source: str, wanted: str) -> Any:
     if values.dtype.kind not in "biuf" and not jnp.issubdtype(values.dtype, jnp.floating):
         raise ReturnError(f"{source} a {type(returned).__name__}, where {wanted} should be.")
     with np.errstate(over="ignore"):
-        return values.astype(jax.dtypes.canonicalize_dtype(float))
+        return values.astype(float)

@@ -18,7 +18,7 @@ from gfoi_jax.core.pytree import Node, PyTree, select, static
 from gfoi_jax.families import proximal
 from gfoi_jax.families.base import Family
 from gfoi_jax.families.tilt import Scaling, Tilt, check_scaling
-from gfoi_jax.sampling import SAMPLERS, Ladder, Points, Request, point_set_type
+from gfoi_jax.sampling import SAMPLERS, Ladder, Points, Request, draw
 from gfoi_jax.space.constraints import Lagrangian, Penalty, outranks
 from gfoi_jax.step.objective import Evaluate, Outputs
 from gfoi_jax.step.state import Batch, Info, State
@@ -38,6 +38,8 @@ class Stepper(Node):
 
     Attributes:
         ladder: Sets N at run time, in place of `num_samples`. See `on_ladder`.
+        has_short_words: Whether float64 points come from the random words of float32, so that a
+            search takes the same path in both, to rounding.
     """
 
     family: Family
@@ -51,6 +53,7 @@ class Stepper(Node):
     chunk_size: int | None = static(default=None)
     mesh: Mesh | None = static(default=None)
     ladder: Ladder | None = None
+    has_short_words: bool = static(default=False)
 
     def checked(self) -> Self:
         """The same options, tidied, or an error that names the bad one."""
@@ -83,7 +86,7 @@ class Stepper(Node):
     def options(self) -> dict[str, Any]:
         """The fields that are options of `Search`, by name."""
         names = (field.name for field in dataclasses.fields(self))
-        return {name: getattr(self, name) for name in names if name != "ladder"}
+        return {name: getattr(self, name) for name in names if name not in ("ladder", "has_short_words")}
 
     def on_ladder(self, ladder: Ladder) -> Self:
         """The same step, for a size that is chosen at run time. It needs mirrored points, no mesh,
@@ -129,7 +132,7 @@ class Stepper(Node):
         """Sample. On a ladder the batch holds its first block alone: see `candidates`."""
         noise_key = jax.random.fold_in(key, _NOISE)
         request = self._request(state.params)
-        point_set = point_set_type(self.sampler, request).draw(key, request)
+        point_set = draw(self.sampler, key, request, self.has_short_words)
         points = point_set.rows(0, self.ladder.least if self.ladder else point_set.num_samples)
         gamma = self._family.dispersion(state.params, state.count)
         x = self._family.sample(state.params, gamma, points)

@@ -103,7 +103,7 @@ class Checkpoint:
         blank = dataclasses.replace(blank, earlier=blank.standing() if blank.round else None)
         with archive.as_damage():
             if header["version"] == 1:
-                arrays = version_1.renamed(arrays, list(fields.arrays_of(blank)), blank)
+                arrays = version_1.renamed(arrays, blank)
             return fields.restored(blank, header, arrays)
 
     @contextlib.contextmanager

@@ -15,8 +15,10 @@ from gfoi_jax.driver.snapshot import Snapshot, Standing
 from gfoi_jax.families.adaptive import Adapted
 from gfoi_jax.families.gaussian import Centre
 from gfoi_jax.families.product import Parts
+from gfoi_jax.solver.course import Course
 from gfoi_jax.solver.status import Status
 from gfoi_jax.solver.stopping import Watch, Window
+from gfoi_jax.solver.survey import Survey
 from gfoi_jax.space.box import FoldedBox
 from gfoi_jax.space.constraints import Lagrangian
 from gfoi_jax.step.state import Info, State
@@ -37,6 +39,8 @@ def arrays_of(run: Snapshot) -> Arrays:
 
 def restored(blank: Snapshot, header: Header, arrays: Arrays) -> Snapshot:
     """The stored run, from a `blank` one of the same round."""
+    if "survey/centre" not in arrays:
+        blank = dataclasses.replace(blank, survey=None)
     if differing := sorted(arrays.keys() ^ arrays_of(blank).keys()):
         raise UnusableError(f"holds other arrays than this run: {differing}")
 
@@ -44,10 +48,12 @@ def restored(blank: Snapshot, header: Header, arrays: Arrays) -> Snapshot:
         array, shape = arrays[name], like.shape
         if name.startswith("history/"):
             shape = (len(arrays["history/step"]), *shape[1:])
-        is_widened = (array.dtype, like.dtype) == (np.float32, np.float64)
-        if array.shape != shape or not (array.dtype == like.dtype or is_widened):
+        # The run may go on in the other precision.
+        is_recast = array.dtype.kind == like.dtype.kind and {array.itemsize, like.itemsize} == {4, 8}
+        if array.shape != shape or not (array.dtype == like.dtype or is_recast):
             raise UnusableError(f"holds {name} in another shape or dtype than this run")
-        return array.astype(like.dtype)
+        with np.errstate(over="ignore"):
+            return array.astype(like.dtype)
 
     run = _visited(blank, stored)
     log = dataclasses.replace(run.log, stride=header["stride"])
@@ -63,14 +69,18 @@ def _is_consistent(run: Snapshot) -> bool:
         return (run.round, run.nfev, run.log.stride, len(step), count.any()) == (0, 0, 1, 0, False)
     stride = run.log.stride
     statuses = np.append(run.status, run.earlier.status if run.earlier else [])
-    # The steps of this round are the last, and all cost the same.
+    if run.course is not None:
+        statuses = np.concatenate([statuses, run.course.claim, run.course.verdict])
+    is_one_leg = not run.round and run.course is None
+    # The steps of this leg are the last, and all cost the same.
     own = step >= run.nit - count[0] - 1
     return bool(
         len(step) == -(-(run.nit - 1) // stride) + 1
         and np.array_equal(step, np.minimum(stride * np.arange(len(step)), run.nit - 1))
         and (count == count[0]).all()
-        and (0 <= count[0] <= run.nit - run.round if run.round else count[0] == run.nit)
+        and (count[0] == run.nit if is_one_leg else 0 <= count[0] <= run.nit - run.round)
         and np.array_equal(run.nfev - nfev[own], run.step_cost * (run.nit - 1 - step[own]))
+        and (run.survey is None or run.survey.is_consistent)
         and np.isin(statuses, list(Status)).all()
     )
 
@@ -95,7 +105,29 @@ def _visited(run: Snapshot, at: Visit) -> Snapshot:
         nfev=at("history/nfev", run.log.nfev),
         records=Record(info, _leaves("history/mean", mean, at)),
     )
-    return dataclasses.replace(run, carry=carry, earlier=earlier, log=log)
+    course, survey = run.course and _course(run.course, at), run.survey and _survey(run.survey, at)
+    return dataclasses.replace(
+        run, carry=carry, earlier=earlier, log=log, course=course, survey=survey
+    )
+
+
+def _course(course: Course, at: Visit) -> Course:
+    names = ("scales", "legs", "widening", "claim", "assured", "verdict")
+    return Course(*_named("course", names, course, at))
+
+
+def _survey(survey: Survey, at: Visit) -> Survey:
+    names = (
+        *("centre", "prior", "finest", "extent", "is_check", "value", "violation", "noise"),
+        *("octaves", "one", "other", "passes", "cursor"),
+        *("found", "tolerance", "zeros_tolerance", "is_coarse", "is_done"),
+    )
+    return jax.tree.unflatten(jax.tree.structure(survey), _named("survey", names, survey, at))
+
+
+def _named(folder: str, names: tuple[str, ...], tree: PyTree, at: Visit) -> list[Any]:
+    leaves = zip(names, jax.tree.leaves(tree), strict=True)
+    return [at(f"{folder}/{name}", leaf) for name, leaf in leaves]
 
 
 def _state(state: State, at: Visit) -> State:
@@ -154,6 +186,7 @@ def _watch(watch: Watch, at: Visit) -> Watch:
         trend=at("stopping/trend", watch.trend),
         num_repeats=at("stopping/repeats", watch.num_repeats),
         rival=at("stopping/rival", watch.rival),
+        band=at("stopping/band", watch.band),
     )
 
 

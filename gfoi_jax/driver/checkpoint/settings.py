@@ -28,16 +28,21 @@ def settings_of(rounds: Rounds, num_constraints: int | None) -> dict[str, Any]:
         "record_mean": rounds.record_mean,
         "constraints": num_constraints,
         "precision": jax.dtypes.canonicalize_dtype(float).name,
+        "x64": rounds.settings.has_x64,
     }
     return json.loads(json.dumps(settings))
 
 
 def check(header: Header, settings: dict[str, Any], rounds: Rounds) -> None:
-    """Refuse a file that another call wrote. A run in float32 may go on in float64."""
+    """Refuse a file that another call wrote. A run in float32 may go on in float64, and one that
+    was in float64 only because it was called in Python may go back."""
     stored, expected = header["settings"], dict(settings)
-    if (stored["precision"], settings["precision"]) == ("float32", "float64"):
-        with jax.enable_x64(False):
-            expected = settings_of(dataclasses.replace(rounds), settings["constraints"])
+    is_chosen = stored.get("x64", stored["precision"] == "float64")
+    if stored["precision"] != settings["precision"] and not is_chosen:
+        with jax.enable_x64(stored["precision"] == "float64"):
+            user = rounds.settings._replace(has_x64=False)
+            expected = settings_of(dataclasses.replace(rounds, settings=user), settings["constraints"])
+    del expected["x64"]
     if header["version"] == 1:
         expected["args"] = _digest(rounds.problem.objective.args)
     if differing := [name for name in expected if stored.get(name) != expected[name]]:

@@ -1,12 +1,15 @@
 """Open version 1, which named each array by its path through the classes of its release."""
 
+import dataclasses
 import re
 
 import jax
 import numpy as np
 
+from gfoi_jax.driver.checkpoint import fields
 from gfoi_jax.driver.checkpoint.archive import Arrays
 from gfoi_jax.driver.snapshot import Snapshot
+from gfoi_jax.solver.stopping import is_settled
 
 _INFO = ("min_value", "max_value", "gamma", "scale", "grad_norm", "ess", "num_invalid")
 _WATCH = ("status", "last_valid", "last_gain", "least", "greatest", "trend", "rival")
@@ -34,14 +37,20 @@ _TREES = {
 }
 
 
-def renamed(arrays: Arrays, names: list[str], blank: Snapshot) -> Arrays:
-    """The arrays under these `names` of version 2. `blank` is a run of the same call."""
+def renamed(arrays: Arrays, blank: Snapshot) -> Arrays:
+    """The arrays under the names of version 2. `blank` is a run of the same call.
+
+    Version 1 had no surveys, so its search goes on as it was, and is checked when it has ended.
+    """
+    fresh = fields.arrays_of(dataclasses.replace(blank, survey=None))
 
     def leaves(prefix: str) -> list[np.ndarray]:
         """The header lists a pytree's leaves in their order."""
         return [a for name, a in arrays.items() if re.match(rf"{prefix}($|[/#])", name)]
 
     def find(name: str) -> np.ndarray:
+        if name.startswith("course/") or name == "stopping/band":
+            return fresh[name]
         if name in _NAMES:
             return arrays[_NAMES[name]]
         group, _, last = name.rpartition("/")
@@ -55,7 +64,13 @@ def renamed(arrays: Arrays, names: list[str], blank: Snapshot) -> Arrays:
         return arrays[f"{part}/{_OF_A_GAUSSIAN.get(last, last)}"]
 
     best_x = _unpacked(leaves("carry/state/best_packed"), blank)
-    return {name: find(name) for name in names}
+    found = {name: find(name) for name in fresh}
+    if "course/assured" in found and "earlier/value" in found:
+        # The rounds that are over cannot be checked any more, so their statuses stand.
+        is_answer = (found["earlier/violation"] == 0) & is_settled(found["earlier/status"])
+        found["course/assured"] = np.where(is_answer, found["earlier/value"], np.inf)
+        found["course/verdict"] = found["earlier/status"]
+    return found
 
 
 def _unpacked(vectors: list[np.ndarray], blank: Snapshot) -> list[np.ndarray]:
@@ -64,7 +79,7 @@ def _unpacked(vectors: list[np.ndarray], blank: Snapshot) -> list[np.ndarray]:
     rests = {vector.dtype.name: vector for vector in vectors}
     for leaf in like:
         # The run may be in float64 now.
-        dtype = leaf.dtype.name if leaf.dtype.name in rests else "float32"
+        dtype = leaf.dtype.name if leaf.dtype.name in rests else leaf.dtype.name[:-2] + "32"
         piece, rests[dtype] = rests[dtype][:, : leaf.size], rests[dtype][:, leaf.size :]
         leaves.append(piece.reshape(len(piece), *leaf.shape))
     return leaves

@@ -1,0 +1,40 @@
+"""Write a computation once, for NumPy on the host and for JAX under a trace.
+
+`minimize` takes its rare decisions in NumPy, where they compile nothing. `solve` traces them.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gfoi_jax.core import batching
+from gfoi_jax.core.pytree import PyTree
+
+
+def library(*trees: PyTree) -> Any:
+    """`jax.numpy` if any leaf is JAX's, and otherwise NumPy."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def where(flags: Any, new: PyTree, old: PyTree) -> PyTree:
+    """`new` or `old`, in the dtypes of `old`. The axes of `flags` lead every leaf."""
+
+    def pick(a: Any, b: Any) -> Any:
+        if a is b:
+            return b
+        xp = library(flags, a, b)
+        own = xp.reshape(flags, xp.shape(flags) + (1,) * (b.ndim - xp.ndim(flags)))
+        return xp.where(own, a, b).astype(b.dtype)
+
+    return jax.tree.map(pick, new, old)
+
+
+def where_needed(flags: Any, make_new: Callable[[], PyTree], old: PyTree) -> PyTree:
+    """`where(flags, make_new(), old)`, with no work if no flag is set, even under `vmap`."""
+    if library(flags) is np:
+        return where(flags, make_new(), old) if np.any(flags) else old
+    is_needed = batching.for_any(jnp.any(flags))
+    return jax.lax.cond(is_needed, lambda: where(flags, make_new(), old), lambda: old)

@@ -1,0 +1,100 @@
+"""Take a run along its course: the surveys and the verdicts between its legs of steps.
+
+This is `solver/legs.py` for the host. It works in NumPy, so it compiles nothing but the objective.
+"""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from gfoi_jax.core import arrays
+from gfoi_jax.core.pytree import PyTree
+from gfoi_jax.driver.history import Record
+from gfoi_jax.driver.lockstep import Carry, Evaluator, Stretch
+from gfoi_jax.driver.snapshot import Snapshot
+from gfoi_jax.solver import course, probing, streams
+from gfoi_jax.solver.axes import Axes
+from gfoi_jax.solver.course import Course
+from gfoi_jax.solver.probing import Probing
+from gfoi_jax.solver.solver import Watched
+from gfoi_jax.solver.status import Status
+from gfoi_jax.solver.stopping import is_decisive, is_over
+
+
+@np.errstate(all="ignore")
+def opened(run: Snapshot, starts: PyTree) -> Snapshot:
+    """A new run, with its first survey ahead of it."""
+    state = jax.device_get(run.carry.state)
+    survey = course.opening(_axes(run, state.params), starts, state.best_value)
+    return dataclasses.replace(
+        run, course=Course.start(survey.prior, state.best_value), survey=survey
+    )
+
+
+@np.errstate(all="ignore")
+def probed(run: Snapshot, evaluator: Evaluator, key: jax.Array) -> Stretch:
+    """One batch of the run's survey."""
+    assert run.survey is not None
+    (state, watch, key_data), made = jax.device_get(run.carry), evaluator.num_made
+    probes = Probing(_axes(run, state.params), run.survey, state.best_x, key_data[:, -1])
+    size, blocks = run.step_cost // len(key_data), []
+    if run.rules.noisy:
+        (key,) = streams.keys(key, streams.SURVEY, 1)
+    try:
+        block = evaluator.block_size(run.lockstep.stepper, size)
+        for first in range(0, size, block):
+            x = probes.points(np.arange(first, min(first + block, size), dtype=np.int32))
+            blocks.append(evaluator.probe(x, key))
+            state = probing.seen(state, x, blocks[-1])
+    except BaseException as error:
+        return Stretch(run.carry, None, error, evaluator.num_made - made)
+    watched, survey, info = probes.finished(Watched(state, watch), probing.joined(blocks), run.rules)
+    mean = jax.device_get(run.centres()[0]) if run.lockstep.record_mean else None
+    records = jax.tree.map(lambda leaf: leaf[None], Record(info, mean))
+    return Stretch(Carry(*watched, key_data), records, survey=survey)
+
+
+@np.errstate(all="ignore")
+def reviewed(run: Snapshot) -> Snapshot:
+    """Begin the steps if a survey is done, and judge them if they are. Twice is as once."""
+    if run.course is None or is_decisive(run.status).any():
+        return run
+    if run.survey is not None:
+        return _with_next_leg(run) if run.survey.is_done.all() else run
+    return _judged(run) if is_over(run.status) and not run.rules.noisy else run
+
+
+def _with_next_leg(run: Snapshot) -> Snapshot:
+    assert run.course is not None
+    assert run.survey is not None
+    carry = jax.device_get(run.carry)
+    ready = course.next_leg(_axes(run, carry.state.params), carry.watched, run.course, run.survey)
+    (state, watch), onward = arrays.where(
+        run.status == Status.RUNNING, ready, (carry.watched, run.course)
+    )
+    # The restarts that are not being checked step along, and count with the one that is.
+    state = state._replace(count=ready[0].state.count)
+    carry = Carry(state, watch, streams.of_leg(carry.key_data, np.ones(())))
+    return dataclasses.replace(run, carry=carry, course=onward, survey=None)
+
+
+def _judged(run: Snapshot) -> Snapshot:
+    """Only the run's answer is checked: the best of all restarts and rounds."""
+    assert run.course is not None
+    carry = jax.device_get(run.carry)
+    watched, onward = course.judged(carry.watched, run.course)
+    values, survey = watched.state.best_value, None
+    is_due = course.needs_check(watched, onward._replace(assured=onward.assured.min()))
+    is_due &= values <= run.best_value
+    if is_due.any():
+        is_due = np.arange(len(values)) == np.argmax(is_due)
+        survey = course.check(_axes(run, watched.state.params), watched, onward)
+        survey = survey._replace(is_done=~is_due)
+        watched, onward = arrays.where(is_due, course.reopened(watched, onward), (watched, onward))
+    carry = Carry(*watched, carry.key_data)
+    return dataclasses.replace(run, carry=carry, course=onward, survey=survey)
+
+
+def _axes(run: Snapshot, params: PyTree) -> Axes:
+    return Axes(run.lockstep.stepper.family, params)
