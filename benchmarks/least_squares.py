@@ -92,7 +92,9 @@ def from_scipy(method, tight):
 METHODS = {
     "gfoi-jax": ours,
     "pycma": pycma,
-    "Nelder-Mead": from_scipy("Nelder-Mead", lambda n: {"maxfev": n, "xatol": 1e-12, "fatol": 1e-14}),
+    "Nelder-Mead": from_scipy(
+        "Nelder-Mead", lambda n: {"maxfev": n, "xatol": 1e-12, "fatol": 1e-14}
+    ),
     "BFGS": from_scipy("BFGS", lambda n: {"maxiter": n, "gtol": 1e-10}),
 }
 

@@ -58,7 +58,9 @@ class HostLoop:
                 limit = min(limit, every - self.run.nit % every)
             started, nit = time.perf_counter(), self.run.nit
             if self.run.survey is None:
-                stretch = self.evaluator.advance(self.run.lockstep, self.run.carry, min(limit, pace))
+                stretch = self.evaluator.advance(
+                    self.run.lockstep, self.run.carry, min(limit, pace)
+                )
             else:
                 stretch = surveying.probed(self.run, self.evaluator, self.rounds.key)
             self.run, self.wasted = self.run.after(stretch), stretch.wasted

@@ -54,7 +54,9 @@ class PythonCalls:
             rows = as_rows(objective.constraints(x, *objective.args), (2,) * stacked)
         return cls(objective, workers, settings, rows.shape[-1])
 
-    def __call__(self, x: PyTree, noise_keys: Any, size: int, may_overflow: bool = False) -> Outputs:
+    def __call__(
+        self, x: PyTree, noise_keys: Any, size: int, may_overflow: bool = False
+    ) -> Outputs:
         """Evaluate points whose leaves are shaped groups × points × ..., with one key a group.
 
         Only the first `size` of a group are evaluated. The others' outputs are 0. If a call

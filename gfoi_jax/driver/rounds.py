@@ -49,7 +49,9 @@ class Rounds:
     def for_python(self) -> "Rounds":
         """The same, to be used under `Settings.for_python()`."""
         stepper = self.problem.stepper._replace(has_short_words=not self.settings.has_x64)
-        key = jax.device_put(self.key, device) if (device := Settings.present().device) else self.key
+        key = (
+            jax.device_put(self.key, device) if (device := Settings.present().device) else self.key
+        )
         return dataclasses.replace(self, problem=self.problem._replace(stepper=stepper), key=key)
 
     @functools.cached_property

@@ -49,7 +49,9 @@ def probed(run: Snapshot, evaluator: Evaluator, key: jax.Array) -> Stretch:
             state = probing.seen(state, x, blocks[-1])
     except BaseException as error:
         return Stretch(run.carry, None, error, evaluator.num_made - made)
-    watched, survey, info = probes.finished(Watched(state, watch), probing.joined(blocks), run.rules)
+    watched, survey, info = probes.finished(
+        Watched(state, watch), probing.joined(blocks), run.rules
+    )
     mean = jax.device_get(run.centres()[0]) if run.lockstep.record_mean else None
     records = jax.tree.map(lambda leaf: leaf[None], Record(info, mean))
     return Stretch(Carry(*watched, key_data), records, survey=survey)

@@ -95,7 +95,9 @@ def check(axes: Axes, watched: Watched, course: Course) -> Survey:
     # A coordinate that has shrunk to nothing may be 0, or just far smaller than it started. Only
     # from 0 itself can probes tell which.
     vanishing = axes.each(lambda p, x: p.finest(0 * x, True), x)
-    is_zero = (xp.abs(x) <= NEAR_ZERO * xp.minimum(stds, 2 * vanishing)) & (lower <= 0) & (upper >= 0)
+    is_zero = (
+        (xp.abs(x) <= NEAR_ZERO * xp.minimum(stds, 2 * vanishing)) & (lower <= 0) & (upper >= 0)
+    )
     x = xp.where(is_zero, 0, x)
     sizes, room = xp.abs(x), xp.maximum(upper - x, x - lower)
     spacing = axes.each(lambda p: p.space.layout.resolution) * sizes
@@ -105,7 +107,9 @@ def check(axes: Axes, watched: Watched, course: Course) -> Survey:
     return Survey.begin(x, steps, room > 0, True, watched.state.best_value)
 
 
-def next_leg(axes: Axes, watched: Watched, course: Course, survey: Survey) -> tuple[Watched, Course]:
+def next_leg(
+    axes: Axes, watched: Watched, course: Course, survey: Survey
+) -> tuple[Watched, Course]:
     """The search after a survey, ready for its steps."""
     (state, watch), found, is_check = watched, survey.findings, survey.is_check
     xp, best = library(state, survey), axes.ravel(state.best_x)

@@ -73,7 +73,9 @@ class Legs:
             is_due = course.needs_check(run.watched, run.course) & (not self.solver.rules.noisy)
             return ((run.nit == 0) | is_due) & (run.nit < self.limit)
 
-        return _while(goes_on, leg, Run(first, Course.start(opening.prior, like), first.state.count))
+        return _while(
+            goes_on, leg, Run(first, Course.start(opening.prior, like), first.state.count)
+        )
 
     def _steps(self, run: Run, key: jax.Array) -> Run:
         def step(old: tuple[Watched, jax.Array], index: jax.Array) -> tuple[Watched, jax.Array]:
@@ -95,7 +97,9 @@ class Legs:
             return watched, nit + 1, survey
 
         watched, nit, survey = _while(
-            lambda c: self._is_running(*c[:2]) & ~c[2].is_done, batch, (run.watched, run.nit, survey)
+            lambda c: self._is_running(*c[:2]) & ~c[2].is_done,
+            batch,
+            (run.watched, run.nit, survey),
         )
         assert run.course is not None
         ready = course.next_leg(axes, watched, run.course, survey)

@@ -5,6 +5,7 @@ axes share one level, so their scales make the loss about as steep along each. S
 octaves from a prior, and values enter by their ratios alone, so no unit matters.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -120,7 +121,7 @@ def read(probes: Probes, reach: Reach, ground: Ground) -> tuple[Findings, Any]:
     widest = xp.where(shapes.is_used & xp.isfinite(shapes.near), octaves, -np.inf)
     far = _at(shapes.near, xp.argmax(widest, axis=-1))[..., None]
     is_far = (xp.abs(shapes.near - far) < xp.abs(far) / 20) & (xp.abs(far) > _ABOVE_NOISE * noise)
-    is_far &= shapes.is_used
+    is_far &= shapes.is_used & (xp.abs(far) > math.sqrt(eps) * ground.size[..., None, None])
     levels_off = xp.any(is_far & (octaves <= widest.max(-1, keepdims=True) - 3), -1, keepdims=True)
     level = xp.where(levels_off, xp.minimum(level, _SHARE * xp.abs(far)), level)
 
@@ -133,7 +134,9 @@ def read(probes: Probes, reach: Reach, ground: Ground) -> tuple[Findings, Any]:
     is_live = xp.any(shapes.size > noise, axis=-1)
     is_graded = xp.any((shapes.size > 0) & (shapes.size < level), axis=-1)
     is_blurred = xp.all(~is_live | (is_graded & (found > ground.extent + 1)), -1) & is_live.any(-1)
-    is_skipped = (levels_off[..., 0] & ~ground.is_zero & (finest > xp.abs(far[..., 0]) / 16)).any(-1)
+    is_skipped = (levels_off[..., 0] & ~ground.is_zero & (finest > xp.abs(far[..., 0]) / 16)).any(
+        -1
+    )
     return Findings(found, tolerance, at_zeros, is_blurred | is_skipped), following
 
 
@@ -160,7 +163,10 @@ def _bracketed(
     over = xp.where(has_high, _at(excess, above), np.inf)
     under = xp.where(has_low, _at(excess, below), -np.inf)
     # As on a parabola, from whichever end is nearer to the level.
-    guess, miss = xp.where(over < -under, high - over / 2, low - under / 2), xp.minimum(over, -under)
+    guess, miss = (
+        xp.where(over < -under, high - over / 2, low - under / 2),
+        xp.minimum(over, -under),
+    )
     is_near, gap = miss <= _NEAR_LEVEL, high - low
 
     is_inside = (miss < np.inf) & (guess > low + gap / 16) & (guess < high - gap / 16)
@@ -184,7 +190,11 @@ def _bracketed(
         | (is_walled & (low >= 0))
     )
     # One pair alone may lie out on a plateau, unless it has found a way down.
-    is_alone = (shapes.is_used.sum(axis=-1) == 1) & ~(shapes.near[..., 0] < 0) & ~ground.is_check[..., None]
+    is_alone = (
+        (shapes.is_used.sum(axis=-1) == 1)
+        & ~(shapes.near[..., 0] < 0)
+        & ~ground.is_check[..., None]
+    )
     following = xp.where(is_near & is_alone, -4, following)
     is_settled = (is_settled & ~(is_near & is_alone)) | ~shapes.is_used[..., 0]
 

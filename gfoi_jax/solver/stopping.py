@@ -132,7 +132,9 @@ class Rules(Node):
         if not self.persists:
             watch, more = self._progress(watch, family, count, info)
             low, high = watch.band
-            is_back = (jnp.minimum(info.min_value, state.best_value) >= low) & (info.max_value <= high)
+            is_back = (jnp.minimum(info.min_value, state.best_value) >= low) & (
+                info.max_value <= high
+            )
             rules += [
                 (is_back, Status.CONVERGED),
                 (

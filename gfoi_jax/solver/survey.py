@@ -69,9 +69,7 @@ class Survey(NamedTuple):
         probes = Probes(table, xp.zeros_like(table), xp.zeros_like(table))
         findings = Findings(xp.zeros_like(octaves), zero, zero, false)
         flag = false | is_check
-        return cls(
-            centre, *steps, flag, zero, zero, zero, probes, count, count, findings, false
-        )
+        return cls(centre, *steps, flag, zero, zero, zero, probes, count, count, findings, false)
 
     @property
     def stds(self) -> Any:

@@ -86,7 +86,9 @@ class Stepper(Node):
     def options(self) -> dict[str, Any]:
         """The fields that are options of `Search`, by name."""
         names = (field.name for field in dataclasses.fields(self))
-        return {name: getattr(self, name) for name in names if name not in ("ladder", "has_short_words")}
+        return {
+            name: getattr(self, name) for name in names if name not in ("ladder", "has_short_words")
+        }
 
     def on_ladder(self, ladder: Ladder) -> Self:
         """The same step, for a size that is chosen at run time. It needs mirrored points, no mesh,

@@ -49,7 +49,10 @@ def restored(blank: Snapshot, header: Header, arrays: Arrays) -> Snapshot:
         if name.startswith("history/"):
             shape = (len(arrays["history/step"]), *shape[1:])
         # The run may go on in the other precision.
-        is_recast = array.dtype.kind == like.dtype.kind and {array.itemsize, like.itemsize} == {4, 8}
+        is_recast = array.dtype.kind == like.dtype.kind and {array.itemsize, like.itemsize} == {
+            4,
+            8,
+        }
         if array.shape != shape or not (array.dtype == like.dtype or is_recast):
             raise UnusableError(f"holds {name} in another shape or dtype than this run")
         with np.errstate(over="ignore"):

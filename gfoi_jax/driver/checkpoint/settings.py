@@ -41,7 +41,9 @@ def check(header: Header, settings: dict[str, Any], rounds: Rounds) -> None:
     if stored["precision"] != settings["precision"] and not is_chosen:
         with jax.enable_x64(stored["precision"] == "float64"):
             user = rounds.settings._replace(has_x64=False)
-            expected = settings_of(dataclasses.replace(rounds, settings=user), settings["constraints"])
+            expected = settings_of(
+                dataclasses.replace(rounds, settings=user), settings["constraints"]
+            )
     del expected["x64"]
     if header["version"] == 1:
         expected["args"] = _digest(rounds.problem.objective.args)
