@@ -1,4 +1,4 @@
-"""Sums of squares in anyone's units: the methods that are run on them, and the test of a success."""
+"""Sums of squares in anyone's units: the methods to run on them, and the test of a success."""
 
 import dataclasses
 import warnings
@@ -19,7 +19,7 @@ DIGITS = 1e-10
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """The sum of the squared `residuals`. A method sees x times `units`, and the sum times `factor`."""
+    """The sum of squared `residuals`. A method sees x times `units`, and the sum times `factor`."""
 
     name: str
     residuals: Callable[[np.ndarray], np.ndarray]

@@ -65,7 +65,7 @@ class PythonSteps:
 
     def probe(self, x: PyTree, noise_key: jax.Array) -> Outputs:
         num_restarts, size = jax.tree.leaves(x)[0].shape[:2]
-        keys = noise_key[None].repeat(num_restarts) if self.calls.objective.noisy else None
+        keys = jnp.repeat(noise_key[None], num_restarts) if self.calls.objective.noisy else None
         return self.calls(x, keys, size, may_overflow=True)
 
     def max_capacity(self, least: int, num_variates: int) -> int:
@@ -114,7 +114,7 @@ def _exchange(lockstep: Lockstep, pending: Pending, outputs: Outputs, is_real: j
 
     def tell(pending: Pending, outputs: Outputs) -> tuple[Carry, Record]:
         old = pending.carry
-        state, info = lockstep.stepper.tell(old.state, pending.batch, outputs)
+        state, info = lockstep.stepper.tell(old.state, pending.batch, outputs, old.watch.is_patient)
         if state.phase is not None:
             both = jax.tree.map(lambda *infos: jnp.stack(infos), pending.info, info)
             info = select(jnp.equal(state.phase, 1), info, both.merged())

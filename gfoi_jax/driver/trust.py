@@ -119,8 +119,8 @@ def _lost_digits(plain: np.ma.MaskedArray) -> str | None:
     if max(limits.eps * size, limits.tiny / limits.eps**2) <= _MAX_ROUNDING * np.ptp(values):
         return None
     return (
-        f"Near x0, fun is about {size:.3g} and varies by {np.ptp(values):.3g}, which takes float64. "
-        "JAX would compute it in float32."
+        f"Near x0, fun is about {size:.3g} and varies by {np.ptp(values):.3g}, which takes "
+        "float64. JAX would compute it in float32."
     )
 
 

@@ -192,9 +192,10 @@ class AdaptiveGaussian(VectorFamily):
         array = (1 - (forgotten + rank_mu * total) / 2) * factor.array + learnt / 2
 
         num_blind = jnp.where(tilt.least < jnp.inf, 0, params.num_blind + 1)
+        fall = jnp.where(tilt.is_patient, rates.patient_fall, jnp.inf)
         growth = jnp.where(
             informed,
-            jnp.minimum(rates.step_size * (length - 1), rates.max_growth),
+            jnp.clip(rates.step_size * (length - 1), -fall, rates.max_growth),
             jnp.where(num_blind > 0, _grope(num_blind), 0.2 + rates.step_size),
         )
         # In their units, the squares of the widths must fit in a float.

@@ -16,6 +16,9 @@ _STEP_PATH_FACTOR = 1.4
 # Many samples see any slope at all, and σ would grow faster than the mean can follow, until the
 # search is lost. So with many samples, log σ grows by little more than this in a step.
 _CAREFUL_GROWTH = 0.1
+# On a sharp ridge σ falls to nothing before the shape has turned along it. So on a kink, log σ
+# falls by at most this over d in a step of `_FEW` samples: about a sixth of its pace on a sphere.
+_PATIENT_FALL = 0.15
 
 
 class Rates(NamedTuple):
@@ -30,6 +33,7 @@ class Rates(NamedTuple):
     negative: float  # The size of the negative weights' sum.
     normal_length: float  # E‖N(0, I)‖
     max_growth: float  # Not in CMA-ES: the most that log σ grows in a step.
+    patient_fall: float  # Not in CMA-ES: the most that it falls, on a kink.
     momentum: float  # Not in CMA-ES: the mean also moves by this much of the shape path.
 
     @classmethod
@@ -63,6 +67,7 @@ class Rates(NamedTuple):
             normal_length=math.sqrt(2)
             * math.exp(math.lgamma((size + 1) / 2) - math.lgamma(size / 2)),
             max_growth=min(1, _CAREFUL_GROWTH + haste**2),
+            patient_fall=_PATIENT_FALL / (haste * size),
             # With this root, the total that a move adds to the later ones is the same at every d.
             momentum=haste * _MOMENTUM * math.sqrt(shape_path),
         )

@@ -61,6 +61,7 @@ class Tilt:
         phase: If a step takes several batches, how many came before this one.
         mirrored: Whether each odd candidate mirrors the one before it.
         ladder: If the last values are NaN for padding, how many are real.
+        is_patient: Whether the search is on a kink, where a family that adapts must narrow slowly.
     """
 
     def __init__(
@@ -73,6 +74,7 @@ class Tilt:
         phase: jax.Array | None = None,
         mirrored: bool = False,
         ladder: Ladder | None = None,
+        is_patient: jax.Array | bool = False,
     ) -> None:
         self.valid = values < jnp.inf
         self.values = jnp.where(self.valid, values, jnp.inf)
@@ -91,7 +93,7 @@ class Tilt:
         self.is_informative = jnp.where(self.num_invalid > 0, jnp.inf, greatest) > self.least
         # Whether every candidate has a mirror.
         self.is_paired = mirrored and len(values) % 2 == 0
-        self.scaling, self.phase = scaling, phase
+        self.scaling, self.phase, self.is_patient = scaling, phase, is_patient
         self._count, self._last_scale, self._ladder = count, last_scale, ladder
         self._masses = None if masses is None else masses.astype(values.dtype)
 

@@ -68,12 +68,12 @@ class Axes:
         return self.each(lambda p: p.space.layout.ravel(next(starts).x0))
 
     def ravel(self, x: PyTree) -> Any:
-        pieces = self._adaptive(jax.tree.structure(_skeleton(self.family)).flatten_up_to(x))
+        pieces = self._adaptive(self._structure.flatten_up_to(x))
         return self.each(lambda p: p.space.layout.ravel(next(pieces)))
 
     def points(self, vectors: Any, others: PyTree) -> PyTree:
         """A point for each row of `vectors`. Other families' parts come from the point `others`."""
-        families, structure = jax.tree.flatten(_skeleton(self.family))
+        families, structure = jax.tree.leaves(_skeleton(self.family)), self._structure
         shares, axis = zip(self._parts, self._shares(vectors), strict=True), vectors.ndim - 2
 
         def repeated(leaf: Any) -> Any:
@@ -118,6 +118,10 @@ class Axes:
     @property
     def _parts(self) -> list[Adapted]:
         return list(self._adaptive(_flat(self.family, self.params)))
+
+    @property
+    def _structure(self) -> Any:
+        return jax.tree.structure(_skeleton(self.family))
 
     @property
     def _dtype(self) -> np.dtype:

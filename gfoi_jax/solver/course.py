@@ -1,9 +1,9 @@
 """An adaptive search's course: find the first scale, search, and check the answer.
 
-It goes in legs, each a survey and then ordinary steps. The first survey is about `x0`. A search that
-has ended has only shown that it narrowed, so the next survey is about its answer, and the next leg
-starts wide again. If that comes back with no gain, the answer is confirmed. If it gains, its end is
-checked in turn.
+It goes in legs, each a survey and then ordinary steps. The first survey is about `x0`. A search
+that has ended has only shown that it narrowed, so the next survey is about its answer, and the next
+leg starts wide again. If that comes back with no gain, the answer is confirmed. If it gains, its
+end is checked in turn.
 
 All of it works in JAX, and in NumPy with a leading axis of restarts.
 """
@@ -123,6 +123,11 @@ def next_leg(
     moves = (last > 0) & (course.scales > 0)
     room = xp.where(moves, xp.log2(course.scales / last), 0).sum(-1) / xp.maximum(moves.sum(-1), 1)
     widening = is_check * xp.minimum(course.widening, xp.exp2(xp.maximum(room, 0)))
+    # On a kink a narrow search can come back though there is a way down. So it starts afresh.
+    is_patient = is_check & found.is_kinked
+    is_afresh = is_patient & (course.widening > 0)
+    stds = arrays.where(is_afresh, xp.maximum(stds, course.scales), stds)
+    widening = xp.where(is_afresh, 0, widening)
     units, widths = axes.each(lambda p: p.first_stds), xp.hypot(widening[..., None] * last, stds)
     units = xp.where(survey.centre == 0, widths, xp.maximum(units, widths))
     params = axes.placed(centre, stds, widening, arrays.where(is_check, units, stds))
@@ -132,7 +137,7 @@ def next_leg(
     slack = 4 * (found.tolerance + xp.where(holds, found.zeros_tolerance, 0))
     band = xp.stack([state.best_value - found.tolerance, state.best_value + slack], axis=-1)
     fresh = Watch.start(watch.rival)._replace(greatest=watch.greatest)
-    fresh = fresh._replace(band=arrays.where(is_check, band, fresh.band))
+    fresh = fresh._replace(band=arrays.where(is_check, band, fresh.band), is_patient=is_patient)
     claim = xp.where(is_check & found.is_coarse, np.int32(Status.IMPRECISE), course.claim)
     scales = arrays.where(is_check, course.scales, stds)
     state = state._replace(params=params, count=xp.zeros_like(state.count))

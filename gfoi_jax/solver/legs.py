@@ -61,8 +61,8 @@ class Legs:
                 return *course.reopened(run.watched, run.course), survey
 
             # All problems of a `vmap` are on the same leg.
-            *opened, survey = jax.lax.cond(index > 0, check, lambda: (*run[:2], opening))
-            run = self._surveyed(Run(*opened, run.nit), survey, key_data(index)[-1])
+            watched, onward, survey = jax.lax.cond(index > 0, check, lambda: (*run[:2], opening))
+            run = self._surveyed(Run(watched, onward, run.nit), survey, key_data(index)[-1])
             own = jax.random.wrap_key_data(key_data(index + 1), impl=jax.random.key_impl(key))
             run = self._steps(run, own)
             assert run.course is not None
@@ -93,7 +93,9 @@ class Legs:
             (state, watch), nit, survey = old
             probes = Probing(axes, survey, state.best_x, seed)
             state, outputs = self._evaluated(state, probes, noise_key)
-            watched, survey, _ = probes.finished(Watched(state, watch), outputs, self.solver.rules)
+            watched, survey, _info = probes.finished(
+                Watched(state, watch), outputs, self.solver.rules
+            )
             return watched, nit + 1, survey
 
         watched, nit, survey = _while(
@@ -104,7 +106,8 @@ class Legs:
         assert run.course is not None
         ready = course.next_leg(axes, watched, run.course, survey)
         is_ready = survey.is_done & (watched.watch.status == Status.RUNNING)
-        return Run(*arrays.where(is_ready, ready, (watched, run.course)), nit)
+        watched, onward = arrays.where(is_ready, ready, (watched, run.course))
+        return Run(watched, onward, nit)
 
     def _evaluated(self, state: State, probes: Probing, key: jax.Array) -> tuple[State, Outputs]:
         """A batch, in blocks no larger than the steps' own chunks."""

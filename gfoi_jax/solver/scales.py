@@ -70,12 +70,14 @@ class Findings(NamedTuple):
         tolerance: For a check, what the finest steps do to the value. Less is no gain.
         zeros_tolerance: The same for the coordinates at 0, which have no last digit.
         is_coarse: For a check, whether the floats are too coarse to place the minimum.
+        is_kinked: For a check, whether the answer lies on a kink that follows no axis.
     """
 
     octaves: Any
     tolerance: Any
     zeros_tolerance: Any
     is_coarse: Any
+    is_kinked: Any
 
 
 class _Shapes(NamedTuple):
@@ -137,7 +139,23 @@ def read(probes: Probes, reach: Reach, ground: Ground) -> tuple[Findings, Any]:
     is_skipped = (levels_off[..., 0] & ~ground.is_zero & (finest > xp.abs(far[..., 0]) / 16)).any(
         -1
     )
-    return Findings(found, tolerance, at_zeros, is_blurred | is_skipped), following
+    is_kinked = _kinked(octaves, shapes, found, noise, reach).sum(axis=-1) > 1
+    return Findings(found, tolerance, at_zeros, is_blurred | is_skipped, is_kinked), following
+
+
+def _kinked(octaves: Any, shapes: _Shapes, found: Any, noise: Any, reach: Reach) -> Any:
+    """For each axis, whether the loss rises more like |step| than like step², near its scale."""
+    xp, rises = library(octaves), library(octaves).log2(shapes.rise)
+    tells = (octaves <= reach.both_ways[..., None]) & (shapes.rise > 4 * noise) & (rises < np.inf)
+
+    def nearest(among: Any, octave: Any) -> Any:
+        return xp.argmin(xp.where(among, xp.abs(octaves - octave[..., None]), np.inf), axis=-1)
+
+    one = nearest(tells, found)
+    is_apart = tells & (xp.abs(octaves - _at(octaves, one)[..., None]) >= _NEAR_STEP)
+    other = nearest(is_apart, found)
+    power = (_at(rises, one) - _at(rises, other)) / (_at(octaves, one) - _at(octaves, other))
+    return is_apart.any(axis=-1) & (xp.abs(power - 1) < 1 / 2)
 
 
 def _usual_rise(shapes: _Shapes, ground: Ground) -> Any:

@@ -26,7 +26,7 @@ class Solver(Node):
     rules: Rules
 
     def step(self, old: Watched, key: jax.Array, objective: Evaluate) -> tuple[Watched, Info]:
-        state, info = self.stepper.step(old.state, key, objective)
+        state, info = self.stepper.step(old.state, key, objective, old.watch.is_patient)
         return self.after(old, state, info), info
 
     def after(self, old: Watched, state: State, info: Info) -> Watched:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from gfoi_jax.core.arrays import library
 from gfoi_jax.core.pytree import Node, select, static
@@ -60,15 +61,29 @@ class Watch(NamedTuple):
     rival: jax.Array
     # In a check, the values that count as the answer's own. Otherwise it is empty: +inf to −inf.
     band: jax.Array
+    # Whether this is the check of an answer that lies on a kink.
+    is_patient: jax.Array
 
     @classmethod
     def start(cls, rival: Any) -> "Watch":
         """In NumPy or in JAX, shaped like `rival`."""
         xp = library(rival)
         zero, inf = xp.zeros(rival.shape, "int32"), xp.full_like(rival, jnp.inf)
-        running, window = xp.full_like(zero, Status.RUNNING), Window.empty(rival)
+        running, window = zero + np.int32(Status.RUNNING), Window.empty(rival)
         band = xp.stack([inf, -inf], axis=-1)
-        return cls(running, zero, zero, inf, -inf, window, inf, zero, rival, band)
+        return cls(
+            running,
+            zero,
+            zero,
+            inf,
+            -inf,
+            window,
+            inf,
+            zero,
+            rival,
+            band,
+            xp.zeros(rival.shape, bool),
+        )
 
 
 class Rules(Node):

@@ -17,7 +17,7 @@ from gfoi_jax.solver import scales
 from gfoi_jax.solver.scales import Findings, Probes
 
 MAX_PASSES = 12
-# Past this many coordinates only some are probed, evenly spaced, and each speaks for its neighbours.
+# Past this many coordinates only some are probed, evenly spaced. Each speaks for its neighbours.
 MAX_AXES = 4_096
 # The centre and some points next to it, which show how much the values differ for no reason.
 _NUM_CENTRES = 4
@@ -67,7 +67,7 @@ class Survey(NamedTuple):
         table = xp.where(np.arange(MAX_PASSES) == 0, octaves[..., None], np.nan).astype(like.dtype)
         count, false = xp.zeros(like.shape, np.int32), xp.zeros(like.shape, bool)
         probes = Probes(table, xp.zeros_like(table), xp.zeros_like(table))
-        findings = Findings(xp.zeros_like(octaves), zero, zero, false)
+        findings = Findings(xp.zeros_like(octaves), zero, zero, false, false)
         flag = false | is_check
         return cls(centre, *steps, flag, zero, zero, zero, probes, count, count, findings, false)
 

@@ -68,9 +68,9 @@ def bounded_start(x0: PyTree, candidates: tuple[Limits, ...]) -> Start:
             continue
         if errors and isinstance(limits, Unlikely):
             warnings.warn(
-                f"bounds is read as lower={limits.lower} and upper={limits.upper}. As a (low, high) "
-                f"pair for each coordinate it does not fit: {errors[0]} To say which you mean, use "
-                "scipy.optimize.Bounds(lower, upper).",
+                f"bounds is read as lower={limits.lower} and upper={limits.upper}. As a "
+                f"(low, high) pair for each coordinate it does not fit: {errors[0]} To say which "
+                "you mean, use scipy.optimize.Bounds(lower, upper).",
                 stacklevel=checks.users_stacklevel(),
             )
     if not fits:

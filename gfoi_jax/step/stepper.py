@@ -114,7 +114,13 @@ class Stepper(Node):
         packing = Packing.of(mode)
         return State(params, packing.pack(mode), packing, inf, inf, zero, phase, scale, penalty)
 
-    def step(self, state: State, key: jax.Array, objective: Evaluate) -> tuple[State, Info]:
+    def step(
+        self,
+        state: State,
+        key: jax.Array,
+        objective: Evaluate,
+        is_patient: jax.Array | bool = False,
+    ) -> tuple[State, Info]:
         """Ask, evaluate, tell. With a mesh, call it under `devices.on_each`."""
 
         def one_batch(state: State, _: None = None) -> tuple[State, Info]:
@@ -122,7 +128,7 @@ class Stepper(Node):
             outputs = self._sweep(state, batch).map(
                 lambda chunk: objective(chunk.x, batch.noise_key)
             )
-            return self.tell(state, batch, outputs)
+            return self.tell(state, batch, outputs, is_patient)
 
         if self.batches_per_step == 1:
             return one_batch(state)
@@ -141,7 +147,9 @@ class Stepper(Node):
         return Batch(x, noise_key, state.count, gamma, points, point_set)
 
     @jax.jit
-    def tell(self, state: State, batch: Batch, outputs: Outputs) -> tuple[State, Info]:
+    def tell(
+        self, state: State, batch: Batch, outputs: Outputs, is_patient: jax.Array | bool = False
+    ) -> tuple[State, Info]:
         """Tilt and project."""
         family, old = self._family, state.params
         if self.ladder:
@@ -159,6 +167,7 @@ class Stepper(Node):
             state.phase,
             mirrored,
             self.ladder,
+            is_patient,
         )
         weights, best = family.weigh(old, tilt), state.penalty.best(*outputs)
         statistics, best_packed = self._sweep(state, batch).sum(

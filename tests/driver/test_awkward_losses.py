@@ -55,7 +55,8 @@ def test_converges_beside_a_wall(family, wall):
 
 def test_nan_everywhere_fails_after_a_hundred_steps(family):
     result = gfoi.minimize(lambda x: jnp.nan, X0, family=family, num_steps=500)
-    assert (result.status, result.success, result.nit) == (Status.NO_VALID_VALUE, False, 100)
+    assert (result.status, result.success) == (Status.NO_VALID_VALUE, False)
+    assert result.nit == 100 + family.adapts  # An adaptive search begins with a batch at x0.
     assert "NaN" in result.message
     assert is_finite((result.x, result.mean))
     assert result.history.num_invalid.sum() == result.nfev

@@ -100,10 +100,12 @@ def test_noisy_python_objective_gets_one_key_a_step_and_every_call_is_counted():
         keys.append(tuple(np.asarray(jax.random.key_data(key))))
         return branching(x) + offset
 
-    result = gfoi.minimize(fun, X0, (5,), noisy=True, jit=False, max_evals=500, num_restarts=2)
+    options = {"sigma": 1, "max_evals": 500, "num_restarts": 2}
+    result = gfoi.minimize(fun, X0, (5,), noisy=True, jit=False, **options)
     assert 500 - 64 < len(keys) == result.nfev <= 500
     assert len(set(keys[:32])) == 1
-    assert len(set(keys)) == 2 * result.nit + 64
+    # The restarts share the key of the first batch, which is about x0.
+    assert len(set(keys)) == 1 + 2 * (result.nit - 1) + 64
     assert result.fun == pytest.approx(branching(result.mean) + 5)
 
 

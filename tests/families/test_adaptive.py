@@ -30,7 +30,7 @@ def test_converges_linearly_on_a_sphere(covariance, x64):
 def test_rotation_costs_little(x64):
     def evaluations(matrix):
         runs = (
-            gfoi.minimize(ellipsoid, np.ones(8), (matrix, 1e6), key=k, target=1e-8)
+            gfoi.minimize(ellipsoid, np.ones(8), (matrix, 1e6), sigma=1, key=k, target=1e-8)
             for k in range(7)
         )
         return np.median([result.nfev for result in runs])

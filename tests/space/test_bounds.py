@@ -63,7 +63,6 @@ def candidates(x0, bounds):
         ([1, 1, 1], np.array([(0, 2), (-1, 3), (1, 4)]), [0, -1, 1], [2, 3, 4]),
         ([1, 1, 1], Bounds(0, [2, 3, 4]), [0, 0, 0], [2, 3, 4]),
         ([0.5, -2.5], [(0, 1), (-3, -2)], [0, -3], [1, -2]),
-        ([1.5, 1.5], [(0, 1), (2, 3)], [0, 1], [2, 3]),
         ([0, 1], ((0, 1), (1, 2)), [0, 1], [1, 2]),
         (0.5, [(0, 1)], 0, 1),
     ],
@@ -71,6 +70,12 @@ def candidates(x0, bounds):
 def test_forms_of_bounds(x0, bounds, lower, upper):
     x = candidates(x0, bounds)
     np.testing.assert_array_equal([x.min(axis=0), x.max(axis=0)], [lower, upper])
+
+
+def test_a_list_of_pairs_that_is_read_as_lower_and_upper_says_so():
+    with pytest.warns(UserWarning, match=r"bounds is read as lower=.*scipy.optimize.Bounds"):
+        x = candidates([1, 1], [(0, 1), (10, 100)])
+    np.testing.assert_array_equal([x.min(axis=0), x.max(axis=0)], [[0, 1], [10, 100]])
 
 
 def test_none_and_missing_keys_mean_no_bound():

@@ -123,7 +123,7 @@ def _survey(survey: Survey, at: Visit) -> Survey:
     names = (
         *("centre", "prior", "finest", "extent", "is_check", "value", "violation", "noise"),
         *("octaves", "one", "other", "passes", "cursor"),
-        *("found", "tolerance", "zeros_tolerance", "is_coarse", "is_done"),
+        *("found", "tolerance", "zeros_tolerance", "is_coarse", "is_kinked", "is_done"),
     )
     return jax.tree.unflatten(jax.tree.structure(survey), _named("survey", names, survey, at))
 
@@ -190,6 +190,7 @@ def _watch(watch: Watch, at: Visit) -> Watch:
         num_repeats=at("stopping/repeats", watch.num_repeats),
         rival=at("stopping/rival", watch.rival),
         band=at("stopping/band", watch.band),
+        is_patient=at("stopping/is_patient", watch.is_patient),
     )
 
 
