@@ -17,7 +17,7 @@ from gfoi_jax.core.pytree import Node, PyTree, hold, static
 from gfoi_jax.families.base import Family
 from gfoi_jax.families.gaussian import Gaussian
 from gfoi_jax.families.tilt import Scaling
-from gfoi_jax.step import loop
+from gfoi_jax.step import loop, order
 from gfoi_jax.step.objective import Outputs, as_values
 from gfoi_jax.step.problem import Problem
 from gfoi_jax.step.state import Batch, Info, State, register_with_flax
@@ -108,7 +108,8 @@ class Search(Node):
 
     def ask(self, state: State, key: jax.Array) -> Batch:
         """Draw a step's candidates, to be evaluated by the caller."""
-        return self._single_batch_stepper().ask(state, _one_key(state, key))
+        batch = self._single_batch_stepper().ask(state, _one_key(state, key))
+        return batch._replace(marks=order.marks(batch.x))
 
     def tell(self, state: State, batch: Batch, values: Any) -> tuple[State, Info]:
         """Finish a step, given a value for each candidate of the batch that `ask` drew."""
@@ -118,7 +119,7 @@ class Search(Node):
                 f"batch was drawn for step {batch.count}, but state is at step {state.count}. "
                 "Tell a batch to the state that it was asked of."
             )
-        values = as_values(values, (batch.points.size,), "values is")
+        batch, values = order.as_asked(batch, as_values(values, (batch.points.size,), "values is"))
         return stepper.tell(
             state, batch, Outputs(values, self._problem.objective.constrain(batch.x))
         )

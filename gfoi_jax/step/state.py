@@ -46,7 +46,7 @@ class State(Node):
 
 
 class Batch(Node):
-    """One step's candidates. Give it back to `tell` as it came.
+    """One step's candidates, to be given back to `tell`. Its points may change their order.
 
     Attributes:
         x: The N points, stacked along the first axis of every leaf.
@@ -59,6 +59,8 @@ class Batch(Node):
     gamma: PyTree
     points: Points
     point_set: PointSet
+    # From `Search.ask`, a hash of each point.
+    marks: jax.Array | None = None
 
 
 class Info(NamedTuple):

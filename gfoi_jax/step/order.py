@@ -1,0 +1,60 @@
+"""Undo a change in the order of a batch's points between `ask` and `tell`.
+
+The update pairs each value with the random numbers behind its row. So a batch remembers a hash of
+each point, by which a point that has moved finds its row again. A point that was repaired has a new
+hash, and stays where it is.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gfoi_jax.core import checks
+from gfoi_jax.core.pytree import PyTree
+from gfoi_jax.step.state import Batch
+
+
+@jax.jit
+def marks(x: PyTree) -> jax.Array:
+    """A hash of each point's values, whatever dtype holds them."""
+    rows = [leaf.reshape(len(leaf), -1).astype(jnp.float32) for leaf in jax.tree.leaves(x)]
+    # The second part tells apart points in float64 that are the same in float32.
+    rests = [
+        (leaf.reshape(row.shape) - row).astype(jnp.float32)
+        for leaf, row in zip(jax.tree.leaves(x), rows, strict=True)
+    ]
+    words = jax.lax.bitcast_convert_type(jnp.concatenate(rows + rests, axis=1), jnp.uint32)
+    words += jax.lax.iota(jnp.uint32, words.shape[1]) * np.uint32(0x9E3779B1)
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1)):
+        words = (words ^ (words >> shift)) * np.uint32(factor)
+    return words.sum(axis=1, dtype=jnp.uint32)
+
+
+def as_asked(batch: Batch, values: jax.Array) -> tuple[Batch, jax.Array]:
+    """The batch and its values, with the rows in the order in which they were drawn."""
+    if batch.marks is None:
+        return batch, values
+    told = marks(batch.x)
+    if not checks.is_traced((told, batch.marks)):
+        asked, now = np.asarray(batch.marks), np.asarray(told)
+        if (is_home := asked == now).all():
+            return batch, values
+        has_moved = np.isin(now[~is_home], asked[~is_home])
+        is_real = any(jnp.issubdtype(a.dtype, jnp.floating) for a in jax.tree.leaves(batch.x))
+        if is_real and has_moved.any() and not has_moved.all():
+            raise ValueError(
+                "batch.x was both reordered and changed, so not every value can be matched to the "
+                "point that was drawn. Keep the order in which ask gave the points."
+            )
+    x, values = _restored(batch.marks, told, (batch.x, values))
+    return batch._replace(x=x), values
+
+
+@jax.jit
+def _restored(asked: jax.Array, told: jax.Array, rows: PyTree) -> PyTree:
+    def moved_back() -> PyTree:
+        home, now = jnp.argsort(asked), jnp.argsort(told)
+        order = jnp.where(jnp.all(asked[home] == told[now]), now, home)[jnp.argsort(home)]
+        return jax.tree.map(lambda leaf: leaf[order], rows)
+
+    return jax.lax.cond(jnp.all(asked == told), lambda: rows, moved_back)
