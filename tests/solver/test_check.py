@@ -1,0 +1,65 @@
+"""An answer is checked before it is called a success."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.optimize import rosen
+
+import gfoi_jax as gfoi
+from gfoi_jax import Status
+
+
+def test_a_search_that_starts_far_too_narrow_goes_on():
+    goal = np.array([1.5e7, 3e-9])
+    result = gfoi.minimize(lambda x: jnp.sum((x / goal - 1) ** 2), [1e7, 1e-9], sigma=1e-9)
+    assert result.success
+    np.testing.assert_allclose(result.x, goal, rtol=1e-5)
+
+
+def test_no_budget_is_a_success_short_of_the_minimum():
+    full = gfoi.minimize(rosen, [-1.2, 1], jit=False)
+    assert full.status == Status.CONVERGED
+    for steps in (3, full.nit // 2, full.nit - 1):
+        cut = gfoi.minimize(rosen, [-1.2, 1], jit=False, num_steps=steps)
+        assert (cut.status, cut.success) == (Status.BUDGET, False)
+        assert "not yet been confirmed" in cut.message
+
+
+def test_a_loss_that_keeps_changing_is_not_confirmed():
+    rng, calls = np.random.default_rng(0), []
+
+    def drifting(x):
+        calls.append(None)
+        return np.sum(x**2) + rng.uniform() + len(calls) / 100
+
+    result = gfoi.minimize(drifting, [1, 1], jit=False)
+    assert (result.status, result.success) == (Status.UNCONFIRMED, False)
+    assert "noisy=True" in result.message
+
+
+def test_l1_loss_on_a_cholesky_factor():
+    bases = stats.special_ortho_group.rvs(5, size=6, random_state=0)
+    goals, lower = bases * np.geomspace(0.1, 10, 5) @ bases.mT, np.tril_indices(5)
+
+    def loss(x, goal):
+        factor = jnp.zeros((5, 5)).at[lower].set(x)
+        return jnp.abs(jnp.matmul(factor, factor.T, precision="highest") - goal).sum()
+
+    found = jax.vmap(lambda goal: gfoi.solve(loss, np.eye(5)[lower], (goal,)))(goals)
+    # It is meant to solve 95 of 100.
+    assert np.sum(found.success & (found.fun < 1e-4)) >= 5
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_rotated_l1_loss(seed):
+    matrix = np.geomspace(1, 30, 30)[:, None] * stats.special_ortho_group.rvs(30, random_state=seed)
+    goal = np.random.default_rng(seed).normal(size=30)
+
+    def loss(x):
+        return jnp.abs(jnp.matmul(matrix, x - goal, precision="highest")).sum()
+
+    result = gfoi.minimize(loss, np.zeros(30))
+    assert result.success
+    np.testing.assert_allclose(result.x, goal, atol=1e-4)
