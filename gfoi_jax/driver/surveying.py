@@ -19,7 +19,7 @@ from gfoi_jax.solver.course import Course
 from gfoi_jax.solver.probing import Probing
 from gfoi_jax.solver.solver import Watched
 from gfoi_jax.solver.status import Status
-from gfoi_jax.solver.stopping import is_decisive, is_over
+from gfoi_jax.solver.stopping import is_decisive, is_on_plateau, is_over
 
 
 @np.errstate(all="ignore")
@@ -89,6 +89,9 @@ def _judged(run: Snapshot) -> Snapshot:
     values, survey = watched.state.best_value, None
     is_due = course.needs_check(watched, onward._replace(assured=onward.assured.min()))
     is_due &= values <= run.best_value
+    if run.rules.target > -np.inf and run.round == 0:
+        # No check could make this a success, and a second round leaves a plateau sooner.
+        is_due &= ~is_on_plateau(watched.watch)
     if is_due.any():
         is_due = np.arange(len(values)) == np.argmax(is_due)
         survey = course.check(_axes(run, watched.state.params), watched, onward)

@@ -20,7 +20,7 @@ from gfoi_jax.families.adaptive import NEAR_ZERO, Adapted
 from gfoi_jax.solver.axes import Axes
 from gfoi_jax.solver.solver import Watched
 from gfoi_jax.solver.status import Status
-from gfoi_jax.solver.stopping import Watch, is_decisive, is_settled
+from gfoi_jax.solver.stopping import Watch, is_decisive, is_on_plateau, is_settled
 from gfoi_jax.solver.survey import Survey
 
 # A start is taken to be off by about this share of its size, until the loss says otherwise.
@@ -149,7 +149,9 @@ def judged(watched: Watched, course: Course) -> tuple[Watched, Course]:
     (state, watch), xp = watched, library(watched, course)
     low, high = watch.band[..., 0], watch.band[..., 1]
     is_due = (high >= low) & (watch.status != Status.RUNNING) & ~is_decisive(watch.status)
-    has_gained, is_back = state.best_value < low, watch.least <= high
+    # A staircase has no one bottom to come back to, so there it is enough to gain nothing.
+    is_stepped = (course.claim == Status.STALLED) & is_on_plateau(watch)
+    has_gained, is_back = state.best_value < low, (watch.least <= high) | is_stepped
     is_confirmed = is_back & ~has_gained
     is_lost = ~is_back & ~has_gained
     gives_up = (is_lost & (course.widening == 0)) | (course.legs >= MAX_LEGS)

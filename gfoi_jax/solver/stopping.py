@@ -21,6 +21,8 @@ from gfoi_jax.step.state import Info, State
 MAX_BLIND_STEPS = 100
 # A round is given up when its values span less than this share of their gap to an earlier best.
 _HOPELESS = 0.1
+# It takes this many steps that find the same least value again to tell a plateau.
+_FEW_REPEATS = 5
 
 
 class Window(NamedTuple):
@@ -120,7 +122,7 @@ class Rules(Node):
         steps = 30 * size // num_samples
         patience = (120 + steps) * (5 if constrained else 1)
         # A round with more samples gets off a plateau sooner than this one would.
-        max_repeats = 5 + steps // 3 if goal.relaunches else 2**31 - 1
+        max_repeats = _FEW_REPEATS + steps // 3 if goal.relaunches else 2**31 - 1
         return cls(goal.target, 10 + steps, patience, max_repeats, goal.persists, goal.noisy)
 
     def update(self, watch: Watch, family: Family, state: State, info: Info) -> Watch:
@@ -210,6 +212,11 @@ def is_decisive(status: Any) -> Any:
 def is_settled(status: Any) -> Any:
     """Whether a search with this status came to rest by itself."""
     return (status == Status.CONVERGED) | (status == Status.STALLED)
+
+
+def is_on_plateau(watch: Watch) -> Any:
+    """Whether a search has stalled at the bottom of a plateau, whose sides it has seen."""
+    return (watch.status == Status.STALLED) & (watch.num_repeats >= _FEW_REPEATS)
 
 
 def is_over(status: Any) -> Any:
