@@ -1,11 +1,13 @@
 """How long does a new user wait for an answer, in a new process with no cache on disk?"""
 
+import compileall
 import os
 import statistics
 import subprocess
 import sys
 import time
 
+import gfoi_jax
 from benchmarks import harness
 
 SETUP = """
@@ -83,6 +85,8 @@ def compiled_rows(names, repeats):
 def main() -> None:
     quick = harness.parser(__doc__).parse_args().quick
     harness.print_setup("cma")
+    # An installed package has its bytecode, as pycma does. An editable one may not.
+    compileall.compile_dir(gfoi_jax.__path__[0], quiet=1)
     repeats, cut = (1, 1) if quick else (7, None)
     harness.print_table(
         ["job", "ours, s: least / median / greatest", "pycma, s", "ratio"],

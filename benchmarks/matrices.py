@@ -4,8 +4,6 @@ The loss is the L1 distance to the matrix, the start is the identity, and the er
 the Frobenius norm.
 """
 
-import functools
-
 import cma
 import jax
 import jax.numpy as jnp
@@ -21,6 +19,11 @@ LOWER = np.tril_indices(SIZE)
 # Takes a vector to the lower triangle of a matrix.
 PLACES = np.eye(SIZE**2)[np.ravel_multi_index(LOWER, (SIZE, SIZE))]
 IDENTITY = np.eye(SIZE)[LOWER]
+
+
+def random_goal(seed):
+    basis = stats.special_ortho_group.rvs(SIZE, random_state=seed)
+    return basis * np.geomspace(0.1, 10, SIZE) @ basis.T
 
 
 def distance(matrix, goal):
@@ -43,11 +46,8 @@ def wishart(goal, seed, budget):
     return result.x, result.nfev
 
 
-def adaptive(goal, seed, budget, num_samples=8, rounds=False):
-    limit = {"max_evals": budget} if rounds else {"num_steps": budget // num_samples}
-    result = gfoi.minimize(
-        factor_distance, IDENTITY, (goal,), sigma=0.5, key=seed, num_samples=num_samples, **limit
-    )
+def adaptive(goal, seed, budget):
+    result = gfoi.minimize(factor_distance, IDENTITY, (goal,), key=seed, num_steps=budget // 8)
     return from_factor(result.x), result.nfev
 
 
@@ -60,8 +60,7 @@ def pycma(goal, seed, budget):
 def accuracy(method, seeds, budget):
     errors, counts, seconds = [], [], []
     for seed in seeds:
-        basis = stats.special_ortho_group.rvs(SIZE, random_state=seed)
-        goal, found = basis * np.geomspace(0.1, 10, SIZE) @ basis.T, []
+        goal, found = random_goal(seed), []
         seconds.append(harness.seconds(lambda: found.extend(method(goal, seed, budget))))  # noqa: B023
         errors.append(np.linalg.norm(found[0] - goal) / np.linalg.norm(goal))
         counts.append(found[1])
@@ -92,9 +91,7 @@ def main() -> None:
     seeds, budget = (range(1), 256) if quick else (range(10), 128_000)
     methods = {
         "Wishart": wishart,
-        "AdaptiveGaussian on a factor, one round": adaptive,
-        "the same with twice the samples": functools.partial(adaptive, num_samples=16),
-        "the same with rounds": functools.partial(adaptive, rounds=True),
+        "AdaptiveGaussian on a factor": adaptive,
         "pycma on a factor": pycma,
     }
     harness.print_table(

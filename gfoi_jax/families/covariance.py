@@ -50,10 +50,10 @@ class Factor(Node, abc.ABC):
         """Each coordinate's variance in these units, without which its square could overflow."""
 
     @abc.abstractmethod
-    def widened(self, stretches: jax.Array, stds: jax.Array) -> Self:
+    def widened(self, stretches: jax.Array | None, stds: jax.Array) -> Self:
         """The factor of this one's draws times `stretches`, plus independent ones with `stds`.
 
-        Like `variances`, it works in NumPy too, and there with leading axes.
+        None keeps nothing. Like `variances`, it works in NumPy too, and there with leading axes.
         """
 
 
@@ -83,9 +83,11 @@ class Full(Factor):
         squares = (self.array / units[..., None, :]) ** 2
         return squares.sum(-2) if library(squares) is np else along(jnp.add, squares, axis=0)
 
-    def widened(self, stretches: jax.Array, stds: jax.Array) -> Self:
+    def widened(self, stretches: jax.Array | None, stds: jax.Array) -> Self:
         xp = library(self, stretches, stds)
         own = stds[..., None] * xp.eye(stds.shape[-1], dtype=stds.dtype)
+        if stretches is None:
+            return self._replace(array=own)
 
         def joined() -> jax.Array:
             rows = xp.concatenate([self.array * stretches[..., None, :], own], axis=-2)
@@ -119,8 +121,9 @@ class Diagonal(Factor):
     def variances(self, units: jax.Array) -> jax.Array:
         return (self.array / units) ** 2
 
-    def widened(self, stretches: jax.Array, stds: jax.Array) -> Self:
-        return self._replace(array=library(self, stds).hypot(self.array * stretches, stds))
+    def widened(self, stretches: jax.Array | None, stds: jax.Array) -> Self:
+        kept = 0 if stretches is None else self.array * stretches
+        return self._replace(array=library(self, stds).hypot(kept, stds))
 
 
 def _in_units(array: jax.Array, stds: jax.Array) -> jax.Array:

@@ -91,20 +91,23 @@ class Axes:
     def placed(self, x: Any, stds: Any, widening: Any, units: Any) -> Any:
         """Params centred on `x`: the present shape times `widening`, plus independent `stds`.
 
-        `units` are the new `first_stds`. With no widening, nothing of the past is kept.
+        `units` are the new `first_stds`. With a widening of 0 or None, nothing of the past is
+        kept. None also compiles no factorisation.
         """
 
         def one(part: Adapted, x: Any, stds: Any, units: Any) -> Adapted:
             xp = library(part, x, stds, widening)
             x, stds, units = (a.astype(part.centre.dtype) for a in (x, stds, units))
-            factor = xp.asarray(widening, x.dtype)[..., None] * xp.ones_like(x)
+            factor = xp.asarray(0 if widening is None else widening, x.dtype)[
+                ..., None
+            ] * xp.ones_like(x)
             stretches = factor * part.space.slopes(x)
             widths = xp.minimum(xp.hypot(stretches * part.stds, stds), part.space.ranges / 2)
             space = part.space.refolded(x, MARGIN * widths, factor > 0)
             return part._replace(
                 centre=space.vector(space.layout.unravel(x)),
                 space=space,
-                factor=part.factor.widened(stretches, stds),
+                factor=part.factor.widened(None if widening is None else stretches, stds),
                 first_stds=units,
                 step_path=xp.zeros_like(x),
                 shape_path=xp.zeros_like(x),

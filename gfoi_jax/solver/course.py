@@ -190,7 +190,7 @@ def later_round(axes: Axes, start: PyTree, scales: jax.Array, round: Any) -> Any
     reason = xp.where(axes.widest < np.inf, axes.widest, priors(axes, start) / _OF_SIZE)
     wider = scales * _ROUND_WIDENING ** xp.minimum(round, 32).astype(scales.dtype)
     stds = xp.where(axes.is_given, scales, xp.minimum(wider, xp.maximum(scales, reason)))
-    return axes.placed(axes.start(start), stds, np.zeros(()), stds)
+    return axes.placed(axes.start(start), stds, None, stds)
 
 
 def _leaf_sizes(part: Adapted, x0: Any) -> Any:

@@ -1,0 +1,89 @@
+"""How often does a call with no settings reach the bottom of a valley with kinks?
+
+Each seed has a problem of its own, under an L1 loss. One is the Cholesky factor of a 5 × 5 matrix
+of condition 100, from the identity. The other is a point seen through a rotated matrix of condition
+30, from 0. A run has solved it if the relative error is under 1e-4.
+"""
+
+import itertools
+
+import cma
+import jax
+import numpy as np
+from scipy import stats
+
+import gfoi_jax as gfoi
+from benchmarks import harness, matrices
+
+MAX_ERROR = 1e-4
+
+
+def relative_error(found, goal):
+    return np.linalg.norm(found - goal) / np.linalg.norm(goal)
+
+
+def on_a_factor(method, seed):
+    goal = matrices.random_goal(seed)
+    x, *rest = method(matrices.factor_distance, matrices.IDENTITY, (goal,), seed)
+    return relative_error(matrices.from_factor(x), goal), *rest
+
+
+def rotated_distance(x, matrix, goal):
+    return abs(matrix @ (x - goal)).sum()
+
+
+def rotated(method, seed, size=30):
+    basis = stats.special_ortho_group.rvs(size, random_state=seed)
+    goal = np.random.default_rng(seed).normal(size=size)
+    args = np.geomspace(1, 30, size)[:, None] * basis, goal
+    x, *rest = method(rotated_distance, np.zeros(size), args, seed)
+    return relative_error(x, goal), *rest
+
+
+def ours(fun, x0, args, seed):
+    result = gfoi.minimize(fun, x0, args, key=seed)
+    return result.x, result.success, result.nfev
+
+
+def in_float64(*inputs):
+    with jax.enable_x64(True):
+        return ours(*inputs)
+
+
+def pycma(fun, x0, args, seed):
+    x, strategy = cma.fmin2(fun, x0, 1.0, {"seed": seed + 1, "verbose": -9, "verb_log": 0}, args)
+    return x, bool({"tolfun", "tolfunhist", "tolx"} & strategy.stop().keys()), strategy.countevals
+
+
+PROBLEMS = {"a factor, d = 15": on_a_factor, "rotated, d = 30": rotated}
+METHODS = {"float32": ours, "float64": in_float64, "pycma": pycma}
+
+
+def main() -> None:
+    parser = harness.parser(__doc__)
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    options, rows = parser.parse_args(), []
+    harness.print_setup("cma")
+    seeds, cases = range(100), list(itertools.product(PROBLEMS, options.methods))
+    if options.quick:
+        seeds, cases = range(1), cases[:1]
+    for problem, method in cases:
+        errors, successes, evals = np.transpose(
+            [PROBLEMS[problem](METHODS[method], s) for s in seeds]
+        )
+        is_solved, successes = errors < MAX_ERROR, successes > 0
+        counts = [flags.sum() for flags in (is_solved, successes, successes & ~is_solved)]
+        rows.append([problem, method, *map(str, counts), f"{np.median(evals):,.0f}"])
+    header = [
+        "problem",
+        "method",
+        "solved",
+        "successes",
+        "of those, unsolved",
+        "median evaluations",
+    ]
+    harness.print_table(header, rows)
+
+
+if __name__ == "__main__":
+    main()
