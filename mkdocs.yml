@@ -29,6 +29,7 @@ plugins:
 nav:
   - Quick start: index.md
   - minimize: minimize.md
+  - Units, digits and success: success.md
   - solve: solve.md
   - Searching: search.md
   - Families: families.md
