@@ -84,6 +84,11 @@ TUNING = {
         np.linspace(0, 6e4, 40),
         (2e15, 1e13, 2e-4),
     ),
+    "Gompertz's growth": Model(
+        lambda t, volume, lag, rate: volume * np.exp(-lag * np.exp(-rate * t)),
+        np.linspace(0, 5e6, 30),
+        (2e-6, 5.0, 1e-6),
+    ),
     "stress against strain": Model(
         lambda e, modulus, hardening, a, b: (
             (modulus * e + hardening * e**2) / (1 + a * e + b * e**2)
@@ -110,10 +115,15 @@ HELD_OUT = {
         np.geomspace(1e-8, 1e-3, 30),
         (6e-10, 4e-6, 1.8),
     ),
-    "Gompertz's growth": Model(
-        lambda t, volume, lag, rate: volume * np.exp(-lag * np.exp(-rate * t)),
-        np.linspace(0, 5e6, 30),
-        (2e-6, 5.0, 1e-6),
+    "Weibull's growth": Model(
+        lambda t, mass, time, shape: mass * (1 - np.exp(-((t / time) ** shape))),
+        np.linspace(1e5, 3e7, 30),
+        (4e-4, 9e6, 2.2),
+    ),
+    "Planck's spectrum": Model(
+        lambda x, gain, kelvins, base: gain / x**5 / np.expm1(1.4388e-2 / (x * kelvins)) + base,
+        np.linspace(3e-7, 3e-6, 50),
+        (1e-36, 3.2e3, 5e-10),
     ),
     "a filter's gain": Model(
         lambda w, gain, a, b: gain / (1 + a * w**2 + b * w**4),

@@ -1,6 +1,6 @@
 """Can a success be trusted on a scientist's fit, with no settings and no budget?
 
-Twelve models in SI units, each from several starts that are off by factors of 2 to 100. A fit is
+Fourteen models in SI units, each from several starts that are off by factors of 2 to 100. A fit is
 *found* if its value is within a millionth of the minimum next to the truth, or under it. Some
 starts lie in other valleys, and a success there is true if no local solver can gain on it.
 """

@@ -7,7 +7,6 @@ of condition 100, from the identity. The other is a point seen through a rotated
 
 import itertools
 
-import cma
 import jax
 import numpy as np
 from scipy import stats
@@ -50,21 +49,14 @@ def in_float64(*inputs):
         return ours(*inputs)
 
 
-def pycma(fun, x0, args, seed):
-    x, strategy = cma.fmin2(fun, x0, 1.0, {"seed": seed + 1, "verbose": -9, "verb_log": 0}, args)
-    return x, bool({"tolfun", "tolfunhist", "tolx"} & strategy.stop().keys()), strategy.countevals
-
-
 PROBLEMS = {"a factor, d = 15": on_a_factor, "rotated, d = 30": rotated}
-METHODS = {"float32": ours, "float64": in_float64, "pycma": pycma}
+METHODS = {"float32": ours, "float64": in_float64}
 
 
 def main() -> None:
-    parser = harness.parser(__doc__)
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
-    options, rows = parser.parse_args(), []
-    harness.print_setup("cma")
-    seeds, cases = range(100), list(itertools.product(PROBLEMS, options.methods))
+    options, rows = harness.parser(__doc__).parse_args(), []
+    harness.print_setup()
+    seeds, cases = range(100), list(itertools.product(PROBLEMS, METHODS))
     if options.quick:
         seeds, cases = range(1), cases[:1]
     for problem, method in cases:

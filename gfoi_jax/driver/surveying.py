@@ -85,7 +85,8 @@ def _judged(run: Snapshot) -> Snapshot:
     """Only the run's answer is checked: the best of all restarts and rounds."""
     assert run.course is not None
     carry = jax.device_get(run.carry)
-    watched, onward = course.judged(carry.watched, run.course)
+    axes = _axes(run, carry.state.params)
+    watched, onward = course.judged(axes, carry.watched, run.course)
     values, survey = watched.state.best_value, None
     is_due = course.needs_check(watched, onward._replace(assured=onward.assured.min()))
     is_due &= values <= run.best_value
@@ -94,7 +95,7 @@ def _judged(run: Snapshot) -> Snapshot:
         is_due &= ~is_on_plateau(watched.watch)
     if is_due.any():
         is_due = np.arange(len(values)) == np.argmax(is_due)
-        survey = course.check(_axes(run, watched.state.params), watched, onward)
+        survey = course.check(axes, watched, onward)
         survey = survey._replace(is_done=~is_due)
         watched, onward = arrays.where(is_due, course.reopened(watched, onward), (watched, onward))
     carry = Carry(*watched, carry.key_data)

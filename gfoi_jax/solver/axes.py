@@ -91,16 +91,13 @@ class Axes:
     def placed(self, x: Any, stds: Any, widening: Any, units: Any) -> Any:
         """Params centred on `x`: the present shape times `widening`, plus independent `stds`.
 
-        `units` are the new `first_stds`. With a widening of 0 or None, nothing of the past is
+        `units` are the new `first_stds`. With a widening of zeros or None, nothing of the past is
         kept. None also compiles no factorisation.
         """
 
-        def one(part: Adapted, x: Any, stds: Any, units: Any) -> Adapted:
-            xp = library(part, x, stds, widening)
-            x, stds, units = (a.astype(part.centre.dtype) for a in (x, stds, units))
-            factor = xp.asarray(0 if widening is None else widening, x.dtype)[
-                ..., None
-            ] * xp.ones_like(x)
+        def one(part: Adapted, *vectors: Any) -> Adapted:
+            xp = library(part, vectors)
+            x, stds, units, factor = (a.astype(part.centre.dtype) for a in vectors)
             stretches = factor * part.space.slopes(x)
             widths = xp.minimum(xp.hypot(stretches * part.stds, stds), part.space.ranges / 2)
             space = part.space.refolded(x, MARGIN * widths, factor > 0)
@@ -115,7 +112,8 @@ class Axes:
                 num_blind=xp.zeros_like(part.num_blind),
             )
 
-        shares = zip(self._parts, self._shares(x, stds, units), strict=True)
+        factors = library(x).zeros_like(x) if widening is None else widening
+        shares = zip(self._parts, self._shares(x, stds, units, factors), strict=True)
         return _rebuilt(self.family, self.params, (one(part, *own) for part, own in shares))
 
     @property

@@ -92,18 +92,28 @@ def check(axes: Axes, watched: Watched, course: Course) -> Survey:
     """The survey about the best point."""
     x, (lower, upper) = axes.ravel(watched.state.best_x), axes.limits
     xp, stds = library(x), axes.stds_at(x)
+    extent = xp.maximum(xp.abs(x), course.scales)
+
+    def least_steps(sizes: Any, is_zero: Any) -> Any:
+        # A search that strayed on a plateau has units that say nothing about its best point.
+        def own(part: Adapted, extent: Any, sizes: Any, is_zero: Any) -> Any:
+            units = xp.minimum(part.first_stds, extent)
+            return part._replace(first_stds=units).finest(sizes, is_zero)
+
+        return axes.each(own, extent, sizes, is_zero)
+
     # A coordinate that has shrunk to nothing may be 0, or just far smaller than it started. Only
     # from 0 itself can probes tell which.
-    vanishing = axes.each(lambda p, x: p.finest(0 * x, True), x)
+    vanishing = least_steps(0 * x, x == x)
     is_zero = (
         (xp.abs(x) <= NEAR_ZERO * xp.minimum(stds, 2 * vanishing)) & (lower <= 0) & (upper >= 0)
     )
     x = xp.where(is_zero, 0, x)
     sizes, room = xp.abs(x), xp.maximum(upper - x, x - lower)
     spacing = axes.each(lambda p: p.space.layout.resolution) * sizes
-    finest = xp.maximum(2 * axes.each(lambda p, s: p.finest(s, s == 0), sizes), spacing)
+    finest = xp.maximum(2 * least_steps(sizes, sizes == 0), spacing)
     prior = xp.maximum(xp.minimum(_WIDENING * stds, course.scales), 16 * finest)
-    steps = xp.minimum(prior, room), xp.minimum(finest, room), xp.maximum(sizes, course.scales)
+    steps = xp.minimum(prior, room), xp.minimum(finest, room), extent
     return Survey.begin(x, steps, room > 0, True, watched.state.best_value)
 
 
@@ -119,7 +129,8 @@ def next_leg(
     centre = arrays.where((is_check | is_near) & (state.best_value < np.inf), best, survey.centre)
 
     # It widens no further than the search began, on the geometric mean.
-    last = axes.each(lambda p: p.stds)
+    own = axes.each(lambda p: p.stds)
+    last = xp.minimum(own, survey.extent)
     moves = (last > 0) & (course.scales > 0)
     room = xp.where(moves, xp.log2(course.scales / last), 0).sum(-1) / xp.maximum(moves.sum(-1), 1)
     widening = is_check * xp.minimum(course.widening, xp.exp2(xp.maximum(room, 0)))
@@ -128,9 +139,11 @@ def next_leg(
     is_afresh = is_patient & (course.widening > 0)
     stds = arrays.where(is_afresh, xp.maximum(stds, course.scales), stds)
     widening = xp.where(is_afresh, 0, widening)
-    units, widths = axes.each(lambda p: p.first_stds), xp.hypot(widening[..., None] * last, stds)
+    units = xp.minimum(axes.each(lambda p: p.first_stds), survey.extent)
+    widths = xp.hypot(widening[..., None] * last, stds)
     units = xp.where(survey.centre == 0, widths, xp.maximum(units, widths))
-    params = axes.placed(centre, stds, widening, arrays.where(is_check, units, stds))
+    stretches = widening[..., None] * xp.where(last < own, last / own, 1)
+    params = axes.placed(centre, stds, stretches, arrays.where(is_check, units, stds))
 
     # If 0 is the best place for some coordinates, the search need only come as near as it was.
     holds = survey.value - found.tolerance <= state.best_value
@@ -144,13 +157,15 @@ def next_leg(
     return Watched(state, fresh), course._replace(scales=scales, legs=course.legs + 1, claim=claim)
 
 
-def judged(watched: Watched, course: Course) -> tuple[Watched, Course]:
+def judged(axes: Axes, watched: Watched, course: Course) -> tuple[Watched, Course]:
     """Draw the lesson of a leg, if it has ended and was a check."""
     (state, watch), xp = watched, library(watched, course)
     low, high = watch.band[..., 0], watch.band[..., 1]
     is_due = (high >= low) & (watch.status != Status.RUNNING) & ~is_decisive(watch.status)
-    # A staircase has no one bottom to come back to, so there it is enough to gain nothing.
-    is_stepped = (course.claim == Status.STALLED) & is_on_plateau(watch)
+    # A staircase has no one bottom to come back to. It is enough that a narrow leg gains nothing.
+    extent = xp.maximum(xp.abs(axes.ravel(state.best_x)), course.scales)
+    is_near = xp.any(axes.each(lambda p: p.stds) < extent, axis=-1)
+    is_stepped = (course.widening == 0) & is_near & is_on_plateau(watch)
     has_gained, is_back = state.best_value < low, (watch.least <= high) | is_stepped
     is_confirmed = is_back & ~has_gained
     is_lost = ~is_back & ~has_gained

@@ -66,7 +66,7 @@ class Legs:
             own = jax.random.wrap_key_data(key_data(index + 1), impl=jax.random.key_impl(key))
             run = self._steps(run, own)
             assert run.course is not None
-            return Run(*course.judged(run.watched, run.course), run.nit)
+            return Run(*course.judged(self._axes(run.watched), run.watched, run.course), run.nit)
 
         def goes_on(run: Run) -> jax.Array:
             assert run.course is not None

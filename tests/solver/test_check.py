@@ -74,3 +74,21 @@ def test_the_bottom_of_a_fine_staircase_is_a_success(seed):
     result = gfoi.minimize(risk, np.zeros(5), key=seed)
     assert result.success
     assert result.fun < 1.01 * gfoi.minimize(risk, np.zeros(5), max_evals=50_000).fun
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_search_that_strays_over_a_plateau_is_no_false_success(seed):
+    times = np.linspace(0, 5e6, 30)
+
+    def growth(p):
+        return p[0] * np.exp(-p[1] * np.exp(-p[2] * times))
+
+    def loss(p):
+        return np.sum((growth(p) - growth([2e-6, 5, 1e-6])) ** 2)
+
+    # From here the curve is 0 to twenty digits.
+    with np.errstate(all="ignore"):
+        result = gfoi.minimize(loss, [3e-7, 54, 1e-7], key=seed, jit=False, num_steps=3_000)
+        nearby = result.x * (1 + 1e-3 * np.random.default_rng(0).normal(size=(200, 3)))
+        assert not result.success or np.nanmin([loss(p) for p in nearby]) > 0.999 * result.fun
+        assert not result.success or np.ptp(growth(result.x)) > 0
