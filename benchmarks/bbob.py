@@ -5,7 +5,8 @@ float64. There are 51 targets, from 1e2 down to 1e-8 above the optimum. *Reached
 (problem, target) pairs met within the budget. *Area* is that share, averaged over 60 log-spaced
 budgets from 10·d up.
 
-A full run takes about an hour. Results are kept in the output folder, for `--reuse`.
+lq-CMA-ES takes over three hours a seed at d = 20, so there it runs the first seed alone. The rest
+takes about three hours. Each problem's result is kept in the output folder, for `--reuse`.
 """
 
 import contextlib
@@ -27,6 +28,13 @@ from benchmarks import harness
 TARGETS = np.logspace(2, -8, 51)
 EVALS_PER_DIMENSION = 2_000
 SIGMA = 2.0
+GROUPS = {
+    "separable": range(1, 6),
+    "moderate": range(6, 10),
+    "ill-conditioned": range(10, 15),
+    "multimodal": range(15, 20),
+    "weak structure": range(20, 25),
+}
 
 
 class Finished(Exception):
@@ -58,8 +66,8 @@ def ours(problem, x0, seed, **options):
     gfoi.minimize(problem, x0, key=seed, max_evals=2 * problem.budget, jit=False, **options)
 
 
-def pycma(problem, x0, seed):
-    cma.fmin2(problem, x0, SIGMA, {"seed": seed + 1, "verbose": -9, "verb_log": 0}, restarts=9)
+def pycma(problem, x0, seed, minimize=cma.fmin2):
+    minimize(problem, x0, SIGMA, {"seed": seed + 1, "verbose": -9, "verb_log": 0}, restarts=9)
 
 
 @functools.cache
@@ -95,39 +103,40 @@ def differential_evolution(problem, x0, seed):
 
 METHODS = {
     "gfoi-jax": functools.partial(ours, sigma=SIGMA),
+    "without the model": functools.partial(ours, sigma=SIGMA, surrogate=False),
     "paper's Gaussian": functools.partial(ours, family=gfoi.Gaussian()),
     "pycma IPOP": pycma,
+    "lq-CMA-ES": functools.partial(pycma, minimize=cma.fmin_lq_surr2),
     "evosax CMA_ES": evosax,
     "SciPy DE": differential_evolution,
 }
 
 
-def first_met(method, size, seed, cases, budget):
-    """The evaluation at which each target was first met: shaped problems × targets."""
-    rows = []
-    for function, instance in tqdm(cases, desc=f"{method}, d={size}, seed {seed}", disable=None):
-        rng = np.random.default_rng([seed, size, function, instance])
-        problem = Problem(function, size, instance, budget)
-        with contextlib.suppress(Finished):
-            METHODS[method](problem, rng.uniform(-4, 4, size), int(rng.integers(2**30)))
-        rows.append(problem.first_met)
-    return np.array(rows)
+def first_met(method, size, seed, function, instance, budget):
+    """The evaluation at which each target was first met."""
+    rng = np.random.default_rng([seed, size, function, instance])
+    problem = Problem(function, size, instance, budget)
+    with contextlib.suppress(Finished):
+        METHODS[method](problem, rng.uniform(-4, 4, size), int(rng.integers(2**30)))
+    return problem.first_met
 
 
 def curves(method, size, options):
-    """The share of targets met at each budget: shaped seeds × budgets."""
+    """The share of targets met at each budget: shaped seeds × functions × budgets."""
     functions, budget = (
         ([1], 100 * size) if options.quick else (range(1, 25), EVALS_PER_DIMENSION * size)
     )
-    cases = list(itertools.product(functions, options.instances))
-    budgets, shares = np.geomspace(10 * size, budget, 60).round(), []
-    for seed in options.seeds:
-        name = "-".join(map(str, [method, size, budget, seed, *options.instances]))
-        path = options.output / "bbob" / f"{name}.npy"
+    seeds = options.seeds[:1] if method == "lq-CMA-ES" and size >= 20 else options.seeds
+    cases, rows = list(itertools.product(seeds, options.instances, functions)), []
+    for seed, instance, function in tqdm(cases, desc=f"{method}, d={size}", disable=None):
+        case = (method, size, seed, function, instance, budget)
+        path = options.output / "bbob" / f"{'-'.join(map(str, case))}.npy"
         if not (options.reuse and path.exists()):
-            np.save(path, first_met(method, size, seed, cases, budget))
-        shares.append((np.load(path)[..., None] <= budgets).mean(axis=(0, 1)))
-    return budgets, np.array(shares)
+            np.save(path, first_met(*case))
+        rows.append(np.load(path))
+    budgets = np.geomspace(10 * size, budget, 60).round()
+    met = np.reshape(rows, (len(seeds), -1, len(functions), len(TARGETS), 1)) <= budgets
+    return budgets, met.mean(axis=(1, 3))
 
 
 def main() -> None:
@@ -155,7 +164,8 @@ def main() -> None:
     rows = []
     for size, ax in zip(options.dimensions, axes[0], strict=True):
         for method in options.methods:
-            budgets, shares = curves(method, size, options)
+            budgets, each = curves(method, size, options)
+            shares, areas = each.mean(axis=1), dict(enumerate(each.mean(axis=(0, 2)), start=1))
             ax.semilogx(budgets, shares.mean(axis=0), label=method)
             ax.fill_between(budgets, shares.min(axis=0), shares.max(axis=0), alpha=0.2)
             scores = (shares[:, -1], shares.mean(axis=1))
@@ -164,14 +174,15 @@ def main() -> None:
                     str(size),
                     method,
                     *(f"{s.mean():.3f} ({s.min():.3f} to {s.max():.3f})" for s in scores),
+                    *(f"{np.mean([areas.get(f, np.nan) for f in g]):.3f}" for g in GROUPS.values()),
                 ]
             )
         ax.set(title=f"BBOB, d = {size}", xlabel="evaluations")
     axes[0, 0].set_ylabel("share of targets reached")
     axes[0, 0].legend()
     figure.savefig(options.output / "bbob.png", dpi=90)
-    print("The mean over the seeds, and their range.")
-    harness.print_table(["d", "method", "reached", "area"], rows)
+    print("The mean over the seeds, and their range. Then the area on each group.")
+    harness.print_table(["d", "method", "reached", "area", *GROUPS], rows)
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ LAYERS = [
     {"families"},
     {"step"},
     {"smoothing", "transform"},
+    {"surrogate"},
     {"solver"},
     {"driver"},
     {"auc"},

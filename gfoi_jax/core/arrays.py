@@ -19,6 +19,29 @@ def library(*trees: PyTree) -> Any:
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
+def dot(a: Any, b: Any) -> Any:
+    """`a @ b`, in full precision on any device."""
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+        return a @ b
+    return jnp.matmul(a, b, precision="highest")
+
+
+def over_rows(function: Callable[..., PyTree], *trees: PyTree) -> PyTree:
+    """`jax.vmap(function)(*trees)` in NumPy, one row at a time."""
+    return stacked([function(*row) for row in rows(trees)])
+
+
+def stacked(trees: list[PyTree]) -> PyTree:
+    """Undo `rows`."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def rows(tree: PyTree) -> list[PyTree]:
+    """A pytree for each place along the leaves' first axis."""
+    leaves, structure = jax.tree.flatten(tree)
+    return [structure.unflatten(row) for row in zip(*leaves, strict=True)]
+
+
 def where(flags: Any, new: PyTree, old: PyTree) -> PyTree:
     """`new` or `old`, in the dtypes of `old`. The axes of `flags` lead every leaf."""
 

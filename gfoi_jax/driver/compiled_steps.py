@@ -130,8 +130,8 @@ def _steps(
     """Step some restarts. `with_others` adds the statuses of those on other devices."""
 
     def one(carry: Carry, key: jax.Array) -> tuple[Carry, Record]:
-        (state, watch), info = lockstep.solver.step(carry.watched, key, objective)
-        return Carry(state, watch, carry.key_data), lockstep.record(state, info)
+        watched, info = lockstep.solver.step(carry.watched, key, lockstep.key(carry), objective)
+        return Carry.of(watched, carry.key_data), lockstep.record(watched.state, info)
 
     def step(carry: Carry, index: jax.Array) -> tuple[Carry, Record]:
         return over_restarts(one, carry, loop.at(keys, index))

@@ -1,7 +1,7 @@
 """A round's restarts, which step together, and what `minimize` needs of a way to step them."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,13 @@ from gfoi_jax.core.pytree import Node, PyTree, Static, static
 from gfoi_jax.driver.history import Record
 from gfoi_jax.solver import course, streams
 from gfoi_jax.solver.axes import Axes
-from gfoi_jax.solver.solver import Solver, Watched, begin
-from gfoi_jax.solver.stopping import Watch
+from gfoi_jax.solver.solver import Solver, begin
+from gfoi_jax.solver.stopping import Watch, Watched
 from gfoi_jax.solver.survey import Survey
 from gfoi_jax.step.objective import Outputs
 from gfoi_jax.step.state import Info, State
 from gfoi_jax.step.stepper import Stepper
+from gfoi_jax.surrogate.guide import Memory
 
 
 class Carry(NamedTuple):
@@ -24,10 +25,15 @@ class Carry(NamedTuple):
     state: State
     watch: Watch
     key_data: jax.Array
+    memory: Memory | None = None
+
+    @classmethod
+    def of(cls, watched: Watched, key_data: jax.Array) -> Self:
+        return cls(watched.state, watched.watch, key_data, watched.memory)
 
     @property
     def watched(self) -> Watched:
-        return Watched(self.state, self.watch)
+        return Watched(self.state, self.watch, self.memory)
 
 
 class Lockstep(Node):
@@ -117,7 +123,7 @@ def launch(
     """
 
     def one(start: PyTree, rival: jax.Array, last: PyTree, scales: Any, key: jax.Array) -> Carry:
-        state, watch = begin(stepper, start, num_constraints.value, rival)
+        state, watch, _ = begin(stepper, start, num_constraints.value, rival)
         if scales is not None:
             axes = Axes(stepper.family, state.params)
             state = state._replace(params=course.later_round(axes, start, scales, round))

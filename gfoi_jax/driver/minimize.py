@@ -49,6 +49,7 @@ def minimize(
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     record_mean: bool = False,
+    surrogate: bool | None = None,
     num_samples: int | None = None,
     sampler: str = "sobol",
     antithetic: bool = True,
@@ -90,6 +91,8 @@ def minimize(
         progress: Whether to show a bar. None shows it on long runs, in a terminal or a notebook.
         checkpoint: A file to which the run is saved, and from which the same call resumes.
         record_mean: Whether the history holds the mean.
+        surrogate: Whether a quadratic model of `fun` saves evaluations, at some cost in time. None
+            uses it if `fun` is called in Python, is not `noisy`, and has at most 30 coordinates.
         mesh: Devices that share the restarts if there is at least one for each, and otherwise each
             step's candidates. `fun` must be one that JAX can trace.
 
@@ -115,6 +118,7 @@ def minimize(
         Goal.of(problem.stepper, target, num_steps, max_evals),
         record_mean,
         settings,
+        surrogate,
     )
     with contextlib.ExitStack() as stack:
         traces = _traces(rounds, jit)

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from gfoi_jax.core import programs
+from gfoi_jax.core import arrays, programs
 from gfoi_jax.core.pytree import PyTree, Static, count
 from gfoi_jax.driver import lockstep, surveying
 from gfoi_jax.driver.history import Log
@@ -27,6 +27,9 @@ from gfoi_jax.solver.stopping import Rules, is_decisive, is_settled
 from gfoi_jax.step.problem import Problem
 from gfoi_jax.step.state import State
 from gfoi_jax.step.stepper import MAX_SAMPLES, Stepper
+from gfoi_jax.surrogate import choice
+from gfoi_jax.surrogate.archive import archive_size
+from gfoi_jax.surrogate.guide import Memory
 
 # Later rounds keep the last size: each new one gains less.
 MAX_DOUBLINGS = 9
@@ -45,6 +48,8 @@ class Rounds:
     goal: Goal
     record_mean: bool
     settings: Settings
+    surrogate: bool | None
+    is_python: bool = False
 
     def for_python(self) -> "Rounds":
         """The same, to be used under `Settings.for_python()`."""
@@ -52,7 +57,8 @@ class Rounds:
         key = (
             jax.device_put(self.key, device) if (device := Settings.present().device) else self.key
         )
-        return dataclasses.replace(self, problem=self.problem._replace(stepper=stepper), key=key)
+        problem = self.problem._replace(stepper=stepper)
+        return dataclasses.replace(self, problem=problem, key=key, is_python=True)
 
     @functools.cached_property
     def first_x0(self) -> PyTree:
@@ -69,6 +75,10 @@ class Rounds:
         return self.problem.stepper.abstract_state(self.first_start)
 
     @property
+    def has_model(self) -> bool:
+        return choice.has_model(self.surrogate, self.problem.stepper, self.like, self.is_python)
+
+    @property
     def processes(self) -> Processes:
         return Processes(self.problem.stepper.mesh)
 
@@ -80,6 +90,7 @@ class Rounds:
         """Refuse a run that cannot fit, before anything is allocated."""
         stepper, state = self.problem.stepper, self.like
         held = stepper.held_size(state) * self._size // (stepper.mesh.size if stepper.mesh else 1)
+        held += self.has_model * archive_size(self._size) ** 2
         total = self.num_restarts * (held + count(state))
         if total > MAX_NUMBERS:
             raise ValueError(
@@ -110,6 +121,10 @@ class Rounds:
             Static(not self._is_drawn),
             work=self.num_restarts * count(self.like),
         )
+        if self.has_model:
+            start = functools.partial(Memory.start, num_constraints=evaluator.num_constraints)
+            memory = arrays.over_rows(start, np.asarray(carry.state.params.centre), rivals)
+            carry = carry._replace(memory=memory)
         is_constrained = evaluator.num_constraints is not None
         rules = Rules.of(
             self._size, self._num_samples(round), self.goal, constrained=is_constrained

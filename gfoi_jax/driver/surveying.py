@@ -17,7 +17,6 @@ from gfoi_jax.solver import course, probing, streams
 from gfoi_jax.solver.axes import Axes
 from gfoi_jax.solver.course import Course
 from gfoi_jax.solver.probing import Probing
-from gfoi_jax.solver.solver import Watched
 from gfoi_jax.solver.status import Status
 from gfoi_jax.solver.stopping import is_decisive, is_on_plateau, is_over
 
@@ -36,9 +35,10 @@ def opened(run: Snapshot, starts: PyTree) -> Snapshot:
 def probed(run: Snapshot, evaluator: Evaluator, key: jax.Array) -> Stretch:
     """One batch of the run's survey."""
     assert run.survey is not None
-    (state, watch, key_data), made = jax.device_get(run.carry), evaluator.num_made
-    probes = Probing(_axes(run, state.params), run.survey, state.best_x, key_data[:, -1])
-    size, blocks = run.step_cost // len(key_data), []
+    carry, made = jax.device_get(run.carry), evaluator.num_made
+    state, size, blocks = carry.state, run.step_cost // len(carry.key_data), []
+    axes = _axes(run, state.params)
+    probes = Probing.of(axes, run.survey, carry.watched, carry.key_data[:, -1], size)
     if run.rules.noisy:
         (key,) = streams.keys(key, streams.SURVEY, 1)
     try:
@@ -50,11 +50,11 @@ def probed(run: Snapshot, evaluator: Evaluator, key: jax.Array) -> Stretch:
     except BaseException as error:
         return Stretch(run.carry, None, error, evaluator.num_made - made)
     watched, survey, info = probes.finished(
-        Watched(state, watch), probing.joined(blocks), run.rules
+        carry.watched._replace(state=state), probing.joined(blocks), run.rules
     )
     mean = jax.device_get(run.centres()[0]) if run.lockstep.record_mean else None
     records = jax.tree.map(lambda leaf: leaf[None], Record(info, mean))
-    return Stretch(Carry(*watched, key_data), records, survey=survey)
+    return Stretch(Carry.of(watched, carry.key_data), records, survey=survey)
 
 
 @np.errstate(all="ignore")
@@ -72,12 +72,10 @@ def _with_next_leg(run: Snapshot) -> Snapshot:
     assert run.survey is not None
     carry = jax.device_get(run.carry)
     ready = course.next_leg(_axes(run, carry.state.params), carry.watched, run.course, run.survey)
-    (state, watch), onward = arrays.where(
-        run.status == Status.RUNNING, ready, (carry.watched, run.course)
-    )
+    watched, onward = arrays.where(run.status == Status.RUNNING, ready, (carry.watched, run.course))
     # The restarts that are not being checked step along, and count with the one that is.
-    state = state._replace(count=ready[0].state.count)
-    carry = Carry(state, watch, streams.of_leg(carry.key_data, np.ones(())))
+    watched = watched._replace(state=watched.state._replace(count=ready[0].state.count))
+    carry = Carry.of(watched, streams.of_leg(carry.key_data, np.ones(())))
     return dataclasses.replace(run, carry=carry, course=onward, survey=None)
 
 
@@ -98,7 +96,7 @@ def _judged(run: Snapshot) -> Snapshot:
         survey = course.check(axes, watched, onward)
         survey = survey._replace(is_done=~is_due)
         watched, onward = arrays.where(is_due, course.reopened(watched, onward), (watched, onward))
-    carry = Carry(*watched, carry.key_data)
+    carry = Carry.of(watched, carry.key_data)
     return dataclasses.replace(run, carry=carry, course=onward, survey=survey)
 
 

@@ -18,9 +18,8 @@ from gfoi_jax.core.arrays import library
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.families.adaptive import NEAR_ZERO, Adapted
 from gfoi_jax.solver.axes import Axes
-from gfoi_jax.solver.solver import Watched
 from gfoi_jax.solver.status import Status
-from gfoi_jax.solver.stopping import Watch, is_decisive, is_on_plateau, is_settled
+from gfoi_jax.solver.stopping import Watch, Watched, is_decisive, is_on_plateau, is_settled
 from gfoi_jax.solver.survey import Survey
 
 # A start is taken to be off by about this share of its size, until the loss says otherwise.
@@ -62,6 +61,11 @@ class Course(NamedTuple):
         running, inf = legs + np.int32(Status.RUNNING), xp.full_like(like, np.inf)
         return cls(scales, legs, xp.full_like(like, _WIDENING), running, inf, running)
 
+    def extent(self, x: Any) -> Any:
+        """The greater of each coordinate's size and its first scale."""
+        xp = library(x, self.scales)
+        return xp.maximum(xp.abs(x), self.scales)
+
     def in_next_round(self) -> "Course":
         """A later round keeps the scales, and what has been checked."""
         fresh = self.start(self.scales, self.assured)
@@ -92,7 +96,7 @@ def check(axes: Axes, watched: Watched, course: Course) -> Survey:
     """The survey about the best point."""
     x, (lower, upper) = axes.ravel(watched.state.best_x), axes.limits
     xp, stds = library(x), axes.stds_at(x)
-    extent = xp.maximum(xp.abs(x), course.scales)
+    extent = course.extent(x)
 
     def least_steps(sizes: Any, is_zero: Any) -> Any:
         # A search that strayed on a plateau has units that say nothing about its best point.
@@ -121,7 +125,7 @@ def next_leg(
     axes: Axes, watched: Watched, course: Course, survey: Survey
 ) -> tuple[Watched, Course]:
     """The search after a survey, ready for its steps."""
-    (state, watch), found, is_check = watched, survey.findings, survey.is_check
+    (state, watch, memory), found, is_check = watched, survey.findings, survey.is_check
     xp, best = library(state, survey), axes.ravel(state.best_x)
     stds = xp.minimum(survey.stds, axes.widest)
     stds = xp.where(stds > 0, stds, 0)
@@ -154,16 +158,18 @@ def next_leg(
     claim = xp.where(is_check & found.is_coarse, np.int32(Status.IMPRECISE), course.claim)
     scales = arrays.where(is_check, course.scales, stds)
     state = state._replace(params=params, count=xp.zeros_like(state.count))
-    return Watched(state, fresh), course._replace(scales=scales, legs=course.legs + 1, claim=claim)
+    memory = memory and memory.for_leg(is_check, ~axes.is_given.any(axis=-1))
+    onward = course._replace(scales=scales, legs=course.legs + 1, claim=claim)
+    return Watched(state, fresh, memory), onward
 
 
 def judged(axes: Axes, watched: Watched, course: Course) -> tuple[Watched, Course]:
     """Draw the lesson of a leg, if it has ended and was a check."""
-    (state, watch), xp = watched, library(watched, course)
+    (state, watch, _), xp = watched, library(watched, course)
     low, high = watch.band[..., 0], watch.band[..., 1]
     is_due = (high >= low) & (watch.status != Status.RUNNING) & ~is_decisive(watch.status)
     # A staircase has no one bottom to come back to. It is enough that a narrow leg gains nothing.
-    extent = xp.maximum(xp.abs(axes.ravel(state.best_x)), course.scales)
+    extent = course.extent(axes.ravel(state.best_x))
     is_near = xp.any(axes.each(lambda p: p.stds) < extent, axis=-1)
     is_stepped = (course.widening == 0) & is_near & is_on_plateau(watch)
     has_gained, is_back = state.best_value < low, (watch.least <= high) | is_stepped
@@ -182,21 +188,21 @@ def judged(axes: Axes, watched: Watched, course: Course) -> tuple[Watched, Cours
     )
     ended = watch._replace(status=status, band=Watch.start(watch.rival).band)
     watch, course = arrays.where(is_due, (ended, new), (watch, course))
-    return Watched(state, watch), course
+    return watched._replace(watch=watch), course
 
 
 def needs_check(watched: Watched, course: Course) -> Any:
     """Whether the search has ended with an answer that is yet to be checked."""
-    state, watch = watched
+    state, watch, _ = watched
     is_answer = (state.best_violation == 0) & library(state).isfinite(state.best_value)
     return is_settled(watch.status) & is_answer & (state.best_value < course.assured)
 
 
 def reopened(watched: Watched, course: Course) -> tuple[Watched, Course]:
     """Turn the search's ending into a claim, for a check to test."""
-    state, watch = watched
-    running = library(watch).full_like(watch.status, Status.RUNNING)
-    return Watched(state, watch._replace(status=running)), course._replace(claim=watch.status)
+    watch = watched.watch
+    running = watch._replace(status=library(watch).full_like(watch.status, Status.RUNNING))
+    return watched._replace(watch=running), course._replace(claim=watch.status)
 
 
 def later_round(axes: Axes, start: PyTree, scales: jax.Array, round: Any) -> Any:

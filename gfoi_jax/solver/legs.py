@@ -14,13 +14,15 @@ from gfoi_jax.solver.axes import Axes, has_axes
 from gfoi_jax.solver.budget import MAX_STEPS
 from gfoi_jax.solver.course import Course
 from gfoi_jax.solver.probing import Probing
-from gfoi_jax.solver.solver import Solver, Watched, begin
+from gfoi_jax.solver.solver import Solver, begin
 from gfoi_jax.solver.status import Status
+from gfoi_jax.solver.stopping import Watched
 from gfoi_jax.solver.survey import Survey
 from gfoi_jax.solver.traced import TracedObjective
 from gfoi_jax.step import loop
 from gfoi_jax.step.objective import Outputs
 from gfoi_jax.step.state import State
+from gfoi_jax.surrogate.guide import Memory
 
 Carry = TypeVar("Carry")
 
@@ -42,6 +44,7 @@ class Legs:
     start: PyTree
     key: jax.Array
     limit: jax.Array
+    has_model: bool
 
     def run(self) -> Run:
         first = begin(self.solver.stepper, self.start, self.objective.num_constraints)
@@ -49,6 +52,9 @@ class Legs:
         if not has_axes(self.solver.stepper.family):
             return self._steps(Run(first, None, first.state.count), key)
         axes, like = self._axes(first), first.state.best_value
+        if self.has_model:
+            memory = Memory.start(first.state.params.centre, like, self.objective.num_constraints)
+            first = first._replace(memory=memory)
         opening = course.opening(axes, self.start, like)
 
         def leg(run: Run, index: jax.Array) -> Run:
@@ -79,7 +85,7 @@ class Legs:
 
     def _steps(self, run: Run, key: jax.Array) -> Run:
         def step(old: tuple[Watched, jax.Array], index: jax.Array) -> tuple[Watched, jax.Array]:
-            new, _ = self.solver.step(old[0], jax.random.fold_in(key, index), self.objective)
+            new, _ = self.solver.step(old[0], jax.random.fold_in(key, index), key, self.objective)
             return new, old[1] + 1
 
         watched, nit = _while(lambda c: self._is_running(*c), step, (run.watched, run.nit))
@@ -90,11 +96,12 @@ class Legs:
         axes, (noise_key,) = self._axes(run.watched), streams.keys(self.key, streams.SURVEY, 1)
 
         def batch(old: tuple[Watched, jax.Array, Survey], _: jax.Array) -> PyTree:
-            (state, watch), nit, survey = old
-            probes = Probing(axes, survey, state.best_x, seed)
-            state, outputs = self._evaluated(state, probes, noise_key)
+            watched, nit, survey = old
+            size = self.solver.stepper.batch_size(watched.state)
+            probes = Probing.of(axes, survey, watched, seed, size)
+            state, outputs = self._evaluated(watched.state, probes, noise_key)
             watched, survey, _info = probes.finished(
-                Watched(state, watch), outputs, self.solver.rules
+                watched._replace(state=state), outputs, self.solver.rules
             )
             return watched, nit + 1, survey
 

@@ -3,7 +3,9 @@
 It works in JAX, and in NumPy with a leading axis of restarts.
 """
 
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -12,12 +14,14 @@ from gfoi_jax.core import arrays
 from gfoi_jax.core.arrays import library
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.solver.axes import Axes
-from gfoi_jax.solver.solver import Watched
-from gfoi_jax.solver.stopping import Rules
+from gfoi_jax.solver.stopping import Rules, Watched
 from gfoi_jax.solver.survey import Survey
 from gfoi_jax.space.constraints import outranks, screened
 from gfoi_jax.step.objective import Outputs
 from gfoi_jax.step.state import Info, State
+from gfoi_jax.surrogate import guide
+from gfoi_jax.surrogate.archive import as_table
+from gfoi_jax.surrogate.guide import Memory
 
 
 class Probing(NamedTuple):
@@ -26,15 +30,36 @@ class Probing(NamedTuple):
     Attributes:
         others: A point, whose parts of other families all the probes share.
         seed: A random word, for the rows that are scattered.
+        proposals: If there is a model, a raveled point for each row, and whether the row takes it.
     """
 
     axes: Axes
     survey: Survey
     others: PyTree
     seed: Any
+    proposals: tuple[Any, Any] | None
+
+    @classmethod
+    def of(cls, axes: Axes, survey: Survey, watched: Watched, seed: Any, size: int) -> Self:
+        """For a batch of this size."""
+        state, _, memory = watched
+        if memory is None:
+            return cls(axes, survey, state.best_x, seed, None)
+        xp, shape = library(survey), (*survey.is_check.shape, size)
+        proposals = xp.zeros((*shape, survey.centre.shape[-1]), survey.centre.dtype)
+        proposals = proposals, xp.zeros(shape, bool)
+        if not memory.archive.is_constrained:
+            first, propose = survey.first_spare, functools.partial(guide.in_survey, size=size)
+            inputs = memory, state.params.space, survey.stds, first
+            is_due = (first < size) & ~survey.is_check & (memory.archive.count > 0)
+            proposals = arrays.where_needed(is_due, lambda: _each(propose, *inputs), proposals)
+        return cls(axes, survey, state.best_x, seed, proposals)
 
     def points(self, rows: Any) -> PyTree:
         vectors = self.survey.vectors(rows, self.axes.limits, self.seed)
+        if self.proposals is not None:
+            own, is_taken = self.proposals
+            vectors = library(vectors).where(is_taken[..., rows, None], own[..., rows, :], vectors)
         return self.axes.points(vectors, self.others)
 
     def finished(
@@ -42,7 +67,10 @@ class Probing(NamedTuple):
     ) -> tuple[Watched, Survey, Info]:
         """After the whole batch. The state must have `seen` all its points."""
         values, violations = screened(*outputs)
-        xp, (state, watch) = library(values, watched), watched
+        xp, (state, watch, memory) = library(values, watched), watched
+        if memory is not None and self.proposals is not None:
+            x = self.axes.params.space.layout.ravel(self.points(np.arange(values.shape[-1])))
+            memory = _each(guide.surveyed, memory, x, as_table(outputs), self.proposals[1])
         is_valid, least = values < np.inf, values.min(axis=-1)
         greatest = xp.where(is_valid, values, -np.inf).max(axis=-1)
         watch = watch._replace(
@@ -59,7 +87,8 @@ class Probing(NamedTuple):
             ess=is_valid.sum(axis=-1).astype(least.dtype),
             num_invalid=(~is_valid).sum(axis=-1, dtype=np.int32),
         )
-        return Watched(state, watch), self.survey.told(values, violations, self.axes.limits), info
+        survey = self.survey.told(values, violations, self.axes.limits)
+        return Watched(state, watch, memory), survey, info
 
 
 def seen(state: State, x: PyTree, outputs: Outputs) -> State:
@@ -81,3 +110,10 @@ def joined(blocks: list[Outputs]) -> Outputs:
     """The outputs of a batch that was evaluated in blocks."""
     axis = blocks[0].values.ndim - 1
     return jax.tree.map(lambda *each: library(each).concatenate(each, axis), *blocks)
+
+
+def _each(function: Callable[..., PyTree], memory: Memory, *trees: PyTree) -> PyTree:
+    """The model works on one search, and the host has a leading axis of them."""
+    if memory.reach.ndim:
+        return arrays.over_rows(function, memory, *trees)
+    return function(memory, *trees)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from gfoi_jax.core import checks, devices, programs
-from gfoi_jax.core.pytree import PyTree
+from gfoi_jax.core.pytree import PyTree, Static
 from gfoi_jax.families.base import Family
 from gfoi_jax.families.tilt import Scaling
 from gfoi_jax.solver import streams, verdict
@@ -19,6 +19,7 @@ from gfoi_jax.solver.solver import Solver
 from gfoi_jax.solver.stopping import Rules
 from gfoi_jax.solver.traced import TracedObjective, Traces
 from gfoi_jax.step.problem import Problem
+from gfoi_jax.surrogate import choice
 
 
 class Solution(NamedTuple):
@@ -56,6 +57,7 @@ def solve(
     sigma: PyTree = None,
     num_steps: int | None = None,
     target: float | jax.Array | None = None,
+    surrogate: bool | None = None,
     num_samples: int | None = None,
     sampler: str = "sobol",
     antithetic: bool = True,
@@ -72,7 +74,7 @@ def solve(
 
     It is the first round of `minimize`, with the same options and the same rules for stopping.
     Under `vmap` each problem stops by itself. `fun` is traced at every call, and may close over
-    tracers. Derivatives of the solution are zero.
+    tracers. Derivatives of the solution are zero. There is a model only with `surrogate=True`.
 
     Examples:
         >>> def median(y):
@@ -100,7 +102,8 @@ def solve(
         stepper.variates(like).size, num_samples, goal, constrained=constraints is not None
     )
     inputs = _constant((Solver(stepper, rules), objective, start))
-    return programs.run(_solve, *inputs, key, limit)
+    has_model = choice.has_model(surrogate, stepper, like, is_python=False)
+    return programs.run(_solve, *inputs, key, limit, Static(has_model))
 
 
 def _solve(solver: Solver, *inputs: Any) -> Solution:
@@ -110,9 +113,15 @@ def _solve(solver: Solver, *inputs: Any) -> Solution:
 
 
 def _search(
-    solver: Solver, objective: TracedObjective, start: PyTree, key: jax.Array, limit: jax.Array
+    solver: Solver,
+    objective: TracedObjective,
+    start: PyTree,
+    key: jax.Array,
+    limit: jax.Array,
+    has_model: Static,
 ) -> Solution:
-    (state, watch), course, nit = Legs(solver, objective, start, key, limit).run()
+    legs = Legs(solver, objective, start, key, limit, has_model.value)
+    (state, watch, _), course, nit = legs.run()
     stepper = solver.stepper
     x, value, violation = state.best_x, state.best_value, state.best_violation
     nfev = nit * stepper.batch_size(state) * stepper.batches_per_step

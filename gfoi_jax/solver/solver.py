@@ -1,22 +1,14 @@
 """`Solver`: one search from its start to its end. `solve` runs one, and `minimize` several."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 
 from gfoi_jax.core.pytree import Node, PyTree
-from gfoi_jax.solver.stopping import Rules, Watch
+from gfoi_jax.solver import guided
+from gfoi_jax.solver.stopping import Rules, Watch, Watched
 from gfoi_jax.step.objective import Evaluate
 from gfoi_jax.step.state import Info, State
 from gfoi_jax.step.stepper import Stepper
-
-
-class Watched(NamedTuple):
-    """A search's state, and what the stopping rules have seen of it."""
-
-    state: State
-    watch: Watch
 
 
 class Solver(Node):
@@ -25,13 +17,24 @@ class Solver(Node):
     stepper: Stepper
     rules: Rules
 
-    def step(self, old: Watched, key: jax.Array, objective: Evaluate) -> tuple[Watched, Info]:
-        state, info = self.stepper.step(old.state, key, objective, old.watch.is_patient)
-        return self.after(old, state, info), info
+    def step(
+        self, old: Watched, key: jax.Array, leg_key: jax.Array, objective: Evaluate
+    ) -> tuple[Watched, Info]:
+        """`key` is `leg_key` with the step's count folded in."""
+        state, watch, memory = old
+        if memory is None:
+            state, info = self.stepper.step(state, key, objective, watch.is_patient)
+            return self.after(old, state, info), info
+        state, memory, info, proposed = guided.step(
+            self.stepper, state, memory, (key, leg_key), objective, watch.is_patient
+        )
+        new = self.after(old, state, info)._replace(memory=memory)
+        return new, guided.with_proposal(info, proposed)
 
     def after(self, old: Watched, state: State, info: Info) -> Watched:
         """Apply the stopping rules to a finished step."""
-        return Watched(state, self.rules.update(old.watch, self.stepper.family, state, info))
+        watch = self.rules.update(old.watch, self.stepper.family, state, info)
+        return old._replace(state=state, watch=watch)
 
 
 def begin(

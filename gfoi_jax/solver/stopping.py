@@ -16,6 +16,7 @@ from gfoi_jax.families.base import Family
 from gfoi_jax.solver.goal import Goal
 from gfoi_jax.solver.status import Status
 from gfoi_jax.step.state import Info, State
+from gfoi_jax.surrogate.guide import Memory
 
 # Steps in a row with no valid value, or with one value only, after which a search gives up.
 MAX_BLIND_STEPS = 100
@@ -88,6 +89,14 @@ class Watch(NamedTuple):
         )
 
 
+class Watched(NamedTuple):
+    """A search's state, what the stopping rules have seen of it, and what its model has."""
+
+    state: State
+    watch: Watch
+    memory: Memory | None = None
+
+
 class Rules(Node):
     """When a restart's round is over.
 
@@ -138,7 +147,7 @@ class Rules(Node):
             greatest=whole.greatest,
         )
         rules = [
-            (info.min_value == -jnp.inf, Status.UNBOUNDED),
+            (jnp.minimum(info.min_value, state.best_value) == -jnp.inf, Status.UNBOUNDED),
             (self._has_reached(state), Status.TARGET),
             (watch.status != Status.RUNNING, watch.status),
             (count - watch.last_valid >= MAX_BLIND_STEPS, Status.NO_VALID_VALUE),

@@ -28,3 +28,9 @@ def keys(key: jax.Array, stream: int, size: int) -> jax.Array:
 def of_leg(key_data: Any, legs: Any) -> Any:
     """The data of the key that is `legs` further on. It is a sum, so that NumPy can make it too."""
     return key_data + legs.astype(key_data.dtype)[..., None]
+
+
+def of_free_steps(count: Any) -> Any:
+    """What is folded into a leg's key for the first free step before step `count`. Room for
+    eight follows, and no real step's count gets this far."""
+    return 2**30 + 8 * (count % 2**27)

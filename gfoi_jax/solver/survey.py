@@ -82,6 +82,11 @@ class Survey(NamedTuple):
         is_due = (self.passes < MAX_PASSES) | self.is_done
         return bool(np.all((self.passes >= 0) & (self.cursor >= 0) & is_due))
 
+    @property
+    def first_spare(self) -> Any:
+        """The next batch's rows from this one on are left over."""
+        return self._places()[1] - self.cursor
+
     def vectors(self, rows: Any, limits: tuple[Any, Any], seed: Any) -> Any:
         """Some rows of the next batch."""
         xp, (lower, upper) = library(self, rows, seed), limits

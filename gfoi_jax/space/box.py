@@ -1,7 +1,7 @@
 """Where a Gaussian's vectors land: in all of R^d, or in a box.
 
 The search itself is never bounded, and nothing is drawn twice. A map takes each of its vectors to
-a point in the box.
+a point in the box. The maps work in NumPy too.
 """
 
 import jax
@@ -40,11 +40,23 @@ class Space(Node):
 
     def point(self, vector: jax.Array) -> PyTree:
         """The point of the domain that a vector stands for. Leading axes are a batch."""
-        return self.layout.unravel(vector)
+        return self.layout.unravel(self.lowered(vector))
 
     def vector(self, point: PyTree) -> jax.Array:
         """A vector that stands for this point."""
-        return self.layout.ravel(point)
+        return self.lifted(self.layout.ravel(point))
+
+    def lowered(self, vector: jax.Array) -> jax.Array:
+        """`point`, but raveled."""
+        return vector
+
+    def lifted(self, x: jax.Array) -> jax.Array:
+        """`vector`, of a raveled point."""
+        return x
+
+    def upright(self, vector: jax.Array) -> tuple[jax.Array, jax.Array | float]:
+        """The vector that `lifted` gives for the same point, and −1 where that is mirrored."""
+        return vector, 1.0
 
     def tether(self, centre: jax.Array, slack: jax.Array) -> jax.Array:
         """Keep a centre within `slack` of the domain."""
@@ -52,6 +64,10 @@ class Space(Node):
 
     def folded(self, margins: jax.Array) -> "Space":
         """The same domain, under a map that is smooth and has no plateaus."""
+        return self
+
+    def unfolded(self) -> "Space":
+        """Undo `folded`."""
         return self
 
     def refolded(self, x: jax.Array, margins: jax.Array, keeps: jax.Array) -> "Space":
@@ -77,15 +93,19 @@ class Box(Space):
         distance = jnp.maximum(1, jnp.maximum(self.lower, -self.upper))
         return jnp.where(self.ranges / distance < _MAX_RANGE, share * self.ranges, 1)
 
-    def point(self, vector: jax.Array) -> PyTree:
+    def lowered(self, vector: jax.Array) -> jax.Array:
         # Unlike `clip`, these keep even NaN inside.
-        return self.layout.unravel(jnp.fmin(jnp.fmax(vector, self.lower), self.upper))
+        xp = library(vector, self.lower)
+        return xp.fmin(xp.fmax(vector, self.lower), self.upper)
 
     def tether(self, centre: jax.Array, slack: jax.Array) -> jax.Array:
         return jnp.clip(centre, self.lower - slack, self.upper + slack)
 
     def folded(self, margins: jax.Array) -> "FoldedBox":
         return FoldedBox(self.layout, self.lower, self.upper, margins)
+
+    def unfolded(self) -> "Box":
+        return Box(self.layout, self.lower, self.upper)
 
 
 class FoldedBox(Box):
@@ -98,29 +118,35 @@ class FoldedBox(Box):
 
     margins: jax.Array
 
-    def point(self, vector: jax.Array) -> PyTree:
+    def upright(self, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
+        xp, limits = library(vector, self.margins), jnp.finfo(vector.dtype)
         low, high = self.lower - self.margins, self.upper + self.margins
-        beyond = jnp.maximum(low - vector, vector - high)
-        limits = jnp.finfo(vector.dtype)
-        period = jnp.clip(2 * (high - low), limits.tiny, limits.max / 4)
-        inward = jnp.abs(beyond - period * jnp.round(beyond / period))
-        vector = jnp.where(
-            vector < low, low + inward, jnp.where(vector > high, high - inward, vector)
+        beyond = xp.maximum(low - vector, vector - high)
+        period = xp.clip(2 * (high - low), limits.tiny, limits.max / 4)
+        rest = beyond - period * xp.round(beyond / period)
+        inward, signs = xp.abs(rest), xp.where((beyond > 0) & (rest > 0), -1, 1)
+        inside = xp.where(
+            vector < low, low + inward, xp.where(vector > high, high - inward, vector)
         )
+        return inside, signs.astype(vector.dtype)
+
+    def lowered(self, vector: jax.Array) -> jax.Array:
+        xp, (vector, _) = library(vector, self.margins), self.upright(vector)
+        low, high = self.lower - self.margins, self.upper + self.margins
 
         def parabola(gap: jax.Array) -> jax.Array:
-            return gap * (gap / jnp.where(self.margins > 0, 4 * self.margins, 1))
+            return gap * (gap / xp.where(self.margins > 0, 4 * self.margins, 1))
 
         near_low, near_high = vector - low < 2 * self.margins, high - vector < 2 * self.margins
-        vector = jnp.where(
+        vector = xp.where(
             near_low,
             self.lower + parabola(vector - low),
-            jnp.where(near_high, self.upper - parabola(high - vector), vector),
+            xp.where(near_high, self.upper - parabola(high - vector), vector),
         )
-        return super().point(vector)
+        return super().lowered(vector)
 
-    def vector(self, point: PyTree) -> jax.Array:
-        x, margins = self.layout.ravel(point), self.margins
+    def lifted(self, x: jax.Array) -> jax.Array:
+        margins = self.margins
         xp = library(x, margins)
 
         def offset(gap: jax.Array) -> jax.Array:

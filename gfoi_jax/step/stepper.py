@@ -6,6 +6,7 @@ be called in Python can use them too.
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -22,7 +23,7 @@ from gfoi_jax.sampling import SAMPLERS, Ladder, Points, Request, draw
 from gfoi_jax.space.constraints import Lagrangian, Penalty, outranks
 from gfoi_jax.step.objective import Evaluate, Outputs
 from gfoi_jax.step.state import Batch, Info, State
-from gfoi_jax.step.sweep import Sweep, chunk_sizes
+from gfoi_jax.step.sweep import Chunk, Sweep, chunk_sizes
 
 MAX_SAMPLES = 2**24
 # Folded into a step's key to give its noise key. The samplers' counters never get this far.
@@ -125,9 +126,7 @@ class Stepper(Node):
 
         def one_batch(state: State, _: None = None) -> tuple[State, Info]:
             batch = self.ask(state, key)
-            outputs = self._sweep(state, batch).map(
-                lambda chunk: objective(chunk.x, batch.noise_key)
-            )
+            outputs = self.map(state, batch, lambda chunk: objective(chunk.x, batch.noise_key))
             return self.tell(state, batch, outputs, is_patient)
 
         if self.batches_per_step == 1:
@@ -193,9 +192,13 @@ class Stepper(Node):
             new, best_packed, state.packing, value, violation, count, phase, info.scale, penalty
         ), info
 
+    def map(self, state: State, batch: Batch, function: Callable[[Chunk], PyTree]) -> PyTree:
+        """Join `function`'s results over a batch's chunks. They have a row for each candidate."""
+        return self._sweep(state, batch).map(function)
+
     def candidates(self, state: State, batch: Batch) -> PyTree:
         """All of a batch's candidates at once. On a ladder, zeros follow those in use."""
-        return self._sweep(state, batch).map(lambda chunk: chunk.x) if self.ladder else batch.x
+        return self.map(state, batch, lambda chunk: chunk.x) if self.ladder else batch.x
 
     def sample_at(self, state: State, points: Points) -> PyTree:
         """The candidates that these points stand for."""

@@ -22,6 +22,7 @@ from gfoi_jax.solver.survey import Survey
 from gfoi_jax.space.box import FoldedBox
 from gfoi_jax.space.constraints import Lagrangian
 from gfoi_jax.step.state import Info, State
+from gfoi_jax.surrogate.guide import Memory
 
 # Gets a field's name and its array, and returns the array to put in its place.
 Visit: TypeAlias = Callable[[str, Any], Any]
@@ -41,7 +42,12 @@ def restored(blank: Snapshot, header: Header, arrays: Arrays) -> Snapshot:
     """The stored run, from a `blank` one of the same round."""
     if "survey/centre" not in arrays:
         blank = dataclasses.replace(blank, survey=None)
-    if differing := sorted(arrays.keys() ^ arrays_of(blank).keys()):
+    fresh = arrays_of(blank)
+    if ("model/points" in arrays) != ("model/points" in fresh):
+        # The model is no reason to refuse a file. It starts afresh, or is left behind.
+        arrays = {name: a for name, a in arrays.items() if not name.startswith("model/")}
+        arrays |= {name: a for name, a in fresh.items() if name.startswith("model/")}
+    if differing := sorted(arrays.keys() ^ fresh.keys()):
         raise UnusableError(f"holds other arrays than this run: {differing}")
 
     def stored(name: str, like: Any) -> np.ndarray:
@@ -89,8 +95,9 @@ def _is_consistent(run: Snapshot) -> bool:
 
 
 def _visited(run: Snapshot, at: Visit) -> Snapshot:
-    state, watch, key_data = run.carry
-    carry = Carry(_state(state, at), _watch(watch, at), at("key", key_data))
+    state, watch, key_data, memory = run.carry
+    memory = memory and _memory(memory, at)
+    carry = Carry(_state(state, at), _watch(watch, at), at("key", key_data), memory)
     (info, mean), earlier = run.log.records, run.earlier
     if earlier is not None:
         earlier = Standing(
@@ -126,6 +133,14 @@ def _survey(survey: Survey, at: Visit) -> Survey:
         *("found", "tolerance", "zeros_tolerance", "is_coarse", "is_kinked", "is_done"),
     )
     return jax.tree.unflatten(jax.tree.structure(survey), _named("survey", names, survey, at))
+
+
+def _memory(memory: Memory, at: Visit) -> Memory:
+    names = (
+        *("points", "outputs", "agreement", "free_steps", "reach"),
+        *("credit", "has_won", "doubt", "slack"),
+    )
+    return jax.tree.unflatten(jax.tree.structure(memory), _named("model", names, memory, at))
 
 
 def _named(folder: str, names: tuple[str, ...], tree: PyTree, at: Visit) -> list[Any]:

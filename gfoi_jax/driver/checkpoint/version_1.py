@@ -49,7 +49,7 @@ def renamed(arrays: Arrays, blank: Snapshot) -> Arrays:
         return [a for name, a in arrays.items() if re.match(rf"{prefix}($|[/#])", name)]
 
     def find(name: str) -> np.ndarray:
-        if name.startswith("course/") or name in ("stopping/band", "stopping/is_patient"):
+        if name.startswith(("course/", "model/", "stopping/band", "stopping/is_patient")):
             return fresh[name]
         if name in _NAMES:
             return arrays[_NAMES[name]]
