@@ -13,10 +13,18 @@ import numpy as np
 from gfoi_jax.core import batching
 from gfoi_jax.core.pytree import PyTree
 
+_OF_NUMPY = (np.ndarray, np.generic)
+
 
 def library(*trees: PyTree) -> Any:
     """`jax.numpy` if any leaf is JAX's, and otherwise NumPy."""
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+    for tree in trees:
+        # The model asks this often, and mostly of plain arrays.
+        if isinstance(tree, _OF_NUMPY):
+            continue
+        if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree)):
+            return jnp
+    return np
 
 
 def dot(a: Any, b: Any) -> Any:
@@ -39,7 +47,7 @@ def stacked(trees: list[PyTree]) -> PyTree:
 def rows(tree: PyTree) -> list[PyTree]:
     """A pytree for each place along the leaves' first axis."""
     leaves, structure = jax.tree.flatten(tree)
-    return [structure.unflatten(row) for row in zip(*leaves, strict=True)]
+    return [jax.tree.unflatten(structure, row) for row in zip(*leaves, strict=True)]
 
 
 def where(flags: Any, new: PyTree, old: PyTree) -> PyTree:

@@ -57,7 +57,7 @@ class Exchange:
         self.size = ladder.sizes[ladder.rung] if ladder else points.num_samples
         self.blank = calls.blank(len(carry.key_data), points.num_samples)
         self.first, self._structure = jax.tree.flatten(first)
-        self.places = self._structure.unflatten(range(len(self.first)))
+        self.places = jax.tree.unflatten(self._structure, range(len(self.first)))
         work = self.blank.values.size * points.variates.size + count(carry)
         self._program = programs.program(_exchange, lockstep, first, self.blank, True, work=work)
         self._fixed = jax.tree.leaves(jax.device_put(lockstep))
@@ -71,7 +71,7 @@ class Exchange:
         return self._program([*self._fixed, *pending, *jax.tree.leaves(self.blank), False])
 
     def carry(self, pending: list[Any]) -> Carry:
-        return self._structure.unflatten(pending).carry
+        return jax.tree.unflatten(self._structure, pending).carry
 
 
 def _exchange(lockstep: Lockstep, pending: Pending, outputs: Outputs, is_real: jax.Array) -> Reply:

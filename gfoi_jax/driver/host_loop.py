@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from gfoi_jax.driver import progress, surveying
+from gfoi_jax.driver import progress, scanning, surveying
 from gfoi_jax.driver.answer import noisy_result, result_of
 from gfoi_jax.driver.checkpoint import Checkpoint
 from gfoi_jax.driver.lockstep import Evaluator
@@ -57,7 +57,9 @@ class HostLoop:
                 every = self.evaluator.callback_steps
                 limit = min(limit, every - self.run.nit % every)
             started, nit = time.perf_counter(), self.run.nit
-            if self.run.survey is None:
+            if self.run.is_scanning:
+                stretch = scanning.scanned(self.run, self.evaluator, self.rounds.key)
+            elif self.run.survey is None:
                 stretch = self.evaluator.advance(
                     self.run.lockstep, self.run.carry, min(limit, pace)
                 )
@@ -79,12 +81,16 @@ class HostLoop:
         return None
 
     def _steps_left(self) -> int:
-        """The steps that may follow, after launching the next round if this one is over."""
+        """The steps that may follow, after launching what comes next if the search is over."""
         run = self.run
         if not is_over(run.status):
             return self.budget.steps_left(run.nit, run.nfev, run.step_cost)
         if not self.rounds.is_worth_another(run):
             return 0
+        if scanning.is_due(run):
+            if limit := self.budget.steps_left(run.nit, run.nfev, run.step_cost):
+                self.run = scanning.opened(run, self.rounds.starts(0))
+            return limit
         step_cost = self.rounds.num_restarts * self.rounds.step_cost(run.round + 1)
         if limit := self.budget.steps_left(run.nit, run.nfev, step_cost):
             self.run = self.rounds.relaunch(run, self.evaluator)

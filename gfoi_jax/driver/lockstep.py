@@ -17,6 +17,7 @@ from gfoi_jax.step.objective import Outputs
 from gfoi_jax.step.state import Info, State
 from gfoi_jax.step.stepper import Stepper
 from gfoi_jax.surrogate.guide import Memory
+from gfoi_jax.surrogate.scan import Scan
 
 
 class Carry(NamedTuple):
@@ -64,7 +65,7 @@ class Stretch(NamedTuple):
 
     Attributes:
         wasted: The evaluations that were spent on the step that the error left unfinished.
-        survey: If the step was a batch of a survey, that survey after it.
+        survey: If the step was a batch of a survey, that survey after it. So too `scan`.
     """
 
     carry: Carry
@@ -72,6 +73,7 @@ class Stretch(NamedTuple):
     error: BaseException | None = None
     wasted: int = 0
     survey: Survey | None = None
+    scan: Scan | None = None
 
 
 class Evaluator(Protocol):

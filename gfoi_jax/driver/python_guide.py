@@ -14,8 +14,7 @@ from gfoi_jax.core import arrays
 from gfoi_jax.driver.exchange import Exchange, Reply
 from gfoi_jax.driver.lockstep import Carry
 from gfoi_jax.driver.python_calls import PythonCalls
-from gfoi_jax.solver import guided, probing, streams
-from gfoi_jax.step.objective import Outputs
+from gfoi_jax.solver import guided, streams
 from gfoi_jax.surrogate import guide
 from gfoi_jax.surrogate.archive import as_outputs, as_table
 from gfoi_jax.surrogate.guide import Advice, Cloud, Memory
@@ -26,16 +25,16 @@ class PythonGuide:
 
     def __init__(self, exchange: Exchange, calls: PythonCalls, carry: Carry) -> None:
         self._exchange, self._calls = exchange, calls
-        self._state, watch, _, memory = jax.device_get(carry)
+        state, watch, _, memory = jax.device_get(carry)
         self.first: list[Memory] = arrays.rows(memory)
-        self._is_patient, space = watch.is_patient, self._state.params.space
+        self._is_patient, space = watch.is_patient, state.params.space
         # An unbounded space has no arrays to count the restarts by.
         self._spaces = [own for own, _ in arrays.rows((space, self._is_patient))]
-        self._layout = space.layout
+        self._layout, self._packing = space.layout, state.packing
         places = exchange.places.carry.state
         self._count, self._cloud = places.count, Cloud.of(places.params)
         self._learnt = jax.tree.leaves((places.params, places.penalty))
-        self._best = [*places.best_packed, places.best_value, places.best_violation]
+        self._best = [places.best_value, places.best_violation, *places.best_packed]
 
     def step(self, reply: Reply, memories: list[Memory]) -> tuple[Reply, list[Memory]]:
         with np.errstate(all="ignore"):
@@ -52,11 +51,11 @@ class PythonGuide:
             for index in proposing:
                 proposed[index] = told[index, guide.ROW]
                 told[index] = guide.neutral(advices[index], told[index], size)
-            if (proposed < np.inf).any():
-                pending = self._having_seen(pending, points, outputs)
+            if proposing:
+                pending = self._having_seen(pending, x[:, guide.ROW], proposed)
             reply = self._exchange.tell(pending, outputs._replace(values=told))
             if proposing:
-                info = guided.with_proposal(jax.tree.map(np.asarray, reply.record.info), proposed)
+                info = guided.with_proposal(reply.record.info, proposed)
                 reply = reply._replace(record=reply.record._replace(info=info))
             x, table = self._layout.ravel(points)[:, :size], as_table(outputs)[:, :size]
             return reply, [
@@ -100,17 +99,13 @@ class PythonGuide:
             pending = _with(pending, self._learnt, learnt)
         return pending
 
-    def _having_seen(self, pending: list[Any], points: Any, outputs: Outputs) -> list[Any]:
+    def _having_seen(self, pending: list[Any], proposals: Any, values: Any) -> list[Any]:
         """The step is not told a proposal's value, so it would miss it as the best point."""
-        *packed, value, violation = (np.asarray(pending[place]) for place in self._best)
-        if not (outputs.values[:, guide.ROW] < value).any():
+        old = [np.asarray(pending[place]) for place in self._best]
+        if not (is_better := values < old[0]).any():
             return pending
-        state = self._state._replace(best_packed=packed, best_value=value, best_violation=violation)
-        used = jax.tree.map(lambda leaf: leaf[:, : self._exchange.size], (points, outputs))
-        state = probing.seen(state, *used)
-        return _with(
-            pending, self._best, [*state.best_packed, state.best_value, state.best_violation]
-        )
+        new = [values, 0, *self._packing.pack(self._layout.unravel(proposals))]
+        return _with(pending, self._best, arrays.where(is_better, new, old))
 
     def _judged(
         self, index: int, memory: Memory, advice: Advice | None, x: Any, table: Any

@@ -48,7 +48,7 @@ class PythonSteps:
 
     def advance(self, lockstep: Lockstep, carry: Carry, limit: int) -> Stretch:
         exchange = Exchange(lockstep, carry, self.calls)
-        guide = carry.memory and PythonGuide(exchange, self.calls, carry)
+        guide = None if carry.memory is None else PythonGuide(exchange, self.calls, carry)
 
         def step(reply: Reply) -> Reply:
             for _ in range(lockstep.stepper.batches_per_step):
@@ -56,19 +56,19 @@ class PythonSteps:
                 reply = exchange.tell(reply.pending, outputs)
             return reply
 
-        reply, memories = exchange.ask(exchange.first), guide and guide.first
+        reply, memories = exchange.ask(exchange.first), guide.first if guide else []
         records: list[Record] = []
         # One assignment marks a step as finished, so that Ctrl-C cannot fall between its parts.
         finished, error = (reply, memories, 0, self.calls.num_made), None
         try:
             while len(records) < limit and not np.asarray(reply.is_over):
-                reply, memories = guide.step(reply, memories) if guide else (step(reply), None)
+                reply, memories = guide.step(reply, memories) if guide else (step(reply), [])
                 records.append(reply.record)
                 finished = reply, memories, len(records), self.calls.num_made
         except BaseException as caught:
             error = caught
         reply, memories, taken, made = finished
-        carry = exchange.carry(reply.pending)._replace(memory=memories and stacked(memories))
+        carry = exchange.carry(reply.pending)._replace(memory=stacked(memories) if guide else None)
         steps = stacked(records[:taken]) if taken else None
         return Stretch(carry, steps, error, self.calls.num_made - made)
 

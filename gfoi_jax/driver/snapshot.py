@@ -14,6 +14,7 @@ from gfoi_jax.solver.course import Course
 from gfoi_jax.solver.stopping import Rules
 from gfoi_jax.solver.survey import Survey
 from gfoi_jax.space.constraints import outranks
+from gfoi_jax.surrogate.scan import Scan
 
 
 class Standing(NamedTuple):
@@ -45,6 +46,7 @@ class Snapshot:
         earlier: The best of the rounds before it, or None in the first.
         course: Each restart's, if the family finds its own scale.
         survey: The one that is under way, if there is one. Its batches are the next steps.
+        scan: This round's, once it has begun. So are its batches, until it is done.
     """
 
     lockstep: Lockstep
@@ -57,6 +59,7 @@ class Snapshot:
     nfev: int = 0
     course: Course | None = None
     survey: Survey | None = None
+    scan: Scan | None = None
 
     @property
     def rules(self) -> Rules:
@@ -65,6 +68,10 @@ class Snapshot:
     @property
     def status(self) -> np.ndarray:
         return np.asarray(self.carry.watch.status)
+
+    @property
+    def is_scanning(self) -> bool:
+        return self.scan is not None and not self.scan.is_done.all()
 
     @property
     def best_value(self) -> float:
@@ -83,8 +90,9 @@ class Snapshot:
         nfev = self.nfev + self.step_cost * (steps + 1)
         log = self.log.extend(self.nit + steps, nfev, stretch.records)
         nit, carry, survey = self.nit + len(steps), stretch.carry, stretch.survey
+        scan = stretch.scan or self.scan
         return dataclasses.replace(
-            self, carry=carry, log=log, nit=nit, nfev=int(nfev[-1]), survey=survey
+            self, carry=carry, log=log, nit=nit, nfev=int(nfev[-1]), survey=survey, scan=scan
         )
 
     def centres(self) -> tuple[PyTree, PyTree]:

@@ -4,6 +4,7 @@ This is `solver/legs.py` for the host. It works in NumPy, so it compiles nothing
 """
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -19,6 +20,8 @@ from gfoi_jax.solver.course import Course
 from gfoi_jax.solver.probing import Probing
 from gfoi_jax.solver.status import Status
 from gfoi_jax.solver.stopping import is_decisive, is_on_plateau, is_over
+from gfoi_jax.step.objective import Outputs
+from gfoi_jax.step.state import Info, State
 
 
 @np.errstate(all="ignore")
@@ -35,26 +38,45 @@ def opened(run: Snapshot, starts: PyTree) -> Snapshot:
 def probed(run: Snapshot, evaluator: Evaluator, key: jax.Array) -> Stretch:
     """One batch of the run's survey."""
     assert run.survey is not None
-    carry, made = jax.device_get(run.carry), evaluator.num_made
-    state, size, blocks = carry.state, run.step_cost // len(carry.key_data), []
-    axes = _axes(run, state.params)
+    carry, size = jax.device_get(run.carry), run.step_cost // len(run.status)
+    axes = _axes(run, carry.state.params)
     probes = Probing.of(axes, run.survey, carry.watched, carry.key_data[:, -1], size)
+
+    def finished(state: State, outputs: Outputs) -> Stretch:
+        watched = carry.watched._replace(state=state)
+        watched, survey, info = probes.finished(watched, outputs, run.rules)
+        return Stretch(Carry.of(watched, carry.key_data), records_of(run, info), survey=survey)
+
+    return evaluated(run, evaluator, key, probes.points, finished)
+
+
+def evaluated(
+    run: Snapshot,
+    evaluator: Evaluator,
+    key: jax.Array,
+    points: Callable[[np.ndarray], PyTree],
+    finished: Callable[[State, Outputs], Stretch],
+) -> Stretch:
+    """Evaluate a batch that the host chose, whose `points` come some rows at a time."""
+    state, made = jax.device_get(run.carry.state), evaluator.num_made
+    size, blocks = run.step_cost // len(run.status), []
     if run.rules.noisy:
         (key,) = streams.keys(key, streams.SURVEY, 1)
     try:
         block = evaluator.block_size(run.lockstep.stepper, size)
         for first in range(0, size, block):
-            x = probes.points(np.arange(first, min(first + block, size), dtype=np.int32))
+            x = points(np.arange(first, min(first + block, size), dtype=np.int32))
             blocks.append(evaluator.probe(x, key))
             state = probing.seen(state, x, blocks[-1])
     except BaseException as error:
         return Stretch(run.carry, None, error, evaluator.num_made - made)
-    watched, survey, info = probes.finished(
-        carry.watched._replace(state=state), probing.joined(blocks), run.rules
-    )
+    return finished(state, probing.joined(blocks))
+
+
+def records_of(run: Snapshot, info: Info) -> Record:
+    """Those of a stretch that is one such batch."""
     mean = jax.device_get(run.centres()[0]) if run.lockstep.record_mean else None
-    records = jax.tree.map(lambda leaf: leaf[None], Record(info, mean))
-    return Stretch(Carry.of(watched, carry.key_data), records, survey=survey)
+    return jax.tree.map(lambda leaf: leaf[None], Record(info, mean))
 
 
 @np.errstate(all="ignore")

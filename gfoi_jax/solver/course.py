@@ -206,12 +206,17 @@ def reopened(watched: Watched, course: Course) -> tuple[Watched, Course]:
 
 
 def later_round(axes: Axes, start: PyTree, scales: jax.Array, round: Any) -> Any:
-    """A later round's first params. A scale that was found near `x0` may be too local."""
+    """A later round's first params."""
+    stds = later_stds(axes, start, scales, round)
+    return axes.placed(axes.start(start), stds, None, stds)
+
+
+def later_stds(axes: Axes, start: PyTree, scales: Any, round: Any) -> Any:
+    """Its standard deviations. A scale that was found near `x0` may be too local."""
     xp = library(scales)
     reason = xp.where(axes.widest < np.inf, axes.widest, priors(axes, start) / _OF_SIZE)
     wider = scales * _ROUND_WIDENING ** xp.minimum(round, 32).astype(scales.dtype)
-    stds = xp.where(axes.is_given, scales, xp.minimum(wider, xp.maximum(scales, reason)))
-    return axes.placed(axes.start(start), stds, None, stds)
+    return xp.where(axes.is_given, scales, xp.minimum(wider, xp.maximum(scales, reason)))
 
 
 def _leaf_sizes(part: Adapted, x0: Any) -> Any:

@@ -57,11 +57,10 @@ def step(
 
 def with_proposal(info: Info, value: Any) -> Info:
     """For the history, whose least values are those of all evaluations."""
-    xp = library(info, value)
-    least = xp.fmin(info.min_value, value)
-    return info._replace(
-        min_value=least, max_value=xp.where(info.min_value < np.inf, info.max_value, least)
-    )
+    xp = library(value)
+    own, greatest = xp.asarray(info.min_value), xp.asarray(info.max_value)
+    least = xp.fmin(own, value)
+    return info._replace(min_value=least, max_value=xp.where(own < np.inf, greatest, least))
 
 
 def _advice(memory: Memory, state: State, is_awake: jax.Array) -> Advice:

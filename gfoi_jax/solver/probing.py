@@ -14,7 +14,7 @@ from gfoi_jax.core import arrays
 from gfoi_jax.core.arrays import library
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.solver.axes import Axes
-from gfoi_jax.solver.stopping import Rules, Watched
+from gfoi_jax.solver.stopping import Rules, Watch, Watched
 from gfoi_jax.solver.survey import Survey
 from gfoi_jax.space.constraints import outranks, screened
 from gfoi_jax.step.objective import Outputs
@@ -66,29 +66,37 @@ class Probing(NamedTuple):
         self, watched: Watched, outputs: Outputs, rules: Rules
     ) -> tuple[Watched, Survey, Info]:
         """After the whole batch. The state must have `seen` all its points."""
-        values, violations = screened(*outputs)
-        xp, (state, watch, memory) = library(values, watched), watched
+        (values, violations), (state, watch, memory) = screened(*outputs), watched
         if memory is not None and self.proposals is not None:
             x = self.axes.params.space.layout.ravel(self.points(np.arange(values.shape[-1])))
             memory = _each(guide.surveyed, memory, x, as_table(outputs), self.proposals[1])
-        is_valid, least = values < np.inf, values.min(axis=-1)
-        greatest = xp.where(is_valid, values, -np.inf).max(axis=-1)
-        watch = watch._replace(
-            least=xp.minimum(watch.least, least), greatest=xp.maximum(watch.greatest, greatest)
-        )
-        watch = rules.after_probes(watch, state)
-        ones = xp.ones_like(least)
-        info = Info(
-            min_value=least,
-            max_value=xp.maximum(greatest, least),
-            gamma=xp.mean(self.survey.stds**2, axis=-1).astype(least.dtype),
-            scale=ones,
-            grad_norm=0 * ones,
-            ess=is_valid.sum(axis=-1).astype(least.dtype),
-            num_invalid=(~is_valid).sum(axis=-1, dtype=np.int32),
-        )
+        watch, info = noted(watch, state, outputs, rules, self.survey.stds)
         survey = self.survey.told(values, violations, self.axes.limits)
         return Watched(state, watch, memory), survey, info
+
+
+def noted(
+    watch: Watch, state: State, outputs: Outputs, rules: Rules, stds: Any
+) -> tuple[Watch, Info]:
+    """What the rules and the history make of a batch that the family did not draw."""
+    values, _ = screened(*outputs)
+    xp = library(values, watch)
+    is_valid, least = values < np.inf, values.min(axis=-1)
+    greatest = xp.where(is_valid, values, -np.inf).max(axis=-1)
+    watch = watch._replace(
+        least=xp.minimum(watch.least, least), greatest=xp.maximum(watch.greatest, greatest)
+    )
+    ones = xp.ones_like(least)
+    info = Info(
+        min_value=least,
+        max_value=xp.maximum(greatest, least),
+        gamma=xp.mean(stds**2, axis=-1).astype(least.dtype),
+        scale=ones,
+        grad_norm=0 * ones,
+        ess=is_valid.sum(axis=-1).astype(least.dtype),
+        num_invalid=(~is_valid).sum(axis=-1, dtype=np.int32),
+    )
+    return rules.after_probes(watch, state), info
 
 
 def seen(state: State, x: PyTree, outputs: Outputs) -> State:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 import numpy as np
 
-from gfoi_jax.core import arrays
+from gfoi_jax.core import arrays, hashing
 from gfoi_jax.core.arrays import library
 from gfoi_jax.solver import scales
 from gfoi_jax.solver.scales import Findings, Probes
@@ -104,7 +104,7 @@ class Survey(NamedTuple):
         first, one, other, nudge, spread, centre, lower, upper = (
             a[..., None, :] for a in (first, one, other, nudge, spread, self.centre, lower, upper)
         )
-        scatter = _scatter(seed + self.passes.astype(np.uint32), places, centre.shape[-1])
+        scatter = hashing.scatter(seed + self.passes.astype(np.uint32), places, centre.shape[-1])
         is_head = (places < self._num_centres[..., None, None]) & (places > 0)
         moves = xp.where(places == first, one, xp.where(places == first + 1, other, 0))
         moves = xp.where(is_head, nudge * scatter, moves)
@@ -225,13 +225,3 @@ def _probed(vector: Any) -> Any:
 
 def _tiny_step(like: Any) -> float:
     return 4 * math.sqrt(jnp.finfo(like.dtype).tiny)
-
-
-def _scatter(seed: Any, places: Any, size: int) -> Any:
-    """Numbers with mean 0 and variance 1, by MurmurHash3's last mix, which NumPy can do too."""
-    words = seed[..., None, None] + places.astype(np.uint32) * np.uint32(0x9E3779B1)
-    for salt in (np.uint32(0), np.arange(size, dtype=np.uint32)):
-        words = words + salt
-        for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1)):
-            words = (words ^ (words >> shift)) * np.uint32(factor)
-    return (words.astype(np.float32) * 2.0**-31 - 1) * math.sqrt(3)

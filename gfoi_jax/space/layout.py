@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from typing import Any, Self
 
@@ -36,11 +37,11 @@ class Layout:
         """The pytree, with shapes for leaves."""
         return self.structure.unflatten(map(jax.ShapeDtypeStruct, self.shapes, self.dtypes))
 
-    @property
+    @functools.cached_property
     def sizes(self) -> list[int]:
         return [math.prod(shape) for shape in self.shapes]
 
-    @property
+    @functools.cached_property
     def dtype(self) -> np.dtype:
         """The vector's dtype."""
         return functools.reduce(jnp.promote_types, self.dtypes, np.dtype(np.float32))
@@ -59,12 +60,13 @@ class Layout:
             for leaf, shape, size in zip(leaves, self.shapes, self.sizes, strict=True)
             if size
         ]
-        return library(pieces).concatenate(pieces, axis=-1)
+        return library(*pieces).concatenate(pieces, axis=-1)
 
     def unravel(self, vector: jax.Array) -> PyTree:
         """The pytree of a vector. Leading axes of `vector` lead every leaf."""
         xp = library(vector)
-        pieces = xp.split(vector, np.cumsum(self.sizes)[:-1].tolist(), axis=-1)
+        ends = list(itertools.accumulate(self.sizes[:-1]))
+        pieces = xp.split(vector, ends, axis=-1) if ends else [vector]
         # XLA cannot compile the empty piece of a leaf with no entries.
         pieces = [piece if piece.size else xp.zeros(piece.shape) for piece in pieces]
         return self.structure.unflatten(

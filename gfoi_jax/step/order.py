@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gfoi_jax.core import checks
+from gfoi_jax.core import checks, hashing
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.step.state import Batch
 
@@ -25,9 +25,7 @@ def marks(x: PyTree) -> jax.Array:
     ]
     words = jax.lax.bitcast_convert_type(jnp.concatenate(rows + rests, axis=1), jnp.uint32)
     words += jax.lax.iota(jnp.uint32, words.shape[1]) * np.uint32(0x9E3779B1)
-    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1)):
-        words = (words ^ (words >> shift)) * np.uint32(factor)
-    return words.sum(axis=1, dtype=jnp.uint32)
+    return hashing.mixed(words).sum(axis=1, dtype=jnp.uint32)
 
 
 def as_asked(batch: Batch, values: jax.Array) -> tuple[Batch, jax.Array]:

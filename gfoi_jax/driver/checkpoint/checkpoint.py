@@ -12,6 +12,7 @@ from typing import Any, BinaryIO, Self
 import jax
 import numpy as np
 
+from gfoi_jax.driver import scanning
 from gfoi_jax.driver.checkpoint import archive, fields, settings, version_1
 from gfoi_jax.driver.checkpoint.archive import UnusableError
 from gfoi_jax.driver.checkpoint.file import BusyError, HeldFile
@@ -101,6 +102,8 @@ class Checkpoint:
                 raise ValueError("a counter is out of range")
         blank = self._rounds.launch(header["round"], evaluator)
         blank = dataclasses.replace(blank, earlier=blank.standing() if blank.round else None)
+        if "scan/centre" in arrays and blank.course:
+            blank = scanning.opened(blank, self._rounds.starts(0))
         with archive.as_damage():
             if header["version"] == 1:
                 arrays = version_1.renamed(arrays, blank)

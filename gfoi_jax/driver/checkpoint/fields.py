@@ -23,6 +23,7 @@ from gfoi_jax.space.box import FoldedBox
 from gfoi_jax.space.constraints import Lagrangian
 from gfoi_jax.step.state import Info, State
 from gfoi_jax.surrogate.guide import Memory
+from gfoi_jax.surrogate.scan import Scan
 
 # Gets a field's name and its array, and returns the array to put in its place.
 Visit: TypeAlias = Callable[[str, Any], Any]
@@ -80,6 +81,8 @@ def _is_consistent(run: Snapshot) -> bool:
     statuses = np.append(run.status, run.earlier.status if run.earlier else [])
     if run.course is not None:
         statuses = np.concatenate([statuses, run.course.claim, run.course.verdict])
+    if run.scan is not None:
+        statuses = np.append(statuses, run.scan.ending)
     is_one_leg = not run.round and run.course is None
     # The steps of this leg are the last, and all cost the same.
     own = step >= run.nit - count[0] - 1
@@ -90,6 +93,7 @@ def _is_consistent(run: Snapshot) -> bool:
         and (count[0] == run.nit if is_one_leg else 0 <= count[0] <= run.nit - run.round)
         and np.array_equal(run.nfev - nfev[own], run.step_cost * (run.nit - 1 - step[own]))
         and (run.survey is None or run.survey.is_consistent)
+        and (run.scan is None or run.scan.is_consistent)
         and np.isin(statuses, list(Status)).all()
     )
 
@@ -116,8 +120,9 @@ def _visited(run: Snapshot, at: Visit) -> Snapshot:
         records=Record(info, _leaves("history/mean", mean, at)),
     )
     course, survey = run.course and _course(run.course, at), run.survey and _survey(run.survey, at)
+    scan = run.scan and _scan(run.scan, at)
     return dataclasses.replace(
-        run, carry=carry, earlier=earlier, log=log, course=course, survey=survey
+        run, carry=carry, earlier=earlier, log=log, course=course, survey=survey, scan=scan
     )
 
 
@@ -133,6 +138,11 @@ def _survey(survey: Survey, at: Visit) -> Survey:
         *("found", "tolerance", "zeros_tolerance", "is_coarse", "is_kinked", "is_done"),
     )
     return jax.tree.unflatten(jax.tree.structure(survey), _named("survey", names, survey, at))
+
+
+def _scan(scan: Scan, at: Visit) -> Scan:
+    names = ("centre", "value", "lower", "upper", "places", "rises", "cursor", "ending", "is_done")
+    return Scan(*_named("scan", names, scan, at))
 
 
 def _memory(memory: Memory, at: Visit) -> Memory:

@@ -64,7 +64,7 @@ def test_args_are_told_apart_by_what_they_hold(make, tmp_path):
 def test_changed_function_gets_a_warning(jit, tmp_path):
     run(tmp_path / "run", jit=jit)
     with pytest.warns(UserWarning, match="fun was .* and is now") as caught:
-        run(tmp_path / "run", lambda x: 2 * squares(x), jit=jit)
+        run(tmp_path / "run", lambda x: 2 * squares(x) + 1, jit=jit)
     assert [warning.filename for warning in caught] == [__file__]
 
 
