@@ -31,7 +31,7 @@ def main() -> None:
     quick = harness.parser(__doc__).parse_args().quick
     harness.print_setup("cma", "numpy")
     rows = []
-    for size, repeats in {5: 1}.items() if quick else {5: 7, 10: 5, 20: 3, 40: 1}.items():
+    for size, repeats in {5: 1}.items() if quick else {5: 7, 10: 3, 20: 1, 40: 1}.items():
         # Long enough for both to reach a full quadratic.
         budget = 50 if quick else max(100 * size, (size + 1) * (size + 2))
         milliseconds("gfoi-jax", 15, size, 20 * size, 0)  # It compiles.

@@ -103,8 +103,8 @@ class Scan(NamedTuple):
         """Those of the next rows, which they take in turns."""
         if self.is_done:
             return np.arange(0)
-        bests = np.minimum.accumulate(self.rises, axis=1)
-        usual = np.nanmedian(np.where(np.isnan(self.places), np.nan, self.rises), axis=1)
+        bests, count = np.minimum.accumulate(self.rises, axis=1), self.cursor // len(self.centre)
+        usual = np.sort(self.rises[:, : 1 + count], axis=1)[:, count // 2]
         enough = bests[:, -1] + _GAIN * (usual - bests[:, -1])
         points = min(np.argmax(bests <= enough[:, None], axis=1).max() + _PATIENCE, _MAX_POINTS)
         end = min(self.cursor + size, points * len(self.centre))
