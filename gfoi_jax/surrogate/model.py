@@ -9,6 +9,7 @@ from gfoi_jax.core.arrays import dot, library
 from gfoi_jax.space.box import Space
 from gfoi_jax.surrogate.archive import Archive
 from gfoi_jax.surrogate.quadratic import Bowl, Quadratic
+from gfoi_jax.surrogate.warps import Warps
 
 # A point's error is taken to grow with the sixth power of its distance, beyond a near zone, and to
 # be five times greater for the worst value than for the best.
@@ -27,7 +28,8 @@ class Model(NamedTuple):
         origin: The vector of the archive's best point.
         basis: Takes a step in u back to a step of the vector.
         rotation: Takes a candidate's normal vector z to its step in u.
-        offsets: With `heights`, takes the quadratic's outputs to the user's.
+        offsets: With `heights`, takes the quadratic's outputs to the user's. With no constraints
+            the value may be warped, so that only its order holds.
         is_sound: Whether the fit had enough points, and is finite. If not, the quadratic is 0.
     """
 
@@ -54,11 +56,15 @@ class Model(NamedTuple):
         is_used = (lengths <= _FAR) & xp.isfinite(gaps).all(axis=1)
         errors = (_NEAR + lengths**2) ** 3 / (1 - (1 - 1 / _WORST) * places)
         heights = xp.where(is_used[:, None], xp.abs(gaps), 0).max(axis=0)
-        level, slope, hessian = Quadratic.fit(
-            steps / radius,
-            gaps / xp.where(heights > 0, heights, 1),
-            xp.where(is_used, _VARIANCE * errors**2, np.inf),
-        )
+        targets = gaps / xp.where(heights > 0, heights, 1)
+        variances = xp.where(is_used, _VARIANCE * errors**2, np.inf)
+        if archive.is_constrained:
+            level, slope, hessian = Quadratic.fit(steps / radius, targets, variances)[0]
+        else:
+            warps = Warps.of(targets[:, 0], is_used)
+            each, misfits = Quadratic.fit(steps / radius, warps.targets, variances)
+            column = warps.likeliest(misfits, is_used.sum() - len(factor) - 2)
+            level, slope, hessian = (part[column][None] for part in each)
         parts = level, slope / radius, hessian / radius**2
         is_sound = (is_used.sum() >= len(factor) + 2) & xp.isfinite(sum(a.sum() for a in parts))
         quadratic = Quadratic(*(xp.where(is_sound, part, 0) for part in parts))

@@ -19,8 +19,9 @@ class Quadratic(NamedTuple):
     hessian: Any
 
     @classmethod
-    def fit(cls, points: Any, targets: Any, variances: Any) -> Self:
+    def fit(cls, points: Any, targets: Any, variances: Any) -> tuple[Self, Any]:
         """Minimise Σ residual²/variance + ‖hessian − its mean curvature‖²/4, for each column.
+        Those minima, or *misfits*, are returned too.
 
         With small variances and enough points, that is weighted least squares. With too few, it
         is the roundest quadratic through them. The points should be about 1 long, and one with an
@@ -48,7 +49,8 @@ class Quadratic(NamedTuple):
         solution = xp.linalg.solve(system, xp.concatenate([targets, padding])).T
         outer = dot(solution[:, None, :count] * points.T, points)
         hessian = 2 * (outer + solution[:, -1, None, None] * xp.eye(size, dtype=points.dtype))
-        return cls(solution[:, count], solution[:, count + 1 : -1], hessian)
+        misfits = (solution[:, :count] * targets.T).sum(axis=1)
+        return cls(solution[:, count], solution[:, count + 1 : -1], hessian), misfits
 
     def __call__(self, points: Any) -> Any:
         """Shaped points × outputs."""

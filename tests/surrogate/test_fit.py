@@ -41,9 +41,11 @@ def test_fit_is_weighted_least_squares(size, seed):
     targets, errors = rng.normal(size=(len(points), 2)), rng.uniform(1, 5, len(points))
     errors[::7] = np.inf
     rows = np.column_stack([monomials(points), targets]) / errors[:, None]
-    expected = monomials(others) @ np.linalg.lstsq(rows[:, :-2], rows[:, -2:])[0]
-    found = Quadratic.fit(points, targets, 1e-8 * errors**2)(others)
-    np.testing.assert_allclose(found, expected, atol=1e-3 * np.abs(expected).max())
+    solution, squares, *_ = np.linalg.lstsq(rows[:, :-2], rows[:, -2:])
+    expected = monomials(others) @ solution
+    found, misfits = Quadratic.fit(points, targets, 1e-8 * errors**2)
+    np.testing.assert_allclose(found(others), expected, atol=1e-3 * np.abs(expected).max())
+    np.testing.assert_allclose(1e-8 * misfits, squares, rtol=1e-3)
 
 
 @given(st.integers(2, 8), SEEDS)
@@ -51,7 +53,7 @@ def test_too_few_points_give_the_roundest_quadratic_through_them(size, seed):
     rng = np.random.default_rng(seed)
     points, slope = rng.normal(size=(size + 3, size)), rng.normal(size=size)
     targets = points @ slope + 1.5 * (points**2).sum(axis=1)
-    found = Quadratic.fit(points, targets[:, None], np.full(len(points), 1e-10))
+    found, _ = Quadratic.fit(points, targets[:, None], np.full(len(points), 1e-10))
     np.testing.assert_allclose(found.hessian[0], 3 * np.eye(size), atol=1e-4)
     np.testing.assert_allclose(found.slope[0], slope, atol=1e-4)
 
@@ -107,6 +109,16 @@ def test_a_few_huge_penalties_do_not_bend_the_fit():
     model = fitted(POINTS, values, np.eye(3))
     found = model.origin + model.bowl().least_within(10) @ model.basis
     np.testing.assert_allclose(found, 0.5, atol=1e-3)
+
+
+@pytest.mark.parametrize("power", [0.5, 2])
+def test_a_cone_or_a_fourth_power_is_warped_towards_its_quadratic(power):
+    points = np.random.default_rng(1).normal(size=(archive_size(5), 5))
+    squares = (points - 0.5) ** 2 @ np.arange(1, 6)
+    gaps = fitted(points, squares**power, np.eye(5)).gaps(points)[:, 0]
+    plain = monomials(points) @ np.linalg.lstsq(monomials(points), squares**power)[0]
+    ours, theirs = (1 - np.corrcoef(guess, squares)[0, 1] for guess in (gaps, plain))
+    assert ours < theirs / 10
 
 
 def test_jax_and_numpy_fit_alike(x64):
