@@ -8,8 +8,7 @@ import jax.numpy as jnp
 
 from gfoi_jax.core.pytree import Node, PyTree, Static, static
 from gfoi_jax.driver.history import Record
-from gfoi_jax.solver import course, streams
-from gfoi_jax.solver.axes import Axes
+from gfoi_jax.solver import streams
 from gfoi_jax.solver.solver import Solver, begin
 from gfoi_jax.solver.stopping import Watch, Watched
 from gfoi_jax.solver.survey import Survey
@@ -111,32 +110,19 @@ def launch(
     stepper: Stepper,
     starts: PyTree,
     rivals: jax.Array,
-    lasts: PyTree,
-    scales: jax.Array | None,
     key: jax.Array,
     round: int,
     num_constraints: Static,
-    scatters: Static,
 ) -> Carry:
-    """The carry before a round's first step.
+    """The carry before a round's first step. Each restart has a prepared start, and its best value
+    so far."""
 
-    Each restart has a prepared start, its best value so far, and in a later round the params with
-    which the last one ended, and any scales that the first one found.
-    """
-
-    def one(start: PyTree, rival: jax.Array, last: PyTree, scales: Any, key: jax.Array) -> Carry:
+    def one(start: PyTree, rival: jax.Array, key: jax.Array) -> Carry:
         state, watch, _ = begin(stepper, start, num_constraints.value, rival)
-        if scales is not None:
-            axes = Axes(stepper.family, state.params)
-            state = state._replace(params=course.later_round(axes, start, scales, round))
-        if last is not None:
-            key, own = jax.random.split(key)
-            params = stepper.family.relaunched(state.params, last, own if scatters.value else None)
-            state = state._replace(params=params)
         return Carry(state, watch, jax.random.key_data(key))
 
     keys = streams.keys(key, streams.of_steps(round), len(rivals))
-    return over_restarts(one, starts, rivals, lasts, scales, keys)
+    return over_restarts(one, starts, rivals, keys)
 
 
 def over_restarts(function: Callable[..., PyTree], *trees: PyTree) -> PyTree:

@@ -14,13 +14,14 @@ from gfoi_jax.core import arrays, programs
 from gfoi_jax.core.pytree import PyTree, Static, count
 from gfoi_jax.driver import lockstep, surveying
 from gfoi_jax.driver.history import Log
-from gfoi_jax.driver.lockstep import Evaluator, Lockstep
+from gfoi_jax.driver.lockstep import Carry, Evaluator, Lockstep
 from gfoi_jax.driver.precision import Settings
 from gfoi_jax.driver.processes import Processes
 from gfoi_jax.driver.snapshot import Snapshot
 from gfoi_jax.sampling import Ladder
 from gfoi_jax.solver import streams
-from gfoi_jax.solver.axes import has_axes
+from gfoi_jax.solver.axes import Axes, has_axes
+from gfoi_jax.solver.course import later_round
 from gfoi_jax.solver.goal import Goal
 from gfoi_jax.solver.solver import Solver
 from gfoi_jax.solver.stopping import Rules, is_decisive, is_settled
@@ -102,9 +103,9 @@ class Rounds:
     def launch(self, round: int, evaluator: Evaluator, last: Snapshot | None = None) -> Snapshot:
         """A round before its first step, with nothing yet on its counters."""
         rivals = np.full(self.num_restarts, np.inf, jax.dtypes.canonicalize_dtype(float))
-        earlier = params = course = None
+        earlier = course = None
         if last is not None:
-            earlier, params = last.standing(), jax.device_get(last.carry.state.params)
+            earlier = last.standing()
             rivals = np.where(earlier.violation == 0, earlier.value, rivals)
             course = last.course and last.course.in_next_round()
         carry = programs.run(
@@ -112,15 +113,13 @@ class Rounds:
             self.problem.stepper,
             starts := self.starts(round),
             rivals,
-            params,
-            course and course.scales,
             self.key,
             round,
             Static(evaluator.num_constraints),
-            # From the very same start, later rounds would tend to fall into the same valley.
-            Static(not self._is_drawn),
             work=self.num_restarts * count(self.like),
         )
+        if last is not None:
+            carry = self._after(last, jax.device_get(carry), starts, round)
         if self.has_model:
             start = functools.partial(Memory.start, num_constraints=evaluator.num_constraints)
             memory = arrays.over_rows(start, np.asarray(carry.state.params.centre), rivals)
@@ -153,8 +152,23 @@ class Rounds:
             return jax.tree.map(
                 lambda a: np.repeat(a[None], self.num_restarts, 0), self.first_start
             )
-        each = map(self.problem.prepare, self._drawn(round, self.num_restarts))
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *each)
+        return arrays.stacked([*map(self.problem.prepare, self._drawn(round, self.num_restarts))])
+
+    @np.errstate(all="ignore")
+    def _after(self, last: Snapshot, carry: Carry, starts: PyTree, round: int) -> Carry:
+        """A later round's first carry, with what the last one has learnt. It compiles nothing."""
+        family, params = self.problem.stepper.family, carry.state.params
+        if last.course is not None:
+            params = later_round(Axes(family, params), starts, last.course.scales, np.int32(round))
+
+        def one(params: PyTree, old: PyTree, key_data: np.ndarray) -> PyTree:
+            # From the very same start, later rounds would tend to fall into the same valley.
+            rng = None if self._is_drawn else np.random.default_rng(key_data)
+            return family.relaunched(params, old, rng)
+
+        old = jax.device_get(last.carry.state.params)
+        params = arrays.over_rows(one, params, old, carry.key_data)
+        return carry._replace(state=carry.state._replace(params=params))
 
     def _drawn(self, round: int, size: int) -> list[PyTree]:
         with self.settings.restored():

@@ -8,10 +8,11 @@ faster learning, the mean has momentum, and the covariance is kept as a factor.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from gfoi_jax.core import checks
 from gfoi_jax.core.arrays import library
@@ -217,10 +218,13 @@ class AdaptiveGaussian(VectorFamily):
             num_blind=num_blind,
         )
 
-    def relaunched(self, params: Adapted, last: Adapted, key: jax.Array | None) -> Adapted:
+    def relaunched(
+        self, params: Adapted, last: Adapted, rng: np.random.Generator | None
+    ) -> Adapted:
         centre = params.centre
-        if key is not None:
-            centre += params.factor.apply(jax.random.normal(key, centre.shape, centre.dtype))
+        if rng is not None:
+            normal: Any = rng.normal(size=len(centre)).astype(centre.dtype)
+            centre = centre + params.factor.apply(normal)
         factor = last.factor.reset(params.first_stds, _KEPT_SHAPE)
         return params._replace(centre=centre, factor=factor)
 

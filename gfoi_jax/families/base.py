@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from gfoi_jax.core.pytree import Node, PyTree
 from gfoi_jax.families.tilt import Scaling, Tilt
@@ -118,10 +119,11 @@ class Family(Node, abc.ABC):
         """The point of the domain that stands for the distribution."""
         return params.mean
 
-    def relaunched(self, params: Any, last: Any, key: jax.Array | None) -> Any:
+    def relaunched(self, params: Any, last: Any, rng: np.random.Generator | None) -> Any:
         """A later round's first params, from `init`'s and those with which the last round ended.
 
-        There is a key if the start is the same as before, so that it may be worth leaving.
+        It works in NumPy. There is a generator if the start is the same as before, so that it may
+        be worth leaving.
         """
         return params
 

@@ -7,7 +7,7 @@ A has only the square root of its condition number, which lets float32 go twice 
 """
 
 import abc
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -43,7 +43,10 @@ class Factor(Node, abc.ABC):
 
     @abc.abstractmethod
     def reset(self, stds: jax.Array, kept: float) -> Self:
-        """A factor as large as `of(stds)`, whose covariance has this share of the present shape."""
+        """A factor as large as `of(stds)`, whose covariance has this share of the present shape.
+
+        It works in NumPy.
+        """
 
     @abc.abstractmethod
     def variances(self, units: jax.Array) -> jax.Array:
@@ -69,15 +72,15 @@ class Full(Factor):
         return 1.0
 
     def apply(self, normal: jax.Array) -> jax.Array:
-        return matmul(normal, self.array)
+        return normal @ self.array if library(self, normal) is np else matmul(normal, self.array)
 
     def pull(self, weights: jax.Array, normal: jax.Array) -> jax.Array:
         return matmul(weights * normal.T, self.apply(normal))
 
     def reset(self, stds: jax.Array, kept: float) -> Self:
         shape = _in_units(self.array, stds)
-        blend = kept * matmul(shape.T, shape) + (1 - kept) * jnp.eye(len(stds), dtype=stds.dtype)
-        return self._replace(array=jnp.linalg.cholesky(blend, upper=True) * stds)
+        blend = kept * shape.T @ shape + (1 - kept) * np.eye(len(stds), dtype=stds.dtype)
+        return self._replace(array=np.linalg.cholesky(blend).T * stds)
 
     def variances(self, units: jax.Array) -> jax.Array:
         squares = (self.array / units[..., None, :]) ** 2
@@ -116,7 +119,7 @@ class Diagonal(Factor):
 
     def reset(self, stds: jax.Array, kept: float) -> Self:
         blend = kept * _in_units(self.array, stds) ** 2 + (1 - kept)
-        return self._replace(array=jnp.sqrt(blend) * stds)
+        return self._replace(array=np.sqrt(blend) * stds)
 
     def variances(self, units: jax.Array) -> jax.Array:
         return (self.array / units) ** 2
@@ -126,11 +129,11 @@ class Diagonal(Factor):
         return self._replace(array=library(self, stds).hypot(kept, stds))
 
 
-def _in_units(array: jax.Array, stds: jax.Array) -> jax.Array:
+def _in_units(array: Any, stds: Any) -> Any:
     """A factor relative to `stds`, scaled so that the coordinates that can move have variance 1
     on average. A factor that has lost its shape, to zeros or to overflow, gives zeros."""
     moves = stds > 0
-    array = jnp.where(moves, array / stds, 0)
-    array /= jnp.abs(array).max()
-    array *= jnp.sqrt(moves.sum().astype(array.dtype) / jnp.sum(array**2))
-    return jnp.where(jnp.isfinite(array), array, 0)
+    array = np.where(moves, array / stds, 0)
+    array /= np.abs(array).max()
+    array *= np.sqrt(moves.sum().astype(array.dtype) / np.sum(array**2))
+    return np.where(np.isfinite(array), array, 0)

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from gfoi_jax.core.pytree import Node, PyTree, static
 from gfoi_jax.families.base import Family, Width
@@ -125,11 +126,9 @@ class Product(Family):
     def mode(self, params: Parts) -> PyTree:
         return self._structure.unflatten(family.mode(own) for family, own in self._each(params))
 
-    def relaunched(self, params: Parts, last: Parts, key: jax.Array | None) -> Parts:
-        count = len(params.parts)
-        keys = [None] * count if key is None else jax.random.split(key, count)
-        each = self._each(params, last.parts, keys)
-        return params._replace(parts=[family.relaunched(*inputs) for family, *inputs in each])
+    def relaunched(self, params: Parts, last: Parts, rng: np.random.Generator | None) -> Parts:
+        each = self._each(params, last.parts)
+        return params._replace(parts=[family.relaunched(*both, rng) for family, *both in each])
 
     def width(self, params: Parts) -> Width:
         collapsed, exploded = zip(

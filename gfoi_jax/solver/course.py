@@ -10,7 +10,6 @@ All of it works in JAX, and in NumPy with a leading axis of restarts.
 
 from typing import Any, NamedTuple, Self
 
-import jax
 import numpy as np
 
 from gfoi_jax.core import arrays
@@ -205,7 +204,7 @@ def reopened(watched: Watched, course: Course) -> tuple[Watched, Course]:
     return watched._replace(watch=running), course._replace(claim=watch.status)
 
 
-def later_round(axes: Axes, start: PyTree, scales: jax.Array, round: Any) -> Any:
+def later_round(axes: Axes, start: PyTree, scales: Any, round: Any) -> Any:
     """A later round's first params."""
     stds = later_stds(axes, start, scales, round)
     return axes.placed(axes.start(start), stds, None, stds)

@@ -103,7 +103,9 @@ def test_later_round_has_the_first_size_and_most_of_the_last_shape(covariance, s
     root = np.diag([1.0, 3, 1e-3]) @ (rotation(3) if covariance == "full" else np.eye(3))
     array = size * (root if covariance == "full" else np.diag(root)) * stds
     last = first._replace(factor=first.factor._replace(array=jnp.asarray(array)))
-    factor = family.relaunched(first, last, None).factor.apply(jnp.eye(3)) / stds
+    with np.errstate(all="ignore"):
+        params = family.relaunched(*jax.device_get((first, last)), None)
+    factor = params.factor.apply(np.eye(3)) / stds
     shape = (size > 0) * 3 * root.T @ root / np.sum(root**2)
     np.testing.assert_allclose(factor.T @ factor, 0.9 * shape + 0.1 * np.eye(3), atol=1e-5)
 
