@@ -8,6 +8,7 @@ is a leaf when it is a number and static when it is an optax schedule.
 import copy
 import dataclasses
 import enum
+import functools
 import inspect
 import numbers
 import types
@@ -107,14 +108,13 @@ class Node:
 
     def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
         children, names, fixed = [], [], []
-        for field in dataclasses.fields(self):  # type: ignore[arg-type]
-            value = getattr(self, field.name)
-            is_fixed = field.name not in self._children and _is_fixed(value)
-            if is_fixed or field.metadata.get("static"):
-                fixed.append((field.name, Static(value)))
+        for name, key, is_static in _fields(type(self)):  # type: ignore[arg-type]
+            value = getattr(self, name)
+            if is_static or (name not in self._children and _is_fixed(value)):
+                fixed.append((name, Static(value)))
             else:
-                children.append((jax.tree_util.GetAttrKey(field.name), value))
-                names.append(field.name)
+                children.append((key, value))
+                names.append(name)
         return children, (tuple(names), tuple(fixed))
 
     @classmethod
@@ -136,6 +136,15 @@ class Node:
         node = copy.copy(self)
         node._set(**fields)
         return node
+
+
+@functools.lru_cache(maxsize=256)
+def _fields(cls: Any) -> list[tuple[str, Any, bool]]:
+    """Each field's name, its key, and whether it is declared static."""
+    return [
+        (field.name, jax.tree_util.GetAttrKey(field.name), field.metadata.get("static", False))
+        for field in dataclasses.fields(cls)
+    ]
 
 
 def _is_fixed(value: Any) -> bool:

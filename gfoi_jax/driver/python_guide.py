@@ -43,7 +43,7 @@ class PythonGuide:
         proposing = [index for index, advice in advices.items() if advice.proposes]
         for index in proposing:
             x[index, guide.ROW] = advices[index].proposal
-        points = self._layout.unravel(x)
+        points = self._layout.unravel(x) if proposing else reply.x
         outputs = self._calls(points, reply.noise_keys, size)
         with np.errstate(all="ignore"):
             told, pending = outputs.values.copy(), reply.pending
@@ -52,12 +52,14 @@ class PythonGuide:
                 proposed[index] = told[index, guide.ROW]
                 told[index] = guide.neutral(advices[index], told[index], size)
             if proposing:
+                # Narrow leaves have rounded the proposals.
+                x = self._layout.ravel(points)
                 pending = self._having_seen(pending, x[:, guide.ROW], proposed)
             reply = self._exchange.tell(pending, outputs._replace(values=told))
             if proposing:
                 info = guided.with_proposal(reply.record.info, proposed)
                 reply = reply._replace(record=reply.record._replace(info=info))
-            x, table = self._layout.ravel(points)[:, :size], as_table(outputs)[:, :size]
+            x, table = x[:, :size], as_table(outputs)[:, :size]
             return reply, [
                 self._judged(index, memory, advices.get(index), x[index], table[index])
                 for index, memory in enumerate(memories)

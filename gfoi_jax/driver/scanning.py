@@ -25,8 +25,8 @@ _REACH = 2.5
 
 def is_due(run: Snapshot) -> bool:
     memory = run.carry.memory
-    has_axes = memory is not None and not memory.archive.is_constrained
-    return has_axes and run.round == 0 and run.scan is None
+    is_free = memory is not None and not memory.archive.is_constrained
+    return is_free and run.round == 0 and run.scan is None
 
 
 @np.errstate(all="ignore")
@@ -46,13 +46,15 @@ def opened(run: Snapshot, starts: PyTree) -> Snapshot:
 @np.errstate(all="ignore")
 def scanned(run: Snapshot, evaluator: Evaluator, key: jax.Array) -> Stretch:
     """One batch of the run's scan. After the last, each search has ended as it had before."""
-    carry, size = jax.device_get(run.carry), run.step_cost // len(run.status)
+    run = run.fetched()
+    carry, size = run.carry, run.step_cost // len(run.status)
     layout = carry.state.params.space.layout
     x = arrays.over_rows(lambda s, seed: s.points(size, seed), run.scan, carry.key_data[:, -1])
 
     def finished(state: State, outputs: Outputs) -> Stretch:
-        scan = arrays.over_rows(Scan.told, run.scan, x, screened(*outputs)[0])
-        watch, info = probing.noted(carry.watch, state, outputs, run.rules, state.params.stds)
+        values, _ = screened(*outputs)
+        scan = arrays.over_rows(Scan.told, run.scan, x, values)
+        watch, info = probing.noted(carry.watch, state, values, run.rules, state.params.stds)
         is_back = scan.is_done.all() & ~is_decisive(watch.status)
         status = arrays.where(is_back, scan.ending, watch.status)
         new = carry._replace(state=state, watch=watch._replace(status=status))

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
+from gfoi_jax.core.arrays import library
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.driver.history import Log
 from gfoi_jax.driver.lockstep import Carry, Lockstep, Stretch, over_restarts
@@ -81,6 +82,11 @@ class Snapshot:
             pairs.append((self.earlier.value, self.earlier.violation))
         values, violations = np.concatenate(pairs, axis=1)
         return float(np.min(values, where=violations == 0, initial=np.inf))
+
+    def fetched(self) -> Self:
+        """With its carry on the host."""
+        is_there = library(self.carry) is np
+        return self if is_there else dataclasses.replace(self, carry=jax.device_get(self.carry))
 
     def after(self, stretch: Stretch) -> Self:
         """The run after a stretch's finished steps."""

@@ -37,8 +37,9 @@ def opened(run: Snapshot, starts: PyTree) -> Snapshot:
 @np.errstate(all="ignore")
 def probed(run: Snapshot, evaluator: Evaluator, key: jax.Array) -> Stretch:
     """One batch of the run's survey."""
+    run = run.fetched()
     assert run.survey is not None
-    carry, size = jax.device_get(run.carry), run.step_cost // len(run.status)
+    carry, size = run.carry, run.step_cost // len(run.status)
     axes = _axes(run, carry.state.params)
     probes = Probing.of(axes, run.survey, carry.watched, carry.key_data[:, -1], size)
 
@@ -57,8 +58,9 @@ def evaluated(
     points: Callable[[np.ndarray], PyTree],
     finished: Callable[[State, Outputs], Stretch],
 ) -> Stretch:
-    """Evaluate a batch that the host chose, whose `points` come some rows at a time."""
-    state, made = jax.device_get(run.carry.state), evaluator.num_made
+    """Evaluate a batch that the host chose, whose `points` come some rows at a time. The run's
+    carry is on the host."""
+    state, made = run.carry.state, evaluator.num_made
     size, blocks = run.step_cost // len(run.status), []
     if run.rules.noisy:
         (key,) = streams.keys(key, streams.SURVEY, 1)

@@ -67,19 +67,23 @@ class Probing(NamedTuple):
     ) -> tuple[Watched, Survey, Info]:
         """After the whole batch. The state must have `seen` all its points."""
         (values, violations), (state, watch, memory) = screened(*outputs), watched
-        if memory is not None and self.proposals is not None:
+
+        def surveyed() -> Memory:
+            assert memory is not None
+            assert self.proposals is not None
             x = self.axes.params.space.layout.ravel(self.points(np.arange(values.shape[-1])))
-            memory = _each(guide.surveyed, memory, x, as_table(outputs), self.proposals[1])
-        watch, info = noted(watch, state, outputs, rules, self.survey.stds)
+            return _each(guide.surveyed, memory, x, as_table(outputs), self.proposals[1])
+
+        # A check begins with an empty model.
+        memory = memory and arrays.where_needed(~self.survey.is_check, surveyed, memory)
+        watch, info = noted(watch, state, values, rules, self.survey.stds)
         survey = self.survey.told(values, violations, self.axes.limits)
         return Watched(state, watch, memory), survey, info
 
 
-def noted(
-    watch: Watch, state: State, outputs: Outputs, rules: Rules, stds: Any
-) -> tuple[Watch, Info]:
-    """What the rules and the history make of a batch that the family did not draw."""
-    values, _ = screened(*outputs)
+def noted(watch: Watch, state: State, values: Any, rules: Rules, stds: Any) -> tuple[Watch, Info]:
+    """What the rules and the history make of a batch that the family did not draw. Its
+    `values` are screened."""
     xp = library(values, watch)
     is_valid, least = values < np.inf, values.min(axis=-1)
     greatest = xp.where(is_valid, values, -np.inf).max(axis=-1)

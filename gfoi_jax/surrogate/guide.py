@@ -60,9 +60,12 @@ class Memory(NamedTuple):
     @classmethod
     def start(cls, x: Any, value: Any, num_constraints: int | None) -> Self:
         """For raveled points like `x`, and values like `value`."""
-        xp = library(x, value)
-        zero, count = xp.zeros((), value.dtype), xp.zeros((), np.int32)
-        archive = Archive.empty(x, value, num_constraints)
+        return cls._fresh(Archive.empty(x, value, num_constraints))
+
+    @classmethod
+    def _fresh(cls, archive: Archive) -> Self:
+        xp, shape = library(archive), archive.outputs.shape[:-2]
+        zero, count = xp.zeros(shape, archive.outputs.dtype), xp.zeros(shape, np.int32)
         return cls(archive, zero, zero, zero + _FIRST_REACH, count, count > 0, count, zero)
 
     def is_awake(self, is_patient: Any) -> Any:
@@ -76,13 +79,12 @@ class Memory(NamedTuple):
         """For the steps after a survey, which may have found the first scale. A check must not lean
         on what the search believed, so it forgets it all. It takes leading axes."""
         xp, (points, outputs) = library(self.reach, is_check), self.archive
-        zero, count = xp.zeros_like(self.reach), xp.zeros_like(self.credit)
-        outputs = xp.where(is_check[..., None, None], np.inf, outputs)
+        fresh = self._fresh(Archive(points, xp.where(is_check[..., None, None], np.inf, outputs)))
         has_won = self.has_won & ~is_check
-        credit = xp.where(has_won, _CREDIT, count)
-        slack = xp.where(is_found & ~is_check, _SLACK, zero)
-        return Memory(
-            Archive(points, outputs), zero, zero, zero + _FIRST_REACH, credit, has_won, count, slack
+        return fresh._replace(
+            has_won=has_won,
+            credit=xp.where(has_won, _CREDIT, fresh.credit),
+            slack=xp.where(is_found & ~is_check, _SLACK, fresh.slack),
         )
 
     def including(self, x: Any, outputs: Any, size: Any) -> "Memory":
@@ -130,7 +132,7 @@ def advise(memory: Memory, space: Space, cloud: Cloud) -> Advice:
     model = Model.fit(memory.archive, space, factor)
     free_steps = (model.is_sound * memory.free_steps).astype(np.int32)
     if memory.archive.is_constrained:
-        return Advice(model, cloud, free_steps, memory.has_won, cloud.centre, memory.reach)
+        return Advice(model, cloud, free_steps, xp.zeros((), bool), cloud.centre, memory.reach)
 
     bowl, unit = model.bowl(), math.sqrt(len(centre))
     step = bowl.least_within(unit * memory.reach)

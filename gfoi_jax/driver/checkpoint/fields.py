@@ -128,7 +128,7 @@ def _visited(run: Snapshot, at: Visit) -> Snapshot:
 
 def _course(course: Course, at: Visit) -> Course:
     names = ("scales", "legs", "widening", "claim", "assured", "verdict")
-    return Course(*_named("course", names, course, at))
+    return _named("course", names, course, at)
 
 
 def _survey(survey: Survey, at: Visit) -> Survey:
@@ -137,12 +137,12 @@ def _survey(survey: Survey, at: Visit) -> Survey:
         *("octaves", "one", "other", "passes", "cursor"),
         *("found", "tolerance", "zeros_tolerance", "is_coarse", "is_kinked", "is_done"),
     )
-    return jax.tree.unflatten(jax.tree.structure(survey), _named("survey", names, survey, at))
+    return _named("survey", names, survey, at)
 
 
 def _scan(scan: Scan, at: Visit) -> Scan:
     names = ("centre", "value", "lower", "upper", "places", "rises", "cursor", "ending", "is_done")
-    return Scan(*_named("scan", names, scan, at))
+    return _named("scan", names, scan, at)
 
 
 def _memory(memory: Memory, at: Visit) -> Memory:
@@ -150,12 +150,12 @@ def _memory(memory: Memory, at: Visit) -> Memory:
         *("points", "outputs", "agreement", "free_steps", "reach"),
         *("credit", "has_won", "doubt", "slack"),
     )
-    return jax.tree.unflatten(jax.tree.structure(memory), _named("model", names, memory, at))
+    return _named("model", names, memory, at)
 
 
-def _named(folder: str, names: tuple[str, ...], tree: PyTree, at: Visit) -> list[Any]:
+def _named(folder: str, names: tuple[str, ...], tree: PyTree, at: Visit) -> PyTree:
     leaves = zip(names, jax.tree.leaves(tree), strict=True)
-    return [at(f"{folder}/{name}", leaf) for name, leaf in leaves]
+    return jax.tree.unflatten(jax.tree.structure(tree), [at(f"{folder}/{n}", a) for n, a in leaves])
 
 
 def _state(state: State, at: Visit) -> State:

@@ -49,7 +49,7 @@ def renamed(arrays: Arrays, blank: Snapshot) -> Arrays:
         return [a for name, a in arrays.items() if re.match(rf"{prefix}($|[/#])", name)]
 
     def find(name: str) -> np.ndarray:
-        if name.startswith(("course/", "model/", "stopping/band", "stopping/is_patient")):
+        if name.startswith(("course/", "stopping/band", "stopping/is_patient")):
             return fresh[name]
         if name in _NAMES:
             return arrays[_NAMES[name]]
@@ -64,7 +64,7 @@ def renamed(arrays: Arrays, blank: Snapshot) -> Arrays:
         return arrays[f"{part}/{_OF_A_GAUSSIAN.get(last, last)}"]
 
     best_x = _unpacked(leaves("carry/state/best_packed"), blank)
-    found = {name: find(name) for name in fresh}
+    found = {name: find(name) for name in fresh if not name.startswith("model/")}
     if "course/assured" in found and "earlier/value" in found:
         # The rounds that are over cannot be checked any more, so their statuses stand.
         is_answer = (found["earlier/violation"] == 0) & is_settled(found["earlier/status"])
