@@ -130,28 +130,23 @@ def curves(method, size, options):
     cases, rows = list(itertools.product(seeds, options.instances, functions)), []
     for seed, instance, function in tqdm(cases, desc=f"{method}, d={size}", disable=None):
         case = (method, size, seed, function, instance, budget)
-        path = options.output / "bbob" / f"{'-'.join(map(str, case))}.npy"
-        if not (options.reuse and path.exists()):
-            np.save(path, first_met(*case))
-        rows.append(np.load(path))
+        rows.append(harness.kept(options, "bbob", case, first_met, *case))
     budgets = np.geomspace(10 * size, budget, 60).round()
     met = np.reshape(rows, (len(seeds), -1, len(functions), len(TARGETS), 1)) <= budgets
     return budgets, met.mean(axis=(1, 3))
 
 
 def main() -> None:
-    parser = harness.parser(__doc__)
+    parser = harness.parser(__doc__, reuse=True)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--dimensions", nargs="+", type=int, default=[5, 10, 20])
     parser.add_argument("--instances", nargs="+", type=int, default=[1, 2, 3])
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
-    parser.add_argument("--reuse", action="store_true", help="read results that are already there")
     options = parser.parse_args()
     if options.quick:
         options.dimensions, options.instances, options.seeds = [5], [1], [0]
     jax.config.update("jax_enable_x64", True)
     harness.print_setup("cma", "evosax", "scipy", "coco-experiment")
-    (options.output / "bbob").mkdir(parents=True, exist_ok=True)
 
     figure, axes = plt.subplots(
         1,

@@ -22,6 +22,10 @@ def goal(problem):
     return problem.optimum + 1e-6 * abs(problem.optimum)
 
 
+def start(problem, seed):
+    return np.random.default_rng(seed).uniform(problem.lower, problem.upper)
+
+
 class Referee:
     """Counts a peer's candidates by its calls of the constraints, and ends its run."""
 
@@ -95,16 +99,11 @@ def main() -> None:
     rows, totals = [], dict.fromkeys(options.methods, 0)
     for name in names:
         problem = PROBLEMS[name]
-        starts = [
-            np.random.default_rng(seed).uniform(problem.lower, problem.upper) for seed in seeds
-        ]
         size = len(problem.lower)
         rows.append([name, str(size)])
         for method in options.methods:
             budget = (50 if options.quick else 2_000) * size
-            costs = [
-                METHODS[method](problem, *run, budget) for run in zip(starts, seeds, strict=True)
-            ]
+            costs = [METHODS[method](problem, start(problem, s), s, budget) for s in seeds]
             solved = [cost for cost in costs if cost < np.inf]
             totals[method] += len(solved)
             rows[-1].append(f"{len(solved)} ({np.median(solved):,.0f})" if solved else "0")

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 
 class Timing(NamedTuple):
@@ -21,12 +22,29 @@ class Timing(NamedTuple):
     compile: float
 
 
-def parser(description: str | None) -> argparse.ArgumentParser:
-    """The options that every benchmark has."""
+def parser(description: str | None, reuse: bool = False) -> argparse.ArgumentParser:
+    """The options that every benchmark has, and with `reuse` the one that `kept` reads."""
     options = argparse.ArgumentParser(description=description)
     options.add_argument("--quick", action="store_true", help="tiny sizes: only check that it runs")
     options.add_argument("--output", type=Path, default=Path("results"), help="folder for figures")
+    if reuse:
+        options.add_argument("--reuse", action="store_true", help="read results that are there")
     return options
+
+
+def kept(
+    options: argparse.Namespace,
+    folder: str,
+    case: Iterable[Any],
+    run: Callable[..., Any],
+    *args: Any,
+) -> np.ndarray:
+    """`run(*args)`, saved under the case's name. With `--reuse`, a saved result stands in."""
+    path = options.output / folder / f"{'-'.join(map(str, case))}.npy"
+    if not (options.reuse and path.exists()):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        np.save(path, run(*args))
+    return np.load(path)
 
 
 def print_setup(*packages: str) -> None:

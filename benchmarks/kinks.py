@@ -17,31 +17,31 @@ from benchmarks import harness, matrices
 MAX_ERROR = 1e-4
 
 
-def relative_error(found, goal):
-    return np.linalg.norm(found - goal) / np.linalg.norm(goal)
-
-
-def on_a_factor(method, seed):
+def on_a_factor(seed):
+    """The loss, its start and arguments, and what measures an answer's error."""
     goal = matrices.random_goal(seed)
-    x, *rest = method(matrices.factor_distance, matrices.IDENTITY, (goal,), seed)
-    return relative_error(matrices.from_factor(x), goal), *rest
+
+    def error(x):
+        return matrices.relative_error(matrices.from_factor(x), goal)
+
+    return matrices.factor_distance, matrices.IDENTITY, (goal,), error
 
 
 def rotated_distance(x, matrix, goal):
     return abs(matrix @ (x - goal)).sum()
 
 
-def rotated(method, seed, size=30):
+def rotated(seed, size=30):
     basis = stats.special_ortho_group.rvs(size, random_state=seed)
     goal = np.random.default_rng(seed).normal(size=size)
     args = np.geomspace(1, 30, size)[:, None] * basis, goal
-    x, *rest = method(rotated_distance, np.zeros(size), args, seed)
-    return relative_error(x, goal), *rest
+    return rotated_distance, np.zeros(size), args, lambda x: matrices.relative_error(x, goal)
 
 
-def ours(fun, x0, args, seed):
+def ours(problem, seed):
+    fun, x0, args, error = problem(seed)
     result = gfoi.minimize(fun, x0, args, key=seed)
-    return result.x, result.success, result.nfev
+    return error(result.x), result.success, result.nfev
 
 
 def in_float64(*inputs):
@@ -61,7 +61,7 @@ def main() -> None:
         seeds, cases = range(1), cases[:1]
     for problem, method in cases:
         errors, successes, evals = np.transpose(
-            [PROBLEMS[problem](METHODS[method], s) for s in seeds]
+            [METHODS[method](PROBLEMS[problem], s) for s in seeds]
         )
         is_solved, successes = errors < MAX_ERROR, successes > 0
         counts = [flags.sum() for flags in (is_solved, successes, successes & ~is_solved)]

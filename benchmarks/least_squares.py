@@ -96,6 +96,8 @@ METHODS = {
         "Nelder-Mead", lambda n: {"maxfev": n, "xatol": 1e-12, "fatol": 1e-14}
     ),
     "BFGS": from_scipy("BFGS", lambda n: {"maxiter": n, "gtol": 1e-10}),
+    "SLSQP": from_scipy("SLSQP", lambda n: {"maxiter": n, "ftol": 1e-16}),
+    "COBYQA": from_scipy("COBYQA", lambda n: {"maxfev": n, "maxiter": n, "final_tr_radius": 1e-12}),
 }
 
 

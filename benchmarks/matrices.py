@@ -30,6 +30,10 @@ def distance(matrix, goal):
     return abs(matrix - goal).sum()
 
 
+def relative_error(found, goal):
+    return np.linalg.norm(found - goal) / np.linalg.norm(goal)
+
+
 def from_factor(vector):
     factor = (vector @ PLACES).reshape(SIZE, SIZE)
     return factor @ factor.T
@@ -62,7 +66,7 @@ def accuracy(method, seeds, budget):
     for seed in seeds:
         goal, found = random_goal(seed), []
         seconds.append(harness.seconds(lambda: found.extend(method(goal, seed, budget))))  # noqa: B023
-        errors.append(np.linalg.norm(found[0] - goal) / np.linalg.norm(goal))
+        errors.append(relative_error(found[0], goal))
         counts.append(found[1])
     return [harness.spread(errors, ".1e"), f"{np.median(counts):,.0f}", f"{np.median(seconds):.2f}"]
 

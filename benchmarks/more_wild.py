@@ -5,12 +5,13 @@ of (problem, τ) pairs met, for τ = 1e-1, 1e-3, 1e-5 and 1e-7, averaged over 60
 from d + 1 up. In other units, each coordinate that starts away from 0 is multiplied by a power of
 ten from −12 to 12, and the loss by one from −30 to 30. The problems are optimagic's.
 
-Results are kept in the output folder, for `--reuse`.
+The figure is the data profile: that share at each budget. Results are kept
+in the output folder, for `--reuse`.
 """
 
 import dataclasses
-import itertools
 
+import matplotlib.pyplot as plt
 import numpy as np
 import optimagic
 
@@ -35,41 +36,57 @@ def in_other_units(problem, rng):
     return dataclasses.replace(problem, units=units, factor=10.0 ** rng.integers(-30, 31))
 
 
+def budgets(evals_per_point):
+    """In units of d + 1 evaluations."""
+    return np.geomspace(1, evals_per_point, 60)
+
+
 def scores(method, problem, seed, evals_per_point):
-    """Whether τ = 1e-5 was met, the area, whether success was reported, and whether falsely."""
+    """Whether success was reported, whether falsely, and whether each budget met each τ."""
     points = len(problem.start) + 1
     run = least_squares.run(method, problem, seed, evals_per_point * points)
     levels = problem.least + TOLERANCES * (problem.value(problem.start) - problem.least)
-    budgets = np.geomspace(points, evals_per_point * points, 60).round().astype(int)
-    best = np.minimum.accumulate(run.values)[np.minimum(budgets, len(run.values)) - 1]
-    met = best[:, None] <= levels
-    return met[-1, 2], met.mean(), run.success, least_squares.is_false(problem, run)
+    evals = (points * budgets(evals_per_point)).round().astype(int)
+    best = np.minimum.accumulate(run.values)[np.minimum(evals, len(run.values)) - 1]
+    return run.success, least_squares.is_false(problem, run), *(best[:, None] <= levels).flat
+
+
+def table(options, method, units, published, evals):
+    """The `scores` of every seed and problem. SciPy's methods draw nothing, but the units do."""
+    for seed in options.seeds:
+        rng = np.random.default_rng(seed)
+        for problem in published:
+            own = seed if units == "other units" or method in ("gfoi-jax", "pycma") else 0
+            problem = in_other_units(problem, rng) if units == "other units" else problem
+            case = (method, units, own, problem.name, evals)
+            yield harness.kept(options, "more_wild", case, scores, method, problem, own, evals)
 
 
 def main() -> None:
-    parser = harness.parser(__doc__)
+    parser = harness.parser(__doc__, reuse=True)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
-    parser.add_argument("--reuse", action="store_true", help="read results that are already there")
     options = parser.parse_args()
     harness.print_setup("cma", "scipy", "optimagic")
     published, evals = problems(), EVALS_PER_POINT
     if options.quick:
         published, evals, options.seeds = published[:1], 20, [0]
-    (folder := options.output / "more_wild").mkdir(parents=True, exist_ok=True)
 
+    figure, axes = plt.subplots(1, 2, figsize=(9, 3.8), sharey=True, layout="constrained")
     rows = []
-    for units, method in itertools.product(("as published", "other units"), options.methods):
-        table = []
-        for seed in options.seeds:
-            rng, path = np.random.default_rng(seed), folder / f"{method}-{units}-{seed}-{evals}.npy"
-            cases = [in_other_units(p, rng) if units == "other units" else p for p in published]
-            if not (options.reuse and path.exists()):
-                np.save(path, [scores(method, problem, seed, evals) for problem in cases])
-            table.extend(np.load(path))
-        met, area, successes, false = np.transpose(table)
-        counts = [f"{column.sum():.0f} of {len(table)}" for column in (successes, false)]
-        rows.append([units, method, f"{met.mean():.3f}", f"{area.mean():.3f}", *counts])
+    for units, ax in zip(("as published", "other units"), axes, strict=True):
+        for method in options.methods:
+            runs = np.array([*table(options, method, units, published, evals)])
+            met = runs[:, 2:].reshape(len(runs), -1, len(TOLERANCES))
+            ax.semilogx(budgets(evals), met.mean(axis=(0, 2)), label=method)
+            counts = [f"{column.sum()} of {len(runs)}" for column in runs.T[:2]]
+            rows.append(
+                [units, method, f"{met[:, -1, 2].mean():.3f}", f"{met.mean():.3f}", *counts]
+            )
+        ax.set(title=f"Moré and Wild, {units}", xlabel="evaluations over d + 1")
+    axes[0].set_ylabel("share of (problem, τ) pairs met")
+    axes[0].legend()
+    figure.savefig(options.output / "more_wild.png", dpi=90)
     harness.print_table(["units", "method", "met 1e-5", "area", "successes", "false ones"], rows)
 
 
