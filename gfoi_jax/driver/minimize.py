@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 
 from gfoi_jax.core import checks
 from gfoi_jax.core.pytree import PyTree
+from gfoi_jax.core.strictness import exempt
 from gfoi_jax.driver import trust
 from gfoi_jax.driver.checkpoint import Checkpoint
 from gfoi_jax.driver.compiled_steps import CompiledSteps
@@ -31,6 +32,7 @@ from gfoi_jax.step.problem import Problem
 
 
 @checks.lists_options
+@exempt
 def minimize(
     fun: Callable[..., Any],
     x0: PyTree,

@@ -9,6 +9,7 @@ from jax.sharding import Mesh
 
 from gfoi_jax.core import checks, devices, programs
 from gfoi_jax.core.pytree import PyTree, Static
+from gfoi_jax.core.strictness import exempt
 from gfoi_jax.families.base import Family
 from gfoi_jax.families.tilt import Scaling
 from gfoi_jax.solver import streams, verdict
@@ -47,6 +48,7 @@ class Solution(NamedTuple):
 
 
 @checks.lists_options
+@exempt
 def solve(
     fun: Callable[..., Any],
     x0: PyTree,

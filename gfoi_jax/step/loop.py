@@ -19,7 +19,8 @@ def step_keys(key: jax.Array, count: jax.Array, num_steps: int) -> jax.Array:
 
 def at(keys: jax.Array, index: jax.Array) -> jax.Array:
     """`keys[index]`, without the checks that would lengthen a loop's body."""
-    return jax.lax.dynamic_index_in_dim(keys, index, keepdims=False)
+    # JAX's check for reused keys cannot tell that each turn of a loop takes another.
+    return jax.lax.dynamic_index_in_dim(jax.random.clone(keys), index, keepdims=False)
 
 
 def iterate(

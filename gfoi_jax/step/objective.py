@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gfoi_jax.core import strictness
 from gfoi_jax.core.pytree import Node, PyTree, release, static
 
 
@@ -41,7 +42,7 @@ class Objective(Node):
         """Call each function once: on a stack if they are vectorized, and otherwise on a point."""
         if self.fun is None:
             raise ValueError("fun is None, so there is nothing to evaluate: use ask and tell.")
-        value = release(self.fun)(x, *(noise_key,) * self.noisy, *release(self.args))
+        value = _called(self.fun, x, (*(noise_key,) * self.noisy, *self.args))
         return Outputs(jnp.asarray(as_values(value, self._leading(x))), self._constrain_once(x))
 
     def constrain(self, x: PyTree) -> jax.Array | None:
@@ -55,7 +56,7 @@ class Objective(Node):
     def _constrain_once(self, x: PyTree) -> jax.Array | None:
         if self.constraints is None:
             return None
-        rows = release(self.constraints)(x, *release(self.args))
+        rows = _called(self.constraints, x, self.args)
         return jnp.asarray(as_rows(rows, self._leading(x)))
 
     def _leading(self, x: PyTree) -> tuple[int, ...]:
@@ -63,6 +64,17 @@ class Objective(Node):
 
     def _over_stack(self, function: Callable[[PyTree], PyTree], x: PyTree) -> PyTree:
         return function(x) if self.vectorized else jax.vmap(function)(x)
+
+
+def _called(function: Any, x: PyTree, args: tuple[Any, ...]) -> Any:
+    """All chunks share the keys on purpose, and a clone tells JAX so."""
+
+    def cloned(leaf: Any) -> Any:
+        is_key = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        return jax.random.clone(leaf) if is_key else leaf
+
+    with strictness.users().applied():
+        return release(function)(x, *release(jax.tree.map(cloned, args)))
 
 
 @jax.jit

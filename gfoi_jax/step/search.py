@@ -14,6 +14,7 @@ from jax.sharding import Mesh
 
 from gfoi_jax.core import checks, devices
 from gfoi_jax.core.pytree import Node, PyTree, hold, static
+from gfoi_jax.core.strictness import exempt
 from gfoi_jax.families.base import Family
 from gfoi_jax.families.gaussian import Gaussian
 from gfoi_jax.families.tilt import Scaling
@@ -86,6 +87,7 @@ class Search(Node):
             if not jax.tree_util.all_leaves([function := getattr(self, name)]):
                 self._set(**{name: hold(function)})
 
+    @exempt
     def init(self, x0: PyTree) -> State:
         """The state before the first step. `x0` is a scalar, an array or any pytree."""
         register_with_flax()
@@ -94,10 +96,12 @@ class Search(Node):
         return stepper.init(start, objective.count_constraints(stepper, start))
 
     @jax.jit
+    @exempt
     def step(self, state: State, key: jax.Array) -> tuple[State, Info]:
         """Take one step: `ask`, evaluate, `tell`."""
         return devices.on_each(self.mesh, type(self)._step, self, state, _one_key(state, key))
 
+    @exempt
     def run(self, state: State, key: jax.Array, num_steps: int) -> tuple[State, Info]:
         """Take `num_steps` steps in one compiled loop, and stack their infos.
 
@@ -106,11 +110,13 @@ class Search(Node):
         """
         return self._run(state, _one_key(state, key), checks.integer("num_steps", num_steps, 0))
 
+    @exempt
     def ask(self, state: State, key: jax.Array) -> Batch:
         """Draw a step's candidates, to be evaluated by the caller."""
         batch = self._single_batch_stepper().ask(state, _one_key(state, key))
         return batch._replace(marks=order.marks(batch.x))
 
+    @exempt
     def tell(self, state: State, batch: Batch, values: Any) -> tuple[State, Info]:
         """Finish a step, given a value for each candidate of the batch that `ask` drew."""
         stepper = self._single_batch_stepper()
