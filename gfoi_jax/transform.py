@@ -12,10 +12,10 @@ from jax.sharding import Mesh
 
 from gfoi_jax.core import checks
 from gfoi_jax.core.pytree import PyTree
-from gfoi_jax.families.kernels import GaussianKernel
 from gfoi_jax.families.schedules import Gamma
 from gfoi_jax.families.tilt import Scaling
-from gfoi_jax.smoothing.estimate import estimate
+from gfoi_jax.smoothing.estimate import check_rank, estimate
+from gfoi_jax.smoothing.kernels import GaussianKernel
 from gfoi_jax.step.state import Info
 from gfoi_jax.step.stepper import Stepper
 
@@ -54,6 +54,7 @@ def smoothed_gradient(
     add_to_updates: bool = False,
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
+    rank: int | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Replace the incoming updates, which may be None, with an estimate of ∇l_γ(params).
 
@@ -71,6 +72,9 @@ def smoothed_gradient(
             Leaves where it is False are not perturbed, and their estimate is zero.
         add_to_updates: Add the estimate to the incoming updates, for a loss with a differentiable
             part.
+        rank: Perturb each matrix by √γ·A·Bᵀ/√rank, for thin normal A and B, and never form the
+            sum. A network's update then costs little more than its forward passes. Each entry still
+            has variance γ, but the law is not Gaussian.
 
     Examples:
         >>> import optax
@@ -96,12 +100,14 @@ def smoothed_gradient(
         mesh=mesh,
     ).checked()
     checks.one_of("add_to_updates", add_to_updates, (True, False))
-    root, default_fn = checks.as_key(key, allow_seed=True), value_fn
+    root, default_fn, rank = checks.as_key(key, allow_seed=True), value_fn, check_rank(rank)
 
     def init(params: optax.Params) -> SmoothedGradientState:
         _refuse_masked(params)
         info = Info.zeros()._replace(scale=jnp.ones((), float))
-        return SmoothedGradientState(jnp.zeros((), jnp.int32), jax.random.key_data(root), info)
+        # A copy, since the caller may donate the state.
+        words = jax.random.key_data(root).copy()
+        return SmoothedGradientState(jnp.zeros((), jnp.int32), words, info)
 
     def update(
         updates: optax.Updates | None,
@@ -122,6 +128,7 @@ def smoothed_gradient(
         key = jax.random.wrap_key_data(state.key, impl=jax.random.key_impl(root))
         _, grad, info = estimate(
             stepper,
+            rank,
             loss,
             (params, (), _named_by(loss, extra_args)),
             jax.random.fold_in(key, state.count),
@@ -150,6 +157,7 @@ def optimizer(
     add_to_updates: bool = False,
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
+    rank: int | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """The paper's algorithm, θ ← θ − γ·∇l_γ(θ): `smoothed_gradient`, then `optax.sgd(gamma)`.
 

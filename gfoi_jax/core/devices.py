@@ -49,16 +49,39 @@ def on_each(mesh: Mesh | None, function: Callable[..., PyTree], *args: PyTree) -
     return mapped(*jax.tree.map(gathered, args))
 
 
-def placed_by_compiler(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
+def placed_by_compiler(
+    function: Callable[..., PyTree], *args: PyTree, out: PyTree = None
+) -> PyTree:
     """`function(*args)`, with a mesh's `Explicit` axes taken as `Auto`.
 
-    Along those, JAX asks of every gather where its result should lie. The results come out whole,
-    but for the axis of a `vmap`, which stays sharded as it was.
+    Along those, JAX asks of every gather where its result should lie. Unless `out` has their specs,
+    the results come out whole, but for the axis of a `vmap`, which stays sharded as it was.
     """
     with _where_they_lie(args):
         if not jax.sharding.get_abstract_mesh().explicit_axes:
             return function(*args)
-        return jax.sharding.auto_axes(function, out_sharding=PartitionSpec())(*args)
+        return jax.sharding.auto_axes(function, out_sharding=out or PartitionSpec())(*args)
+
+
+def is_on_mesh(tree: PyTree) -> bool:
+    """Whether any of these JAX arrays may be sharded."""
+    return any(mesh.explicit_axes or mesh.auto_axes for mesh in _meshes(tree))
+
+
+def is_explicit(tree: PyTree) -> bool:
+    """Whether any of these JAX arrays lies on a mesh with `Explicit` axes."""
+    return any(mesh.explicit_axes for mesh in _meshes(tree))
+
+
+def sharded_like(array: jax.Array, like: jax.Array, always: jax.Array) -> jax.Array:
+    """`array`, lying where `like` does. `always` is True, but not to the compiler's knowledge.
+
+    Along `Auto` axes a sharding cannot be read. The compiler gives it to what seems to use `like`.
+    """
+    sharding = jax.typeof(like).sharding
+    if sharding.mesh.explicit_axes:
+        array = jax.reshard(array, sharding)
+    return jnp.where(always, array, like) if sharding.mesh.auto_axes else array
 
 
 def index(mesh: Mesh) -> jax.Array:
@@ -89,6 +112,10 @@ def joined(mesh: Mesh, size: int, tree: PyTree, axis: int = 0) -> PyTree:
 def summed(mesh: Mesh, tree: PyTree) -> PyTree:
     """The sum over all devices, in each leaf's own dtype."""
     return jax.tree.map(lambda a, b: a.astype(b.dtype), jax.lax.psum(tree, mesh.axis_names), tree)
+
+
+def _meshes(tree: PyTree) -> list[Any]:
+    return [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree)]
 
 
 def _where_they_lie(args: PyTree) -> contextlib.AbstractContextManager[Any]:

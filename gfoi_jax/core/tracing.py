@@ -18,7 +18,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from gfoi_jax.core.pytree import Node, PyTree, Static, static
 
 # Primitives that only call a body, and the parameter that holds it. No derivative is taken here.
-_CALLS = {
+CALLS = {
     "jit": "jaxpr",
     "remat2": "jaxpr",
     "closed_call": "call_jaxpr",
@@ -100,13 +100,20 @@ def trace(
     return Traced(list(listing.operands.values()), computation), shapes
 
 
-def _run(instructions: list[Instruction], slots: dict[int, Any], has_moved: bool) -> None:
-    """Fill in the slots. If it `has_moved`, the mesh's axes are not those that the trace saw."""
+def bind(
+    primitive: Any, params: dict[str, Any], context: Any, inputs: Sequence[Any], has_moved: bool
+) -> Any:
+    """Apply an equation. If it `has_moved`, the mesh's axes are not those that the trace saw."""
     mesh = jax.sharding.get_abstract_mesh()
+    params = {name: _moved(value) for name, value in params.items()} if has_moved else params
+    with context.manager, jax.sharding.use_abstract_mesh(mesh):
+        return primitive.bind(*inputs, **primitive.get_bind_params(params))
+
+
+def _run(instructions: list[Instruction], slots: dict[int, Any], has_moved: bool) -> None:
+    """Fill in the slots."""
     for primitive, params, context, reads, writes in instructions:
-        params = {name: _moved(value) for name, value in params.items()} if has_moved else params
-        with context.manager, jax.sharding.use_abstract_mesh(mesh):
-            made = primitive.bind(*map(slots.get, reads), **primitive.get_bind_params(params))
+        made = bind(primitive, params, context, [*map(slots.get, reads)], has_moved)
         slots.update(zip(writes, made if primitive.multiple_results else [made], strict=True))
 
 
@@ -150,7 +157,7 @@ class _Listing:
 
     def add(self, body: Any, inputs: Sequence[int]) -> list[int]:
         """Append a jaxpr's equations, and give the slots of its results."""
-        jaxpr, consts = _opened(body)
+        jaxpr, consts = opened(body)
         slots = dict(zip(jaxpr.invars, inputs, strict=True))
         slots |= {v: self.operand(c, v.aval) for v, c in zip(jaxpr.constvars, consts, strict=True)}
 
@@ -165,7 +172,7 @@ class _Listing:
         for eqn in jaxpr.eqns:
             reads = tuple(map(read, eqn.invars))
             if _is_worth_opening(eqn):
-                writes = tuple(self.add(eqn.params[_CALLS[eqn.primitive.name]], reads))
+                writes = tuple(self.add(eqn.params[CALLS[eqn.primitive.name]], reads))
             else:
                 writes = tuple(self.new_slot() for _ in eqn.outvars)
                 self.instructions += [
@@ -213,7 +220,7 @@ class _Summary:
         return Static(value)
 
     def _of_jaxpr(self, body: Any) -> Hashable:
-        jaxpr, consts = _opened(body)
+        jaxpr, consts = opened(body)
         self.refers_to_user |= bool(consts)
         numbers: dict[Any, int] = {}
 
@@ -235,26 +242,27 @@ def _essence(operation: JaxprEqn | Instruction) -> dict[str, Any]:
     params, name = operation.params, operation.primitive.name
     if name == "jit":
         return params | {"name": None}
-    return {"body": params[_CALLS[name]]} if name in _CALLS else params
+    return {"body": params[CALLS[name]]} if name in CALLS else params
 
 
 def _is_worth_opening(eqn: JaxprEqn) -> bool:
     """A `jit` that holds no data stays whole, so that it is lowered once however often it runs."""
     name = eqn.primitive.name
-    return name in _CALLS and (name != "jit" or _holds_data(eqn.params["jaxpr"]))
+    return name in CALLS and (name != "jit" or _holds_data(eqn.params["jaxpr"]))
 
 
 def _holds_data(body: Any) -> bool:
-    jaxpr, consts = _opened(body)
-    calls = (eqn for eqn in jaxpr.eqns if eqn.primitive.name in _CALLS)
-    return bool(consts) or any(_holds_data(e.params[_CALLS[e.primitive.name]]) for e in calls)
+    jaxpr, consts = opened(body)
+    calls = (eqn for eqn in jaxpr.eqns if eqn.primitive.name in CALLS)
+    return bool(consts) or any(_holds_data(e.params[CALLS[e.primitive.name]]) for e in calls)
 
 
 def _bodies(values: tuple[Any, ...]) -> Iterator[bool]:
     return (isinstance(value, Jaxpr | ClosedJaxpr) for value in values)
 
 
-def _opened(body: Any) -> tuple[Any, Sequence[Any]]:
+def opened(body: Any) -> tuple[Any, Sequence[Any]]:
+    """A body's jaxpr and constants."""
     return (body.jaxpr, body.consts) if isinstance(body, ClosedJaxpr) else (body, ())
 
 

@@ -74,6 +74,10 @@ class Family(Node, abc.ABC):
         layout = Layout.of(params.mean)
         return jax.ShapeDtypeStruct((sum(layout.sizes),), layout.dtype)
 
+    def variate_blocks(self, params: Any) -> tuple[tuple[int, ...], ...] | None:
+        """The shapes of the arrays that make up that vector, if it should never be formed."""
+        return None
+
     def default_num_samples(self, params: Any) -> int:
         """The number of candidates that `Search(num_samples=None)` stands for."""
         return 128
@@ -116,7 +120,10 @@ class Family(Node, abc.ABC):
         return jnp.linalg.norm(layout.ravel(new.mean) - layout.ravel(old.mean))
 
     def mode(self, params: Any) -> PyTree:
-        """The point of the domain that stands for the distribution."""
+        """The point of the domain that stands for the distribution.
+
+        If it is empty, the state keeps no best point.
+        """
         return params.mean
 
     def relaunched(self, params: Any, last: Any, rng: np.random.Generator | None) -> Any:

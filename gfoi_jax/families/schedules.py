@@ -41,15 +41,18 @@ def power_schedule(scale: ArrayLike, beta: ArrayLike) -> PowerSchedule:
     )
 
 
-def check_gamma(gamma: Gamma) -> Gamma:
-    """Check a number, or the first value of a schedule."""
+def check_gamma(gamma: Gamma, may_rest: bool = False) -> Gamma:
+    """Check a number, or the first value of a schedule.
+
+    If it `may_rest`, a schedule may give 0, and so may a JAX array, which is a schedule's value.
+    """
     if isinstance(gamma, PowerSchedule):
         return gamma
     if callable(gamma):
         with jax.ensure_compile_time_eval():
-            checks.positive("gamma(0)", gamma(jnp.zeros((), jnp.int32)))
+            checks.positive("gamma(0)", gamma(jnp.zeros((), jnp.int32)), or_zero=may_rest)
         return gamma
-    return checks.positive("gamma", gamma)
+    return checks.positive("gamma", gamma, or_zero=may_rest and isinstance(gamma, jax.Array))
 
 
 def gamma_at(gamma: Gamma, count: jax.Array) -> jax.Array:

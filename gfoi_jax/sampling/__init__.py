@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 
+from gfoi_jax.sampling.blocks import Blocks
 from gfoi_jax.sampling.frames import Frame, LadderFrame
 from gfoi_jax.sampling.ladder import Ladder
 from gfoi_jax.sampling.point_sets import MonteCarlo, PointSet, Request, Sobol, Widened
@@ -17,6 +18,8 @@ __all__ = ["SAMPLERS", "Ladder", "PointSet", "Points", "Request", "draw"]
 def draw(sampler: str, key: jax.Array, request: Request, has_short_words: bool = False) -> PointSet:
     """A step's points. With short words, random ones are made in float32 and then widened."""
     kind, variates = point_set_type(sampler, request), request.variates
+    if request.blocks is not None:
+        return Blocks.of(kind, key, request)
     if not has_short_words or variates.dtype == np.float32 or kind is Quadrature:
         return kind.draw(key, request)
     short = kind.draw(key, request._replace(variates=variates.update(dtype=np.float32)))

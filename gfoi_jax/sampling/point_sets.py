@@ -16,7 +16,8 @@ from gfoi_jax.core.pytree import Node, static
 from gfoi_jax.sampling import sobol
 from gfoi_jax.sampling.ladder import Ladder
 from gfoi_jax.sampling.points import Points
-from gfoi_jax.sampling.words import sign_bit, word_dtype
+from gfoi_jax.sampling.window import THREEFRY, Window, random_words
+from gfoi_jax.sampling.words import sign_bit
 
 # Among more columns than this, a few that are alike do no harm, and the sort would be slow.
 _MAX_SHUFFLED = 1_024
@@ -38,6 +39,8 @@ class Request(NamedTuple):
         turned_apart: Whether even directions matter more than exactly normal rows.
         outcomes: Gives `Family.outcomes`.
         ladder: If the number of rows is only a capacity, how many of them are in use.
+        blocks: The shapes of the arrays that a row should come in, or None for one vector.
+        window: If `variates` is one of those arrays, where it lies in the row.
     """
 
     variates: jax.ShapeDtypeStruct
@@ -48,6 +51,8 @@ class Request(NamedTuple):
     turned_apart: bool = False
     outcomes: Callable[[], list[jax.Array | None]] = list
     ladder: Ladder | None = None
+    blocks: tuple[tuple[int, ...], ...] | None = None
+    window: Window | None = None
 
 
 class PointSet(Node, abc.ABC):
@@ -96,42 +101,49 @@ class RandomSet(PointSet):
 class MonteCarlo(RandomSet):
     """Independent rows, or independent pairs."""
 
+    window: Window | None = static(default=None)
+
     @classmethod
     def draw(cls, key: jax.Array, request: Request) -> Self:
-        return cls(key, cls.size(request), request.antithetic, request.variates)
+        if jax.random.key_impl(key) != THREEFRY:
+            # Under `vmap`, what an `rbg` key gives for a row depends on the other rows.
+            key = jax.random.wrap_key_data(jax.random.bits(key, (2,), np.uint32), impl=THREEFRY)
+        return cls(key, cls.size(request), request.antithetic, request.variates, request.window)
 
     def _words(self, start: int | jax.Array, count: int, stride: int) -> jax.Array:
         def row(index: jax.Array) -> jax.Array:
-            key = jax.random.fold_in(self.seed, index)
-            return jax.random.bits(key, self.variates.shape, word_dtype(self.variates.dtype))
+            pair, side = jnp.divmod(index, 1 + self.antithetic)
+            words = random_words(jax.random.fold_in(self.seed, pair), self.variates, self.window)
+            return words ^ (side.astype(words.dtype) * sign_bit(words.dtype))
 
-        indices = start + stride * jnp.arange(count, dtype=jnp.int32)
-        if not self.antithetic:
-            return jax.vmap(row)(indices)
-        words = jax.vmap(row)(indices // 2)
-        return words ^ ((indices % 2).astype(words.dtype) * sign_bit(words.dtype))[:, None]
+        return jax.vmap(row)(start + stride * jnp.arange(count, dtype=jnp.int32))
 
 
 class Sobol(RandomSet):
     """Sobol points under a random digital shift, which takes d random words and not N·d."""
 
     order: jax.Array | None
+    window: Window | None = static(default=None)
 
     @classmethod
     def draw(cls, key: jax.Array, request: Request) -> Self:
-        size, order = request.variates.size, None
-        shuffled = request.shuffled and size <= _MAX_SHUFFLED
-        words = jax.random.bits(key, ((1 + shuffled) * size,), word_dtype(request.variates.dtype))
-        if shuffled:
-            order = _permutation(words[size:].astype(jnp.uint32))
-        return cls(words[:size], cls.size(request), request.antithetic, request.variates, order)
+        variates, size, order = request.variates, request.variates.size, None
+        if request.shuffled and size <= _MAX_SHUFFLED:
+            words = random_words(key, variates.update(shape=(2 * size,)), None)
+            shift, order = words[:size], _permutation(words[size:].astype(jnp.uint32))
+        else:
+            shift = random_words(key, variates, request.window)
+        return cls(shift, cls.size(request), request.antithetic, variates, order, request.window)
 
     def _words(self, start: int | jax.Array, count: int, stride: int) -> jax.Array:
-        directions = sobol.directions_for(self.seed, self.order, self.num_samples, self.antithetic)
+        column, total = self.window or (0, self.variates.size)
+        directions = sobol.directions_for(
+            total, self.seed.dtype, self.order, self.num_samples, self.antithetic
+        )
         if isinstance(start, int) and start == 0:
-            return sobol.first_rows(count, stride, self.seed, directions)
+            return sobol.first_rows(count, stride, self.seed, directions, column)
         indices = start + stride * jnp.arange(count, dtype=jnp.int32)
-        return sobol.rows(indices, self.seed, directions)
+        return sobol.rows(indices, self.seed, directions, column)
 
 
 class Widened(PointSet):

@@ -1,12 +1,12 @@
 """`Points`: some rows of a point set, as a family sees them."""
 
-from typing import Self
+import math
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
-from gfoi_jax.core.matrices import matmul
 from gfoi_jax.core.pytree import Node, static
 from gfoi_jax.sampling import words
 
@@ -30,6 +30,18 @@ class Points(Node):
     def from_words(cls, base: jax.Array, start: int | jax.Array, size: int, paired: bool) -> Self:
         return cls(words.to_normal(base), words.to_uniform(base), start, size, paired)
 
+    @classmethod
+    def of_blocks(cls, blocks: list[Self]) -> Self:
+        """The same rows in several arrays, of any shapes. They are read through `blocks`."""
+        each = zip(*((block.base_normal, block.base_uniform) for block in blocks), strict=True)
+        return blocks[0]._replace(**dict(zip(("base_normal", "base_uniform"), each, strict=True)))
+
+    @property
+    def blocks(self) -> list[Self]:
+        """Undo `of_blocks`."""
+        each = zip(self.base_normal, self.base_uniform, strict=True)
+        return [self._replace(base_normal=a, base_uniform=b) for a, b in each]
+
     @property
     def normal(self) -> jax.Array:
         """Shaped `(size, num_variates)`. Each row is distributed as N(0, I)."""
@@ -48,16 +60,24 @@ class Points(Node):
         """`centre + scale * normal`, without writing out the mirrored rows."""
         if not self.paired:
             return centre + scale * self.base_normal
-        scales = scale * jnp.array([[1], [-1]], self.base_normal.dtype)
+        signs = jnp.array([1, -1], self.base_normal.dtype)
+        scales = scale * signs.reshape(2, *(1,) * (self.base_normal.ndim - 1))
         return self._interleave(centre + scales * self.base_normal[:, None])
+
+    @property
+    def unmirrored(self) -> jax.Array:
+        """`normal` with the odd rows negated, so that both of a mirrored pair are alike."""
+        if not self.paired:
+            return jax.vmap(jnp.multiply)(self.base_normal, self._signs)
+        return self._interleave(jnp.repeat(self.base_normal[:, None], 2, axis=1))
+
+    def unmirrored_weights(self, weights: jax.Array) -> jax.Array:
+        """The stored rows' weights, in a sum over products of `normal` and `unmirrored`."""
+        return self._net(weights) * self._signs
 
     def weighted_sum(self, weights: jax.Array) -> jax.Array:
         """`weights @ normal`, at half the cost for mirrored pairs."""
-        weights = weights.astype(self.base_normal.dtype)
-        if self.paired:
-            pairs = jnp.pad(weights, (0, self.size % 2)).reshape(-1, 2)
-            weights = pairs[:, 0] - pairs[:, 1]
-        return matmul(weights, self.base_normal)
+        return jnp.tensordot(self._net(weights), self.base_normal, 1, precision="highest")
 
     def pooled(self, weights: jax.Array) -> jax.Array:
         """The weight of each stored row, with that of its mirror added."""
@@ -80,5 +100,25 @@ class Points(Node):
             base_uniform=jnp.clip(uniform, limits.tiny, 1 - limits.epsneg),
         )
 
+    def block(self, start: int, shape: tuple[int, ...]) -> Self:
+        """The columns from `start`, in this shape."""
+
+        def cut(base: jax.Array) -> Any:
+            return base[:, start : start + math.prod(shape)].reshape(len(base), *shape)
+
+        return self._replace(base_normal=cut(self.base_normal), base_uniform=cut(self.base_uniform))
+
+    @property
+    def _signs(self) -> jax.Array:
+        return (1 - 2 * (self.base_indices % 2)).astype(self.base_normal.dtype)
+
+    def _net(self, weights: jax.Array) -> jax.Array:
+        """The weight of each stored row, less that of its mirror."""
+        weights = weights.astype(self.base_normal.dtype)
+        if not self.paired:
+            return weights
+        pairs = jnp.pad(weights, (0, self.size % 2)).reshape(-1, 2)
+        return pairs[:, 0] - pairs[:, 1]
+
     def _interleave(self, pairs: jax.Array) -> jax.Array:
-        return pairs.reshape(2 * len(pairs), -1)[: self.size]
+        return jax.lax.collapse(pairs, 0, 2)[: self.size]

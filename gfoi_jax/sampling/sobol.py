@@ -8,6 +8,7 @@ other. Reading a word as folded is a linear scramble (Matoušek, 1998), which ke
 """
 
 import functools
+import operator
 from typing import Any
 
 import jax
@@ -15,48 +16,50 @@ import jax.numpy as jnp
 import numpy as np
 
 from gfoi_jax.sampling import direction_numbers
+from gfoi_jax.sampling.window import repeated
 from gfoi_jax.sampling.words import sign_bit
 
 
-def first_rows(num_rows: int, stride: int, shift: jax.Array, directions: Any) -> jax.Array:
+def first_rows(
+    num_rows: int, stride: int, shift: jax.Array, directions: Any, column: int
+) -> jax.Array:
     """Every `stride`-th row from row 0, shifted. It costs one XOR a number.
 
     The high and the low bits of a row's index each pick a word from a small table.
     """
     num_low = 1 << (num_rows.bit_length() // 2)
     indices = stride * np.arange(-(-num_rows // num_low) * num_low)
-    high, low = (_table(i, directions, len(shift)) for i in (indices[::num_low], indices[:num_low]))
-    return ((high ^ shift)[:, None] ^ low).reshape(-1, len(shift))[:num_rows]
+    high = rows(indices[::num_low], shift, directions, column)
+    low = repeated(_table(indices[:num_low], directions), column, shift.shape)
+    return (high[:, None] ^ low[None]).reshape(-1, *shift.shape)[:num_rows]
 
 
-def rows(indices: jax.Array, shift: jax.Array, directions: Any) -> jax.Array:
-    """Any rows, shifted."""
-    return _table(indices, directions, len(shift)) ^ shift
+def rows(indices: Any, shift: jax.Array, directions: Any, column: int) -> jax.Array:
+    """Any rows, shifted, from this column on.
+
+    Past Sobol's last dimension the columns repeat. Each has a shift of its own, so every point is
+    still uniform on the cube.
+    """
+    return shift[None] ^ repeated(_table(indices, directions), column, shift.shape)
 
 
 def directions_for(
-    shift: jax.Array, order: jax.Array | None, num_samples: int, antithetic: bool
+    size: int, dtype: np.dtype, order: jax.Array | None, num_samples: int, antithetic: bool
 ) -> Any:
     """The direction numbers of the first `num_samples` points, with the columns in `order`."""
-    num_tiles = -(-len(shift) // direction_numbers.MAX_DIMENSION)
-    directions = _directions(-(-len(shift) // num_tiles), num_samples, antithetic, shift.dtype)
+    num_tiles = -(-size // direction_numbers.MAX_DIMENSION)
+    directions = _directions(-(-size // num_tiles), num_samples, antithetic, dtype)
     if order is None:
         return directions
     return jnp.asarray(directions).at[:, order].get(mode="promise_in_bounds")
 
 
-def _table(indices: Any, directions: Any, dimension: int) -> Any:
-    """Points with no shift. With NumPy's arrays they are made at once, as a constant.
-
-    Past Sobol's last dimension the columns repeat. Each has a shift of its own, so every point is
-    still uniform on the cube.
-    """
+def _table(indices: Any, directions: Any) -> Any:
+    """Points with no shift. With NumPy's arrays they are made at once, as a constant."""
     picks = indices.astype(directions.dtype)[:, None]
-    table = functools.reduce(
-        lambda a, b: a ^ b, (((picks >> bit) & 1) * row for bit, row in enumerate(directions))
+    return functools.reduce(
+        operator.ixor, (((picks >> bit) & 1) * row[None] for bit, row in enumerate(directions))
     )
-    library = np if isinstance(table, np.ndarray) else jnp
-    return library.tile(table, (1, -(-dimension // table.shape[1])))[:, :dimension]
 
 
 @functools.lru_cache(maxsize=32)

@@ -15,7 +15,7 @@ from jax.sharding import Mesh
 
 from gfoi_jax.core import checks, devices
 from gfoi_jax.core.packing import Packing
-from gfoi_jax.core.pytree import Node, PyTree, select, static
+from gfoi_jax.core.pytree import Node, PyTree, count, select, static
 from gfoi_jax.families import proximal
 from gfoi_jax.families.base import Family
 from gfoi_jax.families.tilt import Scaling, Tilt, check_scaling
@@ -29,7 +29,7 @@ MAX_SAMPLES = 2**24
 # Folded into a step's key to give its noise key. The samplers' counters never get this far.
 _NOISE = 2**32 - 1
 # With no `chunk_size`, a step holds at most this many random numbers: 64 MiB of float32.
-_MAX_NUMBERS_HELD = 2**24
+MAX_NUMBERS_HELD = 2**24
 # A family's own choice of N is raised to this for a noisy objective, to average over more.
 _MIN_NOISY_SAMPLES = 32
 
@@ -169,10 +169,10 @@ class Stepper(Node):
             is_patient,
         )
         weights, best = family.weigh(old, tilt), state.penalty.best(*outputs)
-        statistics, best_packed = self._sweep(state, batch).sum(
+        statistics, best_packed = self._sweep(state, batch, self._summed_size(state)).sum(
             lambda chunk: (
                 family.statistics(old, chunk.points, chunk.x, chunk.share(weights)),
-                chunk.pick(state.packing.pack(chunk.x), best.row),
+                chunk.pick(state.packing.pack(chunk.x) if state.best_packed else [], best.row),
             )
         )
         new = family.project(old, batch.gamma, statistics, tilt)
@@ -187,14 +187,14 @@ class Stepper(Node):
         )
         info = Info.of(tilt, family.default_scaling, batch.gamma, family.distance(old, new))
         phase = None if state.phase is None else (state.phase + 1) % self.batches_per_step
-        count = state.count + (1 if phase is None else phase == 0)
+        steps = state.count + (1 if phase is None else phase == 0)
         return State(
-            new, best_packed, state.packing, value, violation, count, phase, info.scale, penalty
+            new, best_packed, state.packing, value, violation, steps, phase, info.scale, penalty
         ), info
 
     def map(self, state: State, batch: Batch, function: Callable[[Chunk], PyTree]) -> PyTree:
         """Join `function`'s results over a batch's chunks. They have a row for each candidate."""
-        return self._sweep(state, batch).map(function)
+        return self._sweep(state, batch, self.held_size(state)).map(function)
 
     def candidates(self, state: State, batch: Batch) -> PyTree:
         """All of a batch's candidates at once. On a ladder, zeros follow those in use."""
@@ -227,7 +227,7 @@ class Stepper(Node):
         size = self.batch_size(state)
         if self.chunk_size or self.vectorized:
             return min(self.chunk_size or size, size)
-        return min(max(2, _MAX_NUMBERS_HELD // self.variates(state).size), size)
+        return min(max(2, MAX_NUMBERS_HELD // self.variates(state).size), size)
 
     @property
     def _family(self) -> Family:
@@ -248,8 +248,13 @@ class Stepper(Node):
             family.turns_points_apart,
             outcomes,
             self.ladder,
+            family.variate_blocks(params),
         )
 
-    def _sweep(self, state: State, batch: Batch) -> Sweep:
+    def _summed_size(self, state: State) -> int:
+        """A chunk of a sum may always hold as many random numbers as the mean has entries."""
+        return max(self.held_size(state), count(state.mean) // self.variates(state).size)
+
+    def _sweep(self, state: State, batch: Batch, chunk_size: int) -> Sweep:
         sample = functools.partial(self._family.sample, state.params, batch.gamma)
-        return Sweep(batch, sample, self.held_size(state), self.mesh, self.ladder)
+        return Sweep(batch, sample, chunk_size, self.mesh, self.ladder)

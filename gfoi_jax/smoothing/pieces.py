@@ -1,0 +1,54 @@
+"""Which arrays of random numbers are made together.
+
+Every block is more code to compile, so small neighbours share a vector. A large piece, or one that
+may be sharded, is a block by itself, in its own shape. The parameters themselves are never joined.
+"""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+from typing import Self, TypeAlias
+
+import jax
+import jax.numpy as jnp
+
+Shape: TypeAlias = tuple[int, ...]
+
+_MAX_SHARED = 2**18
+
+
+@dataclasses.dataclass(frozen=True)
+class Pieces:
+    """The pieces' shapes, in order, and block by block."""
+
+    groups: tuple[tuple[Shape, ...], ...]
+
+    @classmethod
+    def of(cls, pieces: Iterable[tuple[Shape, bool]]) -> Self:
+        """Each piece is a shape, and whether it must stand alone."""
+        groups: list[list[Shape]] = []
+        room = 0
+        for shape, is_alone in pieces:
+            size = math.prod(shape)
+            if is_alone or size > room:
+                groups.append([])
+                room = 0 if is_alone else _MAX_SHARED
+            groups[-1].append(shape)
+            room -= size
+        return cls(tuple(map(tuple, groups)))
+
+    @property
+    def blocks(self) -> tuple[Shape, ...]:
+        return tuple(g[0] if len(g) == 1 else (sum(map(math.prod, g)),) for g in self.groups)
+
+    def cut(self, blocks: Sequence[jax.Array]) -> list[jax.Array]:
+        """The pieces. Leading axes of a block lead its pieces."""
+        pieces = []
+        for block, shapes in zip(blocks, self.groups, strict=True):
+            if len(shapes) == 1:
+                pieces.append(block)
+                continue
+            parts = jnp.split(block, [*itertools.accumulate(map(math.prod, shapes[:-1]))], axis=-1)
+            pieces += [p.reshape(block.shape[:-1] + s) for p, s in zip(parts, shapes, strict=True)]
+        return pieces
