@@ -5,8 +5,9 @@ float64. There are 51 targets, from 1e2 down to 1e-8 above the optimum. *Reached
 (problem, target) pairs met within the budget. *Area* is that share, averaged over 60 log-spaced
 budgets from 10·d up.
 
-lq-CMA-ES takes over three hours a seed at d = 20, so there it runs the first seed alone. The rest
-takes about three hours. Each problem's result is kept in the output folder, for `--reuse`.
+lq-CMA-ES takes an hour for each instance and seed at d = 20. So there it runs only the first of
+each, and at d = 10 the first seed. A row gives ours on the same problems. Each problem's
+result is kept in the output folder, for `--reuse`.
 """
 
 import contextlib
@@ -121,19 +122,37 @@ def first_met(method, size, seed, function, instance, budget):
     return problem.first_met
 
 
-def curves(method, size, options):
+def trials(method, size, options):
+    """The seeds and the instances."""
+    if method != "lq-CMA-ES" or size < 10:
+        return options.seeds, options.instances
+    return options.seeds[:1], options.instances[: 1 if size >= 20 else None]
+
+
+def curves(method, size, seeds, instances, options):
     """The share of targets met at each budget: shaped seeds × functions × budgets."""
     functions, budget = (
         ([1], 100 * size) if options.quick else (range(1, 25), EVALS_PER_DIMENSION * size)
     )
-    seeds = options.seeds[:1] if method == "lq-CMA-ES" and size >= 20 else options.seeds
-    cases, rows = list(itertools.product(seeds, options.instances, functions)), []
+    cases, rows = list(itertools.product(seeds, instances, functions)), []
     for seed, instance, function in tqdm(cases, desc=f"{method}, d={size}", disable=None):
         case = (method, size, seed, function, instance, budget)
         rows.append(harness.kept(options, "bbob", case, first_met, *case))
     budgets = np.geomspace(10 * size, budget, 60).round()
     met = np.reshape(rows, (len(seeds), -1, len(functions), len(TARGETS), 1)) <= budgets
     return budgets, met.mean(axis=(1, 3))
+
+
+def cells(each):
+    """From `curves`: what was reached, the area, and the area on each group."""
+    shares, areas = each.mean(axis=1), dict(enumerate(each.mean(axis=(0, 2)), start=1))
+    return [
+        *(
+            f"{s.mean():.3f} ({s.min():.3f} to {s.max():.3f})"
+            for s in (shares[:, -1], shares.mean(1))
+        ),
+        *(f"{np.mean([areas.get(f, np.nan) for f in group]):.3f}" for group in GROUPS.values()),
+    ]
 
 
 def main() -> None:
@@ -159,19 +178,15 @@ def main() -> None:
     rows = []
     for size, ax in zip(options.dimensions, axes[0], strict=True):
         for method in options.methods:
-            budgets, each = curves(method, size, options)
-            shares, areas = each.mean(axis=1), dict(enumerate(each.mean(axis=(0, 2)), start=1))
+            own = trials(method, size, options)
+            budgets, each = curves(method, size, *own, options)
+            shares = each.mean(axis=1)
             ax.semilogx(budgets, shares.mean(axis=0), label=method)
             ax.fill_between(budgets, shares.min(axis=0), shares.max(axis=0), alpha=0.2)
-            scores = (shares[:, -1], shares.mean(axis=1))
-            rows.append(
-                [
-                    str(size),
-                    method,
-                    *(f"{s.mean():.3f} ({s.min():.3f} to {s.max():.3f})" for s in scores),
-                    *(f"{np.mean([areas.get(f, np.nan) for f in g]):.3f}" for g in GROUPS.values()),
-                ]
-            )
+            rows.append([str(size), method, *cells(each)])
+            if own != trials("gfoi-jax", size, options):
+                _, each = curves("gfoi-jax", size, *own, options)
+                rows.append([str(size), "gfoi-jax, the same problems", *cells(each)])
         ax.set(title=f"BBOB, d = {size}", xlabel="evaluations")
     axes[0, 0].set_ylabel("share of targets reached")
     axes[0, 0].legend()

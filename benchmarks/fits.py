@@ -14,6 +14,7 @@ from benchmarks.fit_problems import HELD_OUT, TUNING
 from benchmarks.least_squares import METHODS
 
 SETS = {"tuning": TUNING, "held out": HELD_OUT}
+SHOWN = ["gfoi-jax", "pycma", "Nelder-Mead", "BFGS"]
 
 
 def scores(method, problem, seed):
@@ -24,7 +25,7 @@ def scores(method, problem, seed):
 
 def main() -> None:
     parser = harness.parser(__doc__)
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=SHOWN)
     parser.add_argument("--sets", nargs="+", choices=SETS, default=list(SETS))
     parser.add_argument("--starts", type=int, default=25)
     options = parser.parse_args()

@@ -126,6 +126,7 @@ def test_decoding_loop_forms_one_row():
     [
         jnp.sin,
         lambda w: w * w,
+        lambda w: ((1j * X) @ w).imag,
         lambda w: 1 / (9 + w),
         lambda w: w.T @ w,
         lambda w: X @ (w * data(6)),

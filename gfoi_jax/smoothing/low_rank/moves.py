@@ -18,9 +18,8 @@ from gfoi_jax.smoothing.low_rank.perturbed import Perturbed
 Bind: TypeAlias = Callable[..., Any]
 
 
-def _of_base(bind: Bind, w: Perturbed, **_: Any) -> Perturbed | None:
-    base = bind(w.base)
-    return w._replace(base=base) if jnp.issubdtype(base.dtype, jnp.floating) else None
+def _of_base(bind: Bind, w: Perturbed, **_: Any) -> Perturbed:
+    return w._replace(base=bind(w.base))
 
 
 def _alike(bind: Bind, w: Perturbed, **_: Any) -> Perturbed:

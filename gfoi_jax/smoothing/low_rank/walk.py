@@ -7,6 +7,7 @@ import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, Literal
 
 from gfoi_jax.core import tracing
@@ -71,9 +72,10 @@ class Walk:
         if name in ("reshard", "sharding_constraint") and self._has_moved:
             return inputs
 
-        made, avals = None, [var.aval for var in eqn.outvars]
+        made = None
+        avals: list[Any] = [var.aval for var in eqn.outvars]
         size = max((getattr(aval, "size", 0) for aval in avals), default=0)
-        if held and size:
+        if held and size and jnp.issubdtype(avals[0].dtype, jnp.floating):
             made = self._by_rule(eqn, inputs, held, size)
         if made is None:
             made = self._bind(eqn, *(self.dense(value, name, size) for value in inputs))
