@@ -155,7 +155,7 @@ def _traces(rounds: Rounds, jit: bool | None) -> Traces | None:
     warnings.warn(
         f"{doubt} So it is called in Python, which is slower. To choose for yourself, pass "
         "jit=False or jit=True.",
-        stacklevel=4,
+        stacklevel=checks.users_stacklevel(),
     )
     return None
 

@@ -12,6 +12,7 @@ from typing import Any, BinaryIO, Self
 import jax
 import numpy as np
 
+from gfoi_jax.core import checks
 from gfoi_jax.driver import scanning
 from gfoi_jax.driver.checkpoint import archive, fields, settings, version_1
 from gfoi_jax.driver.checkpoint.archive import UnusableError
@@ -63,7 +64,7 @@ class Checkpoint:
             warnings.warn(
                 f"At the best point of checkpoint={str(self._file.path)!r}, {change}. If the "
                 "function has changed, the result mixes two problems: pass another path.",
-                stacklevel=4,
+                stacklevel=checks.users_stacklevel(),
             )
         return _reopened(run)
 
