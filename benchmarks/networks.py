@@ -1,7 +1,7 @@
 """What does an update of a network cost, beside its forward passes and evosax's Open_ES?
 
 Each has N = 128 and feeds Adam. The loss is the error rate. The forward pass is one of the plain
-network over 128 times the rows, which no method can beat.
+network over 128 times the rows.
 """
 
 import functools

@@ -120,6 +120,6 @@ def _meshes(tree: PyTree) -> list[Any]:
 
 def _where_they_lie(args: PyTree) -> contextlib.AbstractContextManager[Any]:
     """Arrays that are made here then lie on the same mesh, whether or not the user has set it."""
-    meshes = (leaf.aval.sharding.mesh for leaf in jax.tree.leaves(args) if checks.is_traced(leaf))
+    meshes = _meshes([leaf for leaf in jax.tree.leaves(args) if checks.is_traced(leaf)])
     mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
     return contextlib.nullcontext() if mesh is None else jax.sharding.use_abstract_mesh(mesh)

@@ -60,8 +60,7 @@ class Computation:
 
     def __call__(self, *arguments: Any) -> PyTree:
         slots = self._fixed | dict(zip(self._arguments, arguments, strict=True))
-        mesh = jax.sharding.get_abstract_mesh()
-        _run(self._instructions, slots, mesh != self._mesh and not mesh.explicit_axes)
+        _run(self._instructions, slots, has_left(self._mesh))
         return self._structure.unflatten(map(slots.get, self._results))
 
     def __hash__(self) -> int:
@@ -98,6 +97,12 @@ def trace(
     listing.free_scalars()
     computation = Computation(listing, results, jax.tree.structure(shapes), owner)
     return Traced(list(listing.operands.values()), computation), shapes
+
+
+def has_left(traced_in: jax.sharding.AbstractMesh) -> bool:
+    """Whether what was traced in that mesh has to be moved to the present one."""
+    mesh = jax.sharding.get_abstract_mesh()
+    return mesh != traced_in and not mesh.explicit_axes
 
 
 def bind(

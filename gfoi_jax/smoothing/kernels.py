@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from gfoi_jax.core.pytree import PyTree, static
 from gfoi_jax.families.base import Family
@@ -18,6 +17,7 @@ from gfoi_jax.sampling import Points
 from gfoi_jax.smoothing import rounding
 from gfoi_jax.smoothing.low_rank.products import outer_sum
 from gfoi_jax.smoothing.pieces import Pieces, Shape
+from gfoi_jax.space.layout import Layout
 
 
 class Noise(NamedTuple):
@@ -62,13 +62,13 @@ class GaussianKernel(Family):
 
     def variates(self, params: Smoothed) -> jax.ShapeDtypeStruct:
         size = sum(map(math.prod, self.variate_blocks(params)))
-        return jax.ShapeDtypeStruct((size,), _dtype(params))
+        return jax.ShapeDtypeStruct((size,), Layout.of(params.mean).dtype)
 
     def variate_blocks(self, params: Smoothed) -> tuple[Shape, ...]:
         return self._plain(params).blocks + self._factors.blocks
 
     def dispersion(self, params: Smoothed, count: jax.Array) -> jax.Array:
-        return gamma_at(self.gamma, count).astype(_dtype(params))
+        return gamma_at(self.gamma, count).astype(self.variates(params).dtype)
 
     def sample(self, params: Smoothed, gamma: jax.Array, points: Points) -> PyTree:
         (plain, factors), std = self._steps(params, points), jnp.sqrt(gamma)
@@ -172,11 +172,6 @@ class UniformKernel(GaussianKernel):
             block._replace(base_normal=jax.vmap(jnp.multiply)(block.base_normal, scales))
             for block in points.blocks[:-1]
         ], []
-
-
-def _dtype(params: Smoothed) -> np.dtype:
-    dtypes = {leaf.dtype for leaf in params.mean}
-    return np.dtype(np.float64 if np.dtype(np.float64) in dtypes else np.float32)
 
 
 def _moved(leaf: jax.Array, offset: jax.Array, std: jax.Array) -> jax.Array:

@@ -83,8 +83,7 @@ class TracedLoss:
         )
 
     def _walked(self, x: list[Any], leaves: list[jax.Array], data: PyTree) -> tuple[Any, Walk]:
-        mesh = jax.sharding.get_abstract_mesh()
-        walk = Walk(has_moved=mesh != self._mesh and not mesh.explicit_axes)
+        walk = Walk(has_moved=tracing.has_left(self._mesh))
         inputs = [
             Perturbed(leaf, own, index) if isinstance(own, tuple) else own
             for index, (leaf, own) in enumerate(zip(leaves, x, strict=True))
