@@ -24,7 +24,7 @@ def scores(method, problem, seed):
 
 
 def main() -> None:
-    parser = harness.parser(__doc__)
+    parser = harness.parser(__doc__, reuse=True)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=SHOWN)
     parser.add_argument("--sets", nargs="+", choices=SETS, default=list(SETS))
     parser.add_argument("--starts", type=int, default=25)
@@ -34,7 +34,15 @@ def main() -> None:
     for name, method in itertools.product(options.sets, options.methods):
         cases = list(itertools.product(SETS[name].items(), range(options.starts)))
         table = [
-            scores(method, model.problem(title, seed), seed)
+            harness.kept(
+                options,
+                "fits",
+                (method, title, seed),
+                scores,
+                method,
+                model.problem(title, seed),
+                seed,
+            )
             for (title, model), seed in (cases[:1] if options.quick else cases)
         ]
         *columns, evals = np.transpose(table)

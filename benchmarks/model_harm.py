@@ -54,7 +54,7 @@ def with_constraints(problem, seed):
 CASES = {
     "Pima": (pima, 400),
     "L1 factor": (functools.partial(valley, kinks.on_a_factor), 20),
-    "L1 rotated": (functools.partial(valley, kinks.rotated), 6),
+    "L1 rotated": (functools.partial(valley, kinks.rotated), 12),
     **{name: (functools.partial(with_constraints, p), 10) for name, p in PROBLEMS.items()},
 }
 

@@ -67,7 +67,8 @@ class PythonGuide:
 
     def _advised(self, reply: Reply, memories: list[Memory]) -> tuple[Reply, dict[int, Advice]]:
         """The batch to evaluate, and the advice of the restarts that are awake."""
-        awake = [i for i, memory in enumerate(memories) if memory.is_awake(self._is_patient[i])]
+        counts = np.asarray(reply.pending[self._count])
+        awake = [i for i, m in enumerate(memories) if m.is_awake(self._is_patient[i], counts[i])]
         if not awake:
             return reply, {}
         old = [np.asarray(reply.pending[place]) for place in self._cloud]

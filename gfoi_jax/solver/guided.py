@@ -29,7 +29,7 @@ def step(
     is_patient: jax.Array,
 ) -> tuple[State, Memory, Info, jax.Array]:
     """`keys` are the step's and its leg's. The last result is the proposal's value, or +inf."""
-    space, is_awake = state.params.space, memory.is_awake(is_patient)
+    space, is_awake = state.params.space, memory.is_awake(is_patient, state.count)
     advice = _advice(memory, state, is_awake)
     centre, array, _ = advice.cloud
     params = state.params._replace(centre=centre, factor=state.params.factor._replace(array=array))

@@ -3,7 +3,8 @@
 Before each step it is fitted again, and gives `Advice`. It then has to rank that step's candidates,
 which it has not seen. While it ranks them well, the search takes *free steps*, with the model as
 its objective. While it ranks them fairly, it reshapes the search and *proposes* one candidate.
-Otherwise it does nothing, and is fitted ever more rarely.
+Otherwise it does nothing, and is fitted ever more rarely. A few candidates can be ranked well by
+luck, so it must have a *record* of that too.
 """
 
 import math
@@ -22,9 +23,13 @@ MAX_FREE_STEPS = 3
 ROW = 1
 # Kendall's τ for a good ranking and for a fair one, over at most this many candidates.
 _GOOD, _FAIR, _JUDGED = 0.7, 0.3, 32
+# The record is a running mean of τ. Its rate, and the least that is not put down to luck.
+_RECORD_RATE, _MIN_RECORD = 0.1, 0.15
 # A proposal that is the best point so far earns this many more.
 _CREDIT = 4
 _MAX_REST = 7
+# It advises a leg for this many steps, or d² if that is more.
+_MAX_STEPS = 1_000
 # A proposal's reach is counted in √d standard deviations.
 _FIRST_REACH, _MIN_REACH, _MAX_REACH = 2.0, 0.6, 200.0
 # Reshaping takes no coordinate past this many first widths. A flat direction would grow for ever.
@@ -39,7 +44,8 @@ class Memory(NamedTuple):
     """What is kept from step to step.
 
     Attributes:
-        agreement: The last τ.
+        agreement: The last τ, or 0 if its record is poor.
+        record: The running mean of τ, from 1.
         free_steps: The number that has been earned, before it is rounded down.
         reach: How far a proposal may lie from the best point.
         credit: The steps for which it may propose whatever its τ.
@@ -50,6 +56,7 @@ class Memory(NamedTuple):
 
     archive: Archive
     agreement: Any
+    record: Any
     free_steps: Any
     reach: Any
     credit: Any
@@ -66,14 +73,19 @@ class Memory(NamedTuple):
     def _fresh(cls, archive: Archive) -> Self:
         xp, shape = library(archive), archive.outputs.shape[:-2]
         zero, count = xp.zeros(shape, archive.outputs.dtype), xp.zeros(shape, np.int32)
-        return cls(archive, zero, zero, zero + _FIRST_REACH, count, count > 0, count, zero)
+        record, reach = zero + 1, zero + _FIRST_REACH
+        return cls(archive, zero, record, zero, reach, count, count > 0, count, zero)
 
-    def is_awake(self, is_patient: Any) -> Any:
-        """Whether a fit is due: in doubt, after rests of 1, 3 and then 7 steps. On a kink the
-        search must narrow slowly, so there it never is."""
-        archive, doubt = self.archive, self.doubt
+    def is_awake(self, is_patient: Any, count: Any) -> Any:
+        """Whether a fit is due at a leg's step `count`: in doubt, after rests of 1, 3 and then 7.
+
+        On a kink the search must narrow slowly, so there it never is. Nor is it late in a leg:
+        small wins along a ridge would keep the search from stalling, and so from being checked.
+        """
+        archive, doubt, size = self.archive, self.doubt, self.archive.points.shape[1]
         is_due = (doubt <= 2) | (doubt == 4) | (doubt % (_MAX_REST + 1) == 0)
-        return is_due & ~is_patient & (archive.count >= archive.points.shape[1] + 2)
+        is_early = count < max(_MAX_STEPS, size**2)
+        return is_due & is_early & ~is_patient & (archive.count >= size + 2)
 
     def for_leg(self, is_check: Any, is_found: Any) -> "Memory":
         """For the steps after a survey, which may have found the first scale. A check must not lean
@@ -174,14 +186,18 @@ def judged(memory: Memory, advice: Advice, space: Space, x: Any, outputs: Any, s
     xp, truth = library(memory.reach, outputs), outputs[:_JUDGED]
     is_drawn = _is_drawn(advice, len(truth), size)
     agreement = _agreement(predicted(advice, space, x[:_JUDGED]), truth, is_drawn)
+    record = memory.record + _RECORD_RATE * (agreement - memory.record)
+    is_proven = record >= _MIN_RECORD
+    agreement = xp.where(is_proven, agreement, 0)
     value, values = outputs[ROW, 0], outputs[:, 0]
     gains = advice.proposes & (value < memory.archive.outputs[:, 0].min()) & (value > -np.inf)
-    has_won = gains & ~((values < value) & (np.arange(len(values)) < size)).any()
+    has_won = is_proven & gains & ~((values < value) & (np.arange(len(values)) < size)).any()
     reach = xp.clip(xp.where(gains, 2, 0.3) * advice.length, _MIN_REACH, _MAX_REACH)
     credit = xp.where(has_won, _CREDIT, xp.maximum(memory.credit - 1, 0))
     more, fewer = xp.minimum(1.5 * memory.free_steps + 1, MAX_FREE_STEPS), memory.free_steps / 3
     return memory._replace(
         agreement=agreement,
+        record=record,
         free_steps=xp.where(agreement >= _GOOD, more, fewer),
         reach=xp.where(advice.proposes, reach, memory.reach).astype(memory.reach.dtype),
         credit=credit,

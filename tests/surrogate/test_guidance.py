@@ -7,6 +7,7 @@ import pytest
 
 import gfoi_jax as gfoi
 from gfoi_jax import Status
+from gfoi_jax.surrogate import guide
 from gfoi_jax.surrogate.scan import Scan
 from tests.helpers import assert_same, compilations
 
@@ -152,6 +153,36 @@ def test_a_wrong_model_costs_little(kind):
 
     guided, plain = (np.median([cost(s, key) for key in range(9)]) for s in (True, False))
     assert guided < 1.15 * plain
+
+
+def test_luck_earns_no_trust_without_a_record():
+    rng, space = np.random.default_rng(0), gfoi.Search().init(X0).params.space
+    space, stds = jax.device_get(space), np.ones(4, np.float32)
+    cloud = guide.Cloud(0 * stds, np.diag(stds), stds)
+
+    def trusted_steps(fun):
+        memory, count = guide.Memory.start(stds, stds[0], None), 0
+        for step in range(200):
+            x = rng.normal(size=(6, 4)).astype(np.float32)
+            table = fun(x)[:, None].astype(np.float32)
+            if step:
+                memory = guide.judged(
+                    memory, guide.advise(memory, space, cloud), space, x, table, 6
+                )
+            memory, count = memory.including(x, table, 6), count + (memory.agreement >= 0.3)
+        return count
+
+    assert trusted_steps(lambda x: (x**2).sum(axis=1)) > 190
+    # Without the record, six points would be ranked fairly by luck in about 45 steps.
+    assert trusted_steps(lambda x: rng.normal(size=6)) < 20
+
+
+@pytest.mark.parametrize(("size", "last"), [(4, 999), (40, 1_599)])
+def test_the_model_retires_late_in_a_leg(size, last):
+    x = np.eye(size + 2, size, dtype=np.float32)
+    memory = guide.Memory.start(x[0], x[0, 0], None).including(x, x[:, :1], len(x))
+    assert memory.is_awake(np.False_, last)
+    assert not memory.is_awake(np.False_, last + 1)
 
 
 def test_a_sum_over_the_coordinates_is_scanned_to_its_global_minimum():

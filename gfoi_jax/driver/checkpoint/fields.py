@@ -147,7 +147,7 @@ def _scan(scan: Scan, at: Visit) -> Scan:
 
 def _memory(memory: Memory, at: Visit) -> Memory:
     names = (
-        *("points", "outputs", "agreement", "free_steps", "reach"),
+        *("points", "outputs", "agreement", "record", "free_steps", "reach"),
         *("credit", "has_won", "doubt", "slack"),
     )
     return _named("model", names, memory, at)
