@@ -12,10 +12,12 @@ from typing import Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 Shape: TypeAlias = tuple[int, ...]
 
 _MAX_SHARED = 2**18
+_MANY_PIECES = 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,6 +51,15 @@ class Pieces:
             if len(shapes) == 1:
                 pieces.append(block)
                 continue
-            parts = jnp.split(block, [*itertools.accumulate(map(math.prod, shapes[:-1]))], axis=-1)
+            parts = _split(block, list(map(math.prod, shapes)))
             pieces += [p.reshape(block.shape[:-1] + s) for p, s in zip(parts, shapes, strict=True)]
         return pieces
+
+
+def _split(block: jax.Array, sizes: list[int]) -> list[jax.Array]:
+    starts = list(itertools.accumulate(sizes[:-1], initial=0))
+    if len(sizes) < _MANY_PIECES:
+        return jnp.split(block, starts[1:], axis=-1)
+    # XLA compiles equal kernels once. Known offsets would make each layer's kernels its own.
+    hidden = jax.lax.optimization_barrier(list(map(np.uint32, starts)))
+    return [jax.lax.dynamic_slice_in_dim(block, *at, -1) for at in zip(hidden, sizes, strict=True)]

@@ -153,10 +153,17 @@ def _gather(bind: Bind, w: Perturbed, indices: jax.Array, **params: Any) -> Any:
 
 def _contracted(terms: Sequence[Term], out: Sequence[int], precision: Any) -> jax.Array:
     """An `einsum`, taken from left to right. Axes of length 1 broadcast, in the result too."""
-    dtype = jnp.float64 if any(a.dtype == jnp.float64 for a, _ in terms) else jnp.float32
+    arrays, labels = zip(*terms, strict=True)
+    return _einsum(arrays, tuple(map(tuple, labels)), tuple(out), precision)
+
+
+# Layers of one shape share a trace.
+@jax.jit(static_argnums=(1, 2, 3))
+def _einsum(arrays: Sequence[jax.Array], axes: Any, out: Sequence[int], precision: Any) -> Any:
+    dtype = jnp.float64 if any(a.dtype == jnp.float64 for a in arrays) else jnp.float32
     (total, labels), *rest = (
         (a.squeeze().astype(dtype), [n for n, size in zip(own, a.shape, strict=True) if size != 1])
-        for a, own in terms
+        for a, own in zip(arrays, axes, strict=True)
     )
     for index, (array, own) in enumerate(rest):
         later = [*out, *(n for _, others in rest[index + 1 :] for n in others)]
