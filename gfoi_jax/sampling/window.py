@@ -57,5 +57,7 @@ def repeated(table: Any, start: int, shape: tuple[int, ...]) -> Any:
     """A window of each of the table's rows, if they were repeated for ever."""
     start, size = start % table.shape[1], math.prod(shape)
     if start + size > table.shape[1]:
+        # Without the barrier, XLA would work the table out again for each copy.
+        table = jax.lax.optimization_barrier(table)
         table = jnp.tile(table, (1, -(-(start + size) // table.shape[1])))
     return table[:, start : start + size].reshape(len(table), *shape)
