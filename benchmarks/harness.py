@@ -65,10 +65,16 @@ def seconds(call: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
-def race(calls: Mapping[str, Callable[[], Any]], repeats: int) -> dict[str, Timing]:
-    """Time the calls in turns, so that a change in the machine's load falls on all alike."""
+def race(calls: Mapping[str, Callable[[], Any]], repeats: int, lead: int = 0) -> dict[str, Timing]:
+    """Time the calls in turns, so that a change in the machine's load falls on all alike.
+
+    A turn begins with `lead` untimed calls. They bring back the memory that the others displaced.
+    """
     first = {name: seconds(call) for name, call in calls.items()}
-    rounds = [{name: seconds(call) for name, call in calls.items()} for _ in range(repeats)]
+    rounds = [
+        {name: [seconds(call) for _ in range(lead + 1)][-1] for name, call in calls.items()}
+        for _ in range(repeats)
+    ]
     warm = {name: statistics.median(times[name] for times in rounds) for name in calls}
     return {name: Timing(warm[name], first[name] - warm[name]) for name in calls}
 

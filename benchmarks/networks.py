@@ -11,13 +11,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from evosax.algorithms import Open_ES
 from flax import linen
 
-import gfoi_jax as gfoi
-from benchmarks import harness
+from benchmarks import harness, trainers
 
-NUM_SAMPLES, SIGMA = 128, 0.01
+SIGMA, RATE = 0.01, 0.001
+METHODS = ["forward", "rank 1", "rank 4", "full rank", "Open_ES"]
 
 
 class Perceptron(linen.Module):
@@ -73,40 +72,6 @@ CASES = {
 }
 
 
-def smoothed(loss, params, **options):
-    """A method is a step, and its first state."""
-    gradient = gfoi.smoothed_gradient(loss, gamma=SIGMA**2, scaling="always", **options)
-    opt = optax.chain(gradient, optax.adam(1e-3))
-
-    def step(state, batch):
-        updates, opt_state = opt.update(None, state[1], state[0], batch=batch)
-        return optax.apply_updates(state[0], updates), opt_state
-
-    return step, (params, opt.init(params))
-
-
-def open_es(loss, params):
-    strategy = Open_ES(NUM_SAMPLES, params, optax.adam(1e-3), std_schedule=lambda _: SIGMA)
-    settings, key = strategy.default_params, jax.random.key(0)
-
-    def step(state, batch):
-        own = jax.random.fold_in(key, state.generation_counter)
-        population, state = strategy.ask(own, state, settings)
-        values = jax.vmap(loss, (0, None))(population, batch)
-        return strategy.tell(own, population, values, state, settings)[0]
-
-    return step, strategy.init(key, params, settings)
-
-
-METHODS = {
-    "forward": lambda loss, params: (loss, params),
-    "rank 1": functools.partial(smoothed, rank=1),
-    "rank 4": functools.partial(smoothed, rank=4),
-    "full rank": smoothed,
-    "Open_ES": open_es,
-}
-
-
 def measure(case, methods, repeats):
     key = jax.random.key(0)
     params = jax.jit(case.model.init)(key, case.inputs(key, 1))
@@ -116,10 +81,15 @@ def measure(case, methods, repeats):
 
     calls = {}
     for name in methods:
-        step, state = METHODS[name](loss, params)
-        batch = case.inputs(key, case.rows * (NUM_SAMPLES if name == "forward" else 1))
-        calls[name] = functools.partial(jax.jit(step), state, batch)
-    times = harness.race(calls, repeats).values()
+        if name == "forward":
+            state, step, rows = params, loss, case.rows * trainers.NUM_SAMPLES
+        else:
+            (state, step, _), rows = (
+                trainers.METHODS[name](loss, params, SIGMA, RATE, key),
+                case.rows,
+            )
+        calls[name] = functools.partial(jax.jit(step), state, case.inputs(key, rows))
+    times = harness.race(calls, repeats, lead=2).values()
     size = optax.tree.size(params)
     return [f"{size:,}", *(f"{1e3 * t.run:,.1f} ({t.compile:.1f})" for t in times)]
 
@@ -127,7 +97,7 @@ def measure(case, methods, repeats):
 def main() -> None:
     parser = harness.parser(__doc__)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--repeats", type=int, default=7)
     options = parser.parse_args()
     harness.print_setup("evosax", "flax")
