@@ -33,7 +33,7 @@ def main() -> None:
     rows = []
     for size, repeats in {5: 1}.items() if quick else {5: 7, 10: 3, 20: 1, 40: 1}.items():
         # Long enough for both to reach a full quadratic.
-        budget = 50 if quick else max(100 * size, (size + 1) * (size + 2))
+        budget = 50 if quick else min(100 * size, 2_000)
         milliseconds("gfoi-jax", 15, size, 20 * size, 0)  # It compiles.
         for name, function in FUNCTIONS.items():
             run = functools.partial(milliseconds, function=function, size=size, budget=budget)

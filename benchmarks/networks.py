@@ -1,12 +1,16 @@
 """What does an update of a network cost, beside its forward passes and evosax's Open_ES?
 
 Each has N = 128 and feeds Adam. The loss is the error rate. The forward pass is one of the plain
-network over 128 times the rows.
+network over 128 times the rows. `--checkout` adds the full rank of another version to the race.
 """
 
 import functools
+import importlib
+import os
+import sys
 from collections.abc import Callable
 from typing import NamedTuple
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -72,6 +76,22 @@ CASES = {
 }
 
 
+def imported_from(checkout):
+    """That folder's package, beside the one that is loaded."""
+
+    def unload():
+        return {n: sys.modules.pop(n) for n in list(sys.modules) if n.startswith("gfoi_jax")}
+
+    ours = unload()
+    with mock.patch.object(sys, "path", [checkout, *sys.path]):
+        package = importlib.import_module("gfoi_jax")
+    unload()
+    sys.modules.update(ours)
+    if not package.__file__.startswith(checkout):
+        raise FileNotFoundError(f"{checkout} has no gfoi_jax.")
+    return package
+
+
 def measure(case, methods, repeats):
     key = jax.random.key(0)
     params = jax.jit(case.model.init)(key, case.inputs(key, 1))
@@ -80,16 +100,16 @@ def measure(case, methods, repeats):
         return jnp.mean(case.model.apply(params, batch).argmax(axis=-1) != 0)
 
     calls = {}
-    for name in methods:
+    for name, method in methods.items():
         if name == "forward":
             state, step, rows = params, loss, case.rows * trainers.NUM_SAMPLES
         else:
             (state, step, _), rows = (
-                trainers.METHODS[name](loss, params, SIGMA, RATE, key),
+                method(loss, params, SIGMA, RATE, key),
                 case.rows,
             )
         calls[name] = functools.partial(jax.jit(step), state, case.inputs(key, rows))
-    times = harness.race(calls, repeats, lead=2).values()
+    times = harness.race(calls, repeats, lead=1).values()
     size = optax.tree.size(params)
     return [f"{size:,}", *(f"{1e3 * t.run:,.1f} ({t.compile:.1f})" for t in times)]
 
@@ -99,16 +119,19 @@ def main() -> None:
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--repeats", type=int, default=7)
+    parser.add_argument("--checkout", type=os.path.abspath, help="a folder with another version")
     options = parser.parse_args()
+    methods = {name: trainers.METHODS.get(name) for name in options.methods}
+    if options.checkout:
+        package = imported_from(options.checkout)
+        methods["the checkout"] = functools.partial(trainers.smoothed, package=package)
     harness.print_setup("evosax", "flax")
     cases = {name: CASES[name] for name in options.cases}
     if options.quick:
         cases, options.repeats = {"tiny": Case(Perceptron(8, 1), floats(4), 2)}, 1
-    rows = [
-        [name, *measure(case, options.methods, options.repeats)] for name, case in cases.items()
-    ]
+    rows = [[name, *measure(case, methods, options.repeats)] for name, case in cases.items()]
     print("An update in ms, and in brackets the seconds to compile it.")
-    harness.print_table(["network", "parameters", *options.methods], rows)
+    harness.print_table(["network", "parameters", *methods], rows)
 
 
 if __name__ == "__main__":

@@ -21,9 +21,9 @@ class Trainer(NamedTuple):
     read: Callable[[Any], Any]
 
 
-def smoothed(loss, network, sigma, rate, key, **options):
+def smoothed(loss, network, sigma, rate, key, package=gfoi, **options):
     """The second argument of `loss` must be named `batch`."""
-    gradient = gfoi.smoothed_gradient(loss, gamma=sigma**2, key=key, scaling="always", **options)
+    gradient = package.smoothed_gradient(loss, gamma=sigma**2, key=key, scaling="always", **options)
     opt = optax.chain(gradient, optax.adam(rate))
 
     def step(state, batch):
