@@ -1,7 +1,8 @@
-"""Published problems with bounds, inequality constraints and known optima.
+"""Published problems with bounds, constraints and known optima.
 
 Those named g are from the CEC 2006 set (Liang et al., 2006). The spring and the three-bar truss are
-classic designs. Each function takes a vector, and works on NumPy's and JAX's arrays alike.
+classic designs, and hs71 is from Hock and Schittkowski (1981). Each function takes a vector, and
+works on NumPy's and JAX's arrays alike.
 """
 
 from collections.abc import Callable
@@ -12,10 +13,11 @@ import numpy as np
 
 class Problem(NamedTuple):
     fun: Callable
-    constraints: Callable
+    constraints: Callable | None
     lower: list[float]
     upper: list[float]
     optimum: float
+    equalities: Callable | None = None
 
 
 def _g01(x):
@@ -109,6 +111,28 @@ def _truss(x):
     return [2 * (root * a + b) / area - 2, 2 * b / area - 2, 2 / (a + root * b) - 2]
 
 
+def _g05(x):
+    a, b, c, d = x
+    sin = x.__array_namespace__().sin
+    return [
+        1000 * (sin(-c - 0.25) + sin(-d - 0.25)) + 894.8 - a,
+        1000 * (sin(c - 0.25) + sin(c - d - 0.25)) + 894.8 - b,
+        1000 * (sin(d - 0.25) + sin(d - c - 0.25)) + 1294.8,
+    ]
+
+
+def _g14_fun(x):
+    energies = -np.array(
+        [6.089, 17.164, 34.054, 5.914, 24.721, 14.986, 24.1, 10.708, 26.662, 22.179]
+    )
+    return (x * (energies + x.__array_namespace__().log(x / x.sum()))).sum()
+
+
+def _g14(x):
+    a, b, c, d, e, f, g, h, i, j = x
+    return [a + 2 * b + 2 * c + f + j - 2, d + 2 * e + f + g - 1, c + g + h + 2 * i + j - 1]
+
+
 PROBLEMS = {
     "g01": Problem(
         lambda x: 5 * (x[:4] - x[:4] ** 2).sum() - x[4:].sum(),
@@ -148,4 +172,48 @@ PROBLEMS = {
         lambda x: (x[2] + 2) * x[1] * x[0] ** 2, _spring, [0.05, 0.25, 2], [2, 1.3, 15], 0.01266523
     ),
     "truss": Problem(lambda x: 100 * (8**0.5 * x[0] + x[1]), _truss, [0, 0], [1, 1], 263.89584338),
+}
+WITH_EQUALITIES = {
+    "g03": Problem(lambda x: -1e5 * x.prod(), None, [0] * 10, [1] * 10, -1, lambda x: x @ x - 1),
+    "g05": Problem(
+        lambda x: 3 * x[0] + 1e-6 * x[0] ** 3 + 2 * x[1] + 2e-6 / 3 * x[1] ** 3,
+        lambda x: [x[2] - x[3] - 0.55, x[3] - x[2] - 0.55],
+        [0, 0, -0.55, -0.55],
+        [1200, 1200, 0.55, 0.55],
+        5126.4981096,
+        _g05,
+    ),
+    "g11": Problem(
+        lambda x: x[0] ** 2 + (x[1] - 1) ** 2,
+        None,
+        [-1, -1],
+        [1, 1],
+        0.75,
+        lambda x: x[1] - x[0] ** 2,
+    ),
+    "g13": Problem(
+        lambda x: x.__array_namespace__().exp(x.prod()),
+        None,
+        [-2.3] * 2 + [-3.2] * 3,
+        [2.3] * 2 + [3.2] * 3,
+        0.0539498478,
+        lambda x: [x @ x - 10, x[1] * x[2] - 5 * x[3] * x[4], x[0] ** 3 + x[1] ** 3 + 1],
+    ),
+    "g14": Problem(_g14_fun, None, [1e-6] * 10, [10] * 10, -47.7610909, _g14),
+    "g15": Problem(
+        lambda x: 1000 - x @ x - x[1] ** 2 - x[0] * (x[1] + x[2]),
+        None,
+        [0] * 3,
+        [10] * 3,
+        961.7151721,
+        lambda x: [x @ x - 25, 8 * x[0] + 14 * x[1] + 7 * x[2] - 56],
+    ),
+    "hs71": Problem(
+        lambda x: x[0] * x[3] * x[:3].sum() + x[2],
+        lambda x: 25 - x.prod(),
+        [1] * 4,
+        [5] * 4,
+        17.0140173,
+        lambda x: x @ x - 40,
+    ),
 }

@@ -3,6 +3,7 @@
 from gfoi_jax import auc, moved
 from gfoi_jax.driver.minimize import minimize
 from gfoi_jax.driver.result import Result
+from gfoi_jax.driver.scipy_method import scipy_method
 from gfoi_jax.families.adaptive import AdaptiveGaussian
 from gfoi_jax.families.base import Family
 from gfoi_jax.families.discrete import Bernoulli, Categorical
@@ -38,6 +39,7 @@ __all__ = [
     "minimize",
     "optimizer",
     "power_schedule",
+    "scipy_method",
     "smoothed_gradient",
     "solve",
     "value_and_smoothed_grad",

@@ -17,6 +17,7 @@ from gfoi_jax.driver.python_calls import refuse_tracers
 from gfoi_jax.solver import verdict
 from gfoi_jax.solver.stopping import is_over
 from gfoi_jax.solver.traced import TracedObjective, Traces
+from gfoi_jax.space.constraints import Columns
 from gfoi_jax.step import loop
 from gfoi_jax.step.objective import Outputs
 from gfoi_jax.step.state import State
@@ -41,7 +42,7 @@ class CompiledSteps:
 
     traces: Traces
     like: State
-    num_constraints: int | None
+    columns: Columns | None
     takes_blocks: bool
     first_chunk: int
     # A compiled step can take microseconds.
@@ -54,7 +55,7 @@ class CompiledSteps:
         refuse_tracers(first := traces.for_stacks(sizes))
         # An accelerator would idle on a few candidates, and a vectorized function is owed them all.
         takes_blocks = devices.is_cpu() and stepper.mesh is None and not stepper.vectorized
-        return cls(traces, like, first.num_constraints, takes_blocks, max(sizes))
+        return cls(traces, like, first.columns, takes_blocks, max(sizes))
 
     def block_size(self, stepper: Stepper, size: int) -> int:
         return self.first_chunk if self.takes_blocks else max(stepper.chunk_sizes(self.like))

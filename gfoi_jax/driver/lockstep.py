@@ -12,6 +12,7 @@ from gfoi_jax.solver import streams
 from gfoi_jax.solver.solver import Solver, begin
 from gfoi_jax.solver.stopping import Watch, Watched
 from gfoi_jax.solver.survey import Survey
+from gfoi_jax.space.constraints import Columns
 from gfoi_jax.step.objective import Outputs
 from gfoi_jax.step.state import Info, State
 from gfoi_jax.step.stepper import Stepper
@@ -79,7 +80,7 @@ class Evaluator(Protocol):
     """A way to call the objective: compiled into the loop, or in Python."""
 
     @property
-    def num_constraints(self) -> int | None:
+    def columns(self) -> Columns | None:
         """The numbers that `constraints` returns, or None if there is no such function."""
 
     @property
@@ -112,13 +113,13 @@ def launch(
     rivals: jax.Array,
     key: jax.Array,
     round: int,
-    num_constraints: Static,
+    columns: Static,
 ) -> Carry:
     """The carry before a round's first step. Each restart has a prepared start, and its best value
     so far."""
 
     def one(start: PyTree, rival: jax.Array, key: jax.Array) -> Carry:
-        state, watch, _ = begin(stepper, start, num_constraints.value, rival)
+        state, watch, _ = begin(stepper, start, columns.value, rival)
         return Carry(state, watch, jax.random.key_data(key))
 
     keys = streams.keys(key, streams.of_steps(round), len(rivals))

@@ -60,7 +60,9 @@ def minimize(
     noisy: bool = False,
     vectorized: bool = False,
     bounds: Any = None,
-    constraints: Callable[..., Any] | None = None,
+    constraints: Any = None,
+    equalities: Callable[..., Any] | None = None,
+    equality_tol: float = 1e-6,
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
 ) -> Result:
@@ -74,7 +76,7 @@ def minimize(
     Args:
         fun: `fun(x, *args)` returns one number. NaN and +inf mean "not here".
         x0: The start, or a function of a key that draws one for each restart and round.
-        args: More arguments for `fun` and `constraints`.
+        args: More arguments for `fun`, `constraints` and `equalities`.
         key: An integer or a JAX key.
         family: The search distribution. The default is `AdaptiveGaussian(sigma)`.
         sigma: The default family's first standard deviation. None finds each coordinate's own.

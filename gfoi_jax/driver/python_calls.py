@@ -12,7 +12,9 @@ from gfoi_jax.core import checks
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.driver.precision import Settings
 from gfoi_jax.driver.workers import Map, SentKey
-from gfoi_jax.step.objective import Objective, Outputs, ReturnError, as_rows, as_values
+from gfoi_jax.space.constraints import Columns
+from gfoi_jax.step.objective import Objective, Outputs
+from gfoi_jax.step.returned import ReturnError, as_values
 
 
 class UnderTraceError(TypeError):
@@ -38,21 +40,21 @@ class PythonCalls:
     objective: Objective
     workers: Map | None
     settings: Settings
-    num_constraints: int | None
+    columns: Columns | None
     num_made: int = 0
 
     @classmethod
     def of(
         cls, objective: Objective, workers: Map | None, settings: Settings, x0: Callable[[], PyTree]
     ) -> Self:
-        """It calls `constraints` once, at `x0()`, to learn how many numbers that returns."""
-        if objective.constraints is None:
+        """It calls the constraints once, at `x0()`, to learn how many numbers they return."""
+        if not objective.is_constrained:
             return cls(objective, workers, settings, None)
         stacked = objective.vectorized
         x = jax.tree.map(lambda leaf: np.array([leaf] * 2 if stacked else leaf)[()], x0())
         with settings.restored():
-            rows = as_rows(objective.constraints(x, *objective.args), (2,) * stacked)
-        return cls(objective, workers, settings, rows.shape[-1])
+            _, columns = _rows(objective, x, (2,) * stacked)
+        return cls(objective, workers, settings, columns)
 
     def __call__(
         self, x: PyTree, noise_keys: Any, size: int, may_overflow: bool = False
@@ -81,10 +83,11 @@ class PythonCalls:
             values, rows = zip(*self._map(each, tasks, size if is_stacked else 1), strict=True)
         with np.errstate(over="ignore"):
             outputs.values[:, :size] = np.reshape(values, (len(keys), size))
-        if outputs.constraints is not None:
-            if sizes := {row.shape[-1] for row in rows} - {self.num_constraints}:
+        if self.columns:
+            if sizes := {row.shape[-1] for row in rows} - {self.columns.total}:
                 raise ReturnError(
-                    f"constraints returned {min(sizes)} numbers, but {self.num_constraints} at x0."
+                    f"constraints returned {min(sizes)} numbers, but {self.columns.total} at x0."
+                    + " An equality counts as two." * self.objective.has_equalities
                 )
             outputs.constraints[:, :size] = np.reshape(rows, (len(keys), size, -1))
         return outputs
@@ -92,7 +95,7 @@ class PythonCalls:
     def blank(self, num_groups: int, size: int) -> Outputs:
         """Zeros, in the shapes and dtypes of real outputs."""
         values: Any = np.zeros((num_groups, size), jax.dtypes.canonicalize_dtype(float))
-        count = self.num_constraints
+        count = self.columns and self.columns.total
         return Outputs(values, None if count is None else values[..., None].repeat(count, axis=-1))
 
     def _map(self, each: Callable[[Task], Any], tasks: list[Task], cost: int) -> list[Any]:
@@ -115,11 +118,7 @@ class PythonCalls:
 def call(objective: Objective, shape: tuple[int, ...], task: Task) -> tuple[Any, Any]:
     """The value, which has this shape, and the constraints' row or None."""
     assert objective.fun is not None
-    row = None
-    if objective.constraints is not None:
-        # On a copy, in case it writes to its argument.
-        copy = jax.tree.map(lambda leaf: leaf.copy(), task.x)
-        row = _on_host(as_rows(objective.constraints(copy, *objective.args), shape))
+    row = _on_host(_rows(objective, task.x, shape)[0]) if objective.is_constrained else None
     value = objective.fun(task.x, *(task.key,) * objective.noisy, *objective.args)
     is_plain = not shape and isinstance(value, float | np.floating)
     return value if is_plain else _on_host(as_values(value, shape)), row
@@ -132,6 +131,14 @@ def refuse_tracers(tree: PyTree) -> None:
             "minimize cannot run under jax.jit, vmap, grad or scan: it steers its run from Python. "
             "Use gfoi.solve there, which takes the same function and is pure."
         )
+
+
+def _rows(objective: Objective, x: PyTree, shape: tuple[int, ...]) -> Any:
+    def called(function: Callable[..., Any]) -> Any:
+        # On a copy, in case it writes to its argument.
+        return function(jax.tree.map(lambda leaf: leaf.copy(), x), *objective.args)
+
+    return objective.rows(called, shape)
 
 
 def _unless_overflow(each: Callable[[Task], Any], nowhere: tuple[Any, Any], task: Task) -> Any:

@@ -13,6 +13,7 @@ from gfoi_jax.driver.history import Record
 from gfoi_jax.driver.lockstep import Carry, Lockstep, Stretch
 from gfoi_jax.driver.python_calls import PythonCalls
 from gfoi_jax.driver.python_guide import PythonGuide
+from gfoi_jax.space.constraints import Columns
 from gfoi_jax.step.objective import Outputs
 from gfoi_jax.step.stepper import Stepper
 
@@ -28,8 +29,8 @@ class PythonSteps:
     callback_steps: int = 1
 
     @property
-    def num_constraints(self) -> int | None:
-        return self.calls.num_constraints
+    def columns(self) -> Columns | None:
+        return self.calls.columns
 
     @property
     def num_made(self) -> int:

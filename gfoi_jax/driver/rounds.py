@@ -115,16 +115,16 @@ class Rounds:
             rivals,
             self.key,
             round,
-            Static(evaluator.num_constraints),
+            Static(evaluator.columns),
             work=self.num_restarts * count(self.like),
         )
         if last is not None:
             carry = self._after(last, jax.device_get(carry), starts, round)
         if self.has_model:
-            start = functools.partial(Memory.start, num_constraints=evaluator.num_constraints)
+            start = functools.partial(Memory.start, columns=evaluator.columns)
             memory = arrays.over_rows(start, np.asarray(carry.state.params.centre), rivals)
             carry = carry._replace(memory=memory)
-        is_constrained = evaluator.num_constraints is not None
+        is_constrained = evaluator.columns is not None
         rules = Rules.of(
             self._size, self._num_samples(round), self.goal, constrained=is_constrained
         )

@@ -22,7 +22,8 @@ from gfoi_jax.solver import course
 from gfoi_jax.solver.axes import Axes, has_axes
 from gfoi_jax.solver.traced import TracedObjective, Traces
 from gfoi_jax.space.start import is_number_list
-from gfoi_jax.step.objective import Objective, Outputs, ReturnError
+from gfoi_jax.step.objective import Objective, Outputs
+from gfoi_jax.step.returned import ReturnError
 from gfoi_jax.step.stepper import Stepper
 
 NUM_POINTS = 3
@@ -76,7 +77,9 @@ def doubt(rounds: Rounds, traces: Traces) -> str | None:
         unfused = _table(objective, x, lambda x, _: _joined(*traced.once(x, key)))
         differs &= _differing(plain, unfused, resolution)
     if not differs.any():
-        return _lost_digits(plain) if outputs.values.dtype == np.float32 else None
+        if outputs.values.dtype != np.float32:
+            return None
+        return _lost_digits(plain) or _lost_tolerance(objective, plain, compiled)
     point, column = np.argwhere(differs)[0]
     return (
         f"Near x0, {'constraints' if column else 'fun'} gives {plain[point, column]:.7g} in Python "
@@ -121,6 +124,18 @@ def _lost_digits(plain: np.ma.MaskedArray) -> str | None:
     return (
         f"Near x0, fun is about {size:.3g} and varies by {np.ptp(values):.3g}, which takes "
         "float64. JAX would compute it in float32."
+    )
+
+
+def _lost_tolerance(objective: Objective, plain: np.ma.MaskedArray, compiled: Any) -> str | None:
+    """Whether float32's rounding could pass an equality that the user's own check would fail."""
+    with np.errstate(invalid="ignore"):
+        errors = np.ma.masked_invalid(np.abs(plain - compiled)[:, 1:]).compressed()
+    if not objective.has_equalities or errors.max(initial=0) <= objective.equality_tol / 2:
+        return None
+    return (
+        f"Near x0, float32 moves a constraint by {errors.max():.1g}, which is too much for "
+        f"equality_tol={objective.equality_tol:g}."
     )
 
 

@@ -20,7 +20,8 @@ from gfoi_jax.families.tilt import Scaling
 from gfoi_jax.smoothing.kernels import GaussianKernel, Noise, UniformKernel
 from gfoi_jax.smoothing.leaves import Leaves
 from gfoi_jax.smoothing.low_rank.loss import TracedLoss
-from gfoi_jax.step.objective import Objective, as_values
+from gfoi_jax.step.objective import Objective
+from gfoi_jax.step.returned import as_values
 from gfoi_jax.step.state import Info
 from gfoi_jax.step.stepper import MAX_NUMBERS_HELD, Stepper
 

@@ -47,13 +47,13 @@ class Legs:
     has_model: bool
 
     def run(self) -> Run:
-        first = begin(self.solver.stepper, self.start, self.objective.num_constraints)
+        first = begin(self.solver.stepper, self.start, self.objective.columns)
         (key,) = streams.keys(self.key, streams.of_steps(0), 1)
         if not has_axes(self.solver.stepper.family):
             return self._steps(Run(first, None, first.state.count), key)
         axes, like = self._axes(first), first.state.best_value
         if self.has_model:
-            memory = Memory.start(first.state.params.centre, like, self.objective.num_constraints)
+            memory = Memory.start(first.state.params.centre, like, self.objective.columns)
             first = first._replace(memory=memory)
         opening = course.opening(axes, self.start, like)
 

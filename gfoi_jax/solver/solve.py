@@ -68,7 +68,9 @@ def solve(
     noisy: bool = False,
     vectorized: bool = False,
     bounds: Any = None,
-    constraints: Callable[..., Any] | None = None,
+    constraints: Any = None,
+    equalities: Callable[..., Any] | None = None,
+    equality_tol: float = 1e-6,
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
 ) -> Solution:
@@ -101,7 +103,7 @@ def solve(
     objective = traces.for_stacks(sizes)
     goal = Goal.of(stepper, target, num_steps)._replace(relaunches=False)
     rules = Rules.of(
-        stepper.variates(like).size, num_samples, goal, constrained=constraints is not None
+        stepper.variates(like).size, num_samples, goal, constrained=problem.objective.is_constrained
     )
     inputs = _constant((Solver(stepper, rules), objective, start))
     has_model = choice.has_model(surrogate, stepper, like, is_python=False)

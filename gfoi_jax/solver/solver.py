@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from gfoi_jax.core.pytree import Node, PyTree
 from gfoi_jax.solver import guided
 from gfoi_jax.solver.stopping import Rules, Watch, Watched
+from gfoi_jax.space.constraints import Columns
 from gfoi_jax.step.objective import Evaluate
 from gfoi_jax.step.state import Info, State
 from gfoi_jax.step.stepper import Stepper
@@ -38,8 +39,8 @@ class Solver(Node):
 
 
 def begin(
-    stepper: Stepper, start: PyTree, num_constraints: int | None, rival: jax.Array | float = jnp.inf
+    stepper: Stepper, start: PyTree, columns: Columns | None, rival: jax.Array | float = jnp.inf
 ) -> Watched:
     """A search before its first step. `rival` is the best value of any earlier round."""
-    state = stepper.init(start, num_constraints)
+    state = stepper.init(start, columns)
     return Watched(state, Watch.start(jnp.asarray(rival, state.best_value.dtype)))

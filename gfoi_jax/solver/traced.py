@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from gfoi_jax.core.pytree import Node, PyTree, is_numeric, static
 from gfoi_jax.core.tracing import Traced, trace
+from gfoi_jax.space.constraints import Columns
 from gfoi_jax.step.objective import Objective, Outputs
 
 # Stands for a size where the functions take one point at a time.
@@ -18,18 +19,18 @@ class TracedObjective(Node):
 
     Attributes:
         traces: One for a point, or if the functions are vectorized, one for each size of stack.
-        num_constraints: The numbers that `constraints` returns, or None if there is none.
+        columns: Those of the constraints, or None if there are none.
     """
 
     traces: dict[int, Traced]
-    num_constraints: int | None = static()
+    columns: Columns | None = static()
 
     def __call__(self, x: PyTree, noise_key: jax.Array) -> Outputs:
         once = jax.vmap(self.once, (0, None)) if _POINT in self.traces else self.once
         return once(x, noise_key)
 
     def once(self, x: PyTree, noise_key: jax.Array) -> Outputs:
-        """As `Objective.once`."""
+        """The outputs of `Objective.once`."""
         size = _POINT if _POINT in self.traces else len(jax.tree.leaves(x)[0])
         return self.traces[size](x, noise_key)
 
@@ -46,13 +47,13 @@ class Traces:
     def __init__(self, objective: Objective, point: PyTree, key: jax.Array) -> None:
         self._objective, self._point, self._key = objective, point, key
         self._made: dict[int, Traced] = {}
-        self._num_constraints: int | None = None
+        self._columns: Columns | None = None
 
     def for_stacks(self, sizes: Iterable[int]) -> TracedObjective:
         """The objective, ready for stacks of these sizes."""
         needed = set(sizes) if self._objective.vectorized else {_POINT}
         self._made |= {size: self._trace(size) for size in needed - self._made.keys()}
-        return TracedObjective({size: self._made[size] for size in needed}, self._num_constraints)
+        return TracedObjective({size: self._made[size] for size in needed}, self._columns)
 
     def _trace(self, size: int) -> Traced:
         leaves, structure = jax.tree.flatten(self._objective.args)
@@ -60,14 +61,14 @@ class Traces:
 
         def once(x: PyTree, key: jax.Array, numbers: dict[int, jax.Array]) -> Outputs:
             args = jax.tree.unflatten(structure, [numbers.get(i, a) for i, a in enumerate(leaves)])
-            return self._objective._replace(args=args).once(jax.tree.map(_rounded, x), key)
+            objective = self._objective._replace(args=args)
+            outputs, self._columns = objective.once(jax.tree.map(_rounded, x), key)
+            return outputs
 
         leading = () if size == _POINT else (size,)
         x = jax.tree.map(lambda a: jax.ShapeDtypeStruct(leading + a.shape, a.dtype), self._point)
         key = jax.ShapeDtypeStruct((), self._key.dtype)
-        traced, shapes = trace(once, (x, key), numbers, self._objective.fun)
-        self._num_constraints = None if shapes.constraints is None else shapes.constraints.shape[-1]
-        return traced
+        return trace(once, (x, key), numbers, self._objective.fun)[0]
 
 
 def _rounded(leaf: jax.Array) -> jax.Array:

@@ -5,21 +5,37 @@ right, the constrained optimum is a smooth minimum of it, even on the boundary, 
 converges there from both sides. Atamna, Auger and Hansen (2016) brought this to evolution
 strategies. Here the stiffness ρ_j is set so that one standard deviation of g_j costs as much as the
 spread of f + Σ μ_j·g_j, which makes the units of f and of each g_j irrelevant.
+
+An equality is a thin band, whose two sides share one multiplier: μ for one of them is −μ for the
+other. Its penalty bites on every candidate, so it is softer. Otherwise the ranks would see little
+else, and the search would narrow to nothing before it had moved along the band.
 """
 
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from gfoi_jax.core.arrays import library
 from gfoi_jax.core.outliers import robust_std
-from gfoi_jax.core.pytree import Node
+from gfoi_jax.core.pytree import Node, static
 
 # Less stiff, a concave Lagrangian has no minimum. Stiffer, the search crawls along the boundary.
 _STIFFNESS = 2.0
 _RATE = 0.12
 _MAX_LEVEL = 1e6
+# k equalities have a stiffness of 1/√k. A sample that lies off one may be running down a concave
+# Lagrangian, so that grows by as much again for each standard deviation of lag, up to a limit.
+_MAX_LAG = 3
+_EQUALITY_RATE = 0.06
+
+
+class Columns(NamedTuple):
+    """The numbers that must be ≤ 0. The last ones come in pairs, a pair for each equality."""
+
+    total: int
+    num_equalities: int
 
 
 class Best(NamedTuple):
@@ -47,6 +63,7 @@ class Lagrangian(Penalty):
     """`constraints` is shaped candidates × constraints. A NaN or +inf in it means "not here"."""
 
     multipliers: jax.Array
+    num_equalities: int = static(default=0)
 
     def apply(self, values: jax.Array, constraints: jax.Array) -> tuple[jax.Array, Self]:  # type: ignore[override]
         valid = _is_valid(values, constraints)
@@ -63,17 +80,21 @@ class Lagrangian(Penalty):
         plain, scale = (
             _std_where(v, valid & jnp.isfinite(values)) for v in (values, values + pull)
         )
-        stiffness = _STIFFNESS * jnp.where(scale > 0, scale, 1)
+        lags = (levels - centred).mean(axis=0, where=valid[:, None])
+        slopes, stiffness, rates = self._terms(slopes, lags)
+        stiffness *= jnp.where(scale > 0, scale, 1)
         active = jnp.maximum(levels, -slopes / stiffness)
         merit = values + jnp.sum(active * (slopes + stiffness * active / 2), axis=1)
 
-        drift = jnp.clip((levels - centred).mean(axis=0, where=valid[:, None]), -2, 2)
+        drift = jnp.clip(lags, -2, 2)
         # `scale` grows with the multipliers, so on its own it could let them feed on themselves.
         pace = jnp.where(drift > 0, jnp.minimum(scale, plain), scale)
-        moved = self.multipliers + _RATE * pace * drift / units
+        moved = self.multipliers + rates * pace * drift / units
         # Where nothing is feasible they grow without end, and the merit must stay finite.
         most = jnp.maximum(jnp.finfo(moved.dtype).max / _MAX_LEVEL**2 / 32, 1e3 * plain) / units
         multipliers = jnp.where(jnp.isfinite(moved), jnp.clip(moved, 0, most), self.multipliers)
+        if self.num_equalities:
+            multipliers = jnp.where(self._opposite(self.multipliers) > 0, 0, multipliers)
         return jnp.where(valid, merit, jnp.inf), self._replace(multipliers=multipliers)
 
     def best(self, values: jax.Array, constraints: jax.Array) -> Best:  # type: ignore[override]
@@ -81,6 +102,24 @@ class Lagrangian(Penalty):
         least = jnp.min(violations)
         best = super().best(jnp.where(violations == least, values, jnp.inf), None)
         return best._replace(violation=least)
+
+    def _terms(self, slopes: jax.Array, lags: jax.Array) -> tuple[jax.Array, Any, Any]:
+        """Each column's slope, with an equality's sign, its stiffness, and its rate of learning."""
+        if not self.num_equalities:
+            return slopes, _STIFFNESS, _RATE
+        is_paired = np.arange(len(slopes), 0, -1) <= 2 * self.num_equalities
+        lags = jnp.clip(jnp.fmax(lags, self._opposite(lags)), 0, _MAX_LAG)
+        stiffness = jnp.where(is_paired, (1 + lags) / self.num_equalities**0.5, _STIFFNESS)
+        return (
+            slopes - self._opposite(slopes),
+            stiffness,
+            jnp.where(is_paired, _EQUALITY_RATE, _RATE),
+        )
+
+    def _opposite(self, row: jax.Array) -> jax.Array:
+        """For each column, the entry of its band's other side, or 0."""
+        first = len(row) - 2 * self.num_equalities
+        return jnp.pad(row[first:].reshape(-1, 2)[:, ::-1].ravel(), (first, 0))
 
 
 def screened(values: Any, constraints: Any) -> tuple[Any, Any]:

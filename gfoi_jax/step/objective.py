@@ -1,4 +1,4 @@
-"""Call the user's functions on a stack of candidates, and check what they return."""
+"""Call the user's functions on a stack of candidates."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from gfoi_jax.core import strictness
-from gfoi_jax.core.pytree import Node, PyTree, release, static
-
-
-class ReturnError(TypeError, ValueError):
-    """A function returned something of the wrong kind or shape."""
+from gfoi_jax.core.arrays import library
+from gfoi_jax.core.pytree import Node, PyTree, Static, release, static
+from gfoi_jax.space.constraints import Columns
+from gfoi_jax.step.returned import as_rows, as_values
+from gfoi_jax.step.scipy_constraints import Ranges, Sides
 
 
 class Outputs(NamedTuple):
@@ -34,30 +34,69 @@ class Objective(Node):
     args: tuple[Any, ...] = ()
     noisy: bool = static(default=False)
     vectorized: bool = static(default=False)
+    equalities: Callable[..., Any] | None = None
+    equality_tol: float = static(default=1e-6)
+
+    @property
+    def is_constrained(self) -> bool:
+        return self.constraints is not None or self.equalities is not None
+
+    @property
+    def has_equalities(self) -> bool:
+        is_among = isinstance(self.constraints, Ranges) and self.constraints.has_equalities
+        return is_among or self.equalities is not None
 
     def __call__(self, x: PyTree, noise_key: jax.Array) -> Outputs:
-        return self._over_stack(lambda x: self.once(x, noise_key), x)
+        return self._over_stack(lambda x: self.once(x, noise_key)[0], x)
 
-    def once(self, x: PyTree, noise_key: jax.Array) -> Outputs:
+    def once(self, x: PyTree, noise_key: jax.Array) -> tuple[Outputs, Columns | None]:
         """Call each function once: on a stack if they are vectorized, and otherwise on a point."""
         if self.fun is None:
             raise ValueError("fun is None, so there is nothing to evaluate: use ask and tell.")
         value = _called(self.fun, x, (*(noise_key,) * self.noisy, *self.args))
-        return Outputs(jnp.asarray(as_values(value, self._leading(x))), self._constrain_once(x))
+        rows, columns = self._constrain_once(x)
+        return Outputs(jnp.asarray(as_values(value, self._leading(x))), rows), columns
 
     def constrain(self, x: PyTree) -> jax.Array | None:
-        return None if self.constraints is None else self._over_stack(self._constrain_once, x)
-
-    def count_constraints(self, stepper: Any, start: PyTree) -> int | None:
-        if self.constraints is None:
+        if not self.is_constrained:
             return None
-        return _constrain_start.eval_shape(self, stepper, start).shape[1]
+        return self._over_stack(lambda x: self._constrain_once(x)[0], x)
 
-    def _constrain_once(self, x: PyTree) -> jax.Array | None:
-        if self.constraints is None:
+    def count_constraints(self, stepper: Any, start: PyTree) -> Columns | None:
+        if not self.is_constrained:
             return None
-        rows = _called(self.constraints, x, self.args)
-        return jnp.asarray(as_rows(rows, self._leading(x)))
+        return Objective._columns_at.eval_shape(self, stepper, start).value
+
+    def rows(self, called: Callable[[Any], Any], shape: tuple[int, ...]) -> tuple[Any, Columns]:
+        """All that must be ≤ 0, on one axis after `shape`. `called(function)` calls one of ours.
+
+        An equality is a band, and has a column for each side. The band is half as wide as it may
+        be, since the answer lies on its edge, and the user's own check will round otherwise.
+        """
+        found = None if self.constraints is None else called(self.constraints)
+        below, equal = found if isinstance(found, Sides) else (found, ())
+        parts = [] if self.constraints is None else [as_rows(below, shape)]
+        equal = [*equal, *([] if self.equalities is None else [called(self.equalities)])]
+        count = 0
+        for part in equal:
+            gaps = as_rows(part, shape, "equalities")[..., None]
+            sides = gaps * np.array([1, -1], gaps.dtype) - self.equality_tol / 2
+            parts.append(sides.reshape(*shape, -1))
+            count += gaps.shape[-2]
+        rows = library(*parts).concatenate(parts, axis=-1)
+        return rows, Columns(rows.shape[-1], count)
+
+    def _constrain_once(self, x: PyTree) -> tuple[jax.Array | None, Columns | None]:
+        if not self.is_constrained:
+            return None, None
+        rows, columns = self.rows(lambda own: _called(own, x, self.args), self._leading(x))
+        return jnp.asarray(rows), columns
+
+    @jax.jit
+    def _columns_at(self, stepper: Any, start: PyTree) -> Static:
+        x = stepper.init(start).best_x
+        x = jax.tree.map(lambda leaf: leaf[None], x) if self.vectorized else x
+        return Static(self._constrain_once(x)[1])
 
     def _leading(self, x: PyTree) -> tuple[int, ...]:
         return jax.tree.leaves(x)[0].shape[:1] if self.vectorized else ()
@@ -77,50 +116,6 @@ def _called(function: Any, x: PyTree, args: tuple[Any, ...]) -> Any:
         return release(function)(x, *release(jax.tree.map(cloned, args)))
 
 
-@jax.jit
-def _constrain_start(objective: Objective, stepper: Any, start: PyTree) -> jax.Array | None:
-    return objective.constrain(jax.tree.map(lambda leaf: leaf[None], stepper.init(start).best_x))
-
-
 def as_tuple(args: Any) -> tuple[Any, ...]:
     """As in SciPy, `args` that is not a plain tuple is one argument."""
     return args if type(args) is tuple else (args,)
-
-
-def as_values(returned: Any, shape: tuple[int, ...], source: str = "fun returned") -> Any:
-    """Real numbers of this shape. Integers, booleans and extra axes of length 1 are accepted."""
-    wanted = f"{shape[0]} real numbers, one a candidate," if shape else "one real number"
-    values = _as_floats(returned, source, wanted)
-    if [n for n in values.shape if n != 1] != [n for n in shape if n != 1]:
-        raise ReturnError(f"{source} an array of shape {values.shape}, where {wanted} should be.")
-    return values.reshape(shape)
-
-
-def as_rows(returned: Any, shape: tuple[int, ...]) -> Any:
-    """The numbers in any pytree that `constraints` returned, joined on one axis after `shape`."""
-    source, rows = "constraints returned", []
-    for leaf in jax.tree.leaves(returned) or [None]:
-        if getattr(leaf, "dtype", type(leaf)) == np.dtype(bool):
-            raise ReturnError(f"{source} a bool. Return g(x), and the search keeps g(x) <= 0.")
-        values = _as_floats(leaf, source, "real numbers")
-        if values.shape[: len(shape)] != shape:
-            raise ReturnError(f"{source} shape {values.shape}, where {shape[0]} rows should be.")
-        rows.append(values.reshape(*shape, -1))
-    return (jnp if any(isinstance(row, jax.Array) for row in rows) else np).concatenate(rows, -1)
-
-
-def _as_floats(returned: Any, source: str, wanted: str) -> Any:
-    """An array of JAX's widest floats if it came from JAX, and otherwise of NumPy's float64."""
-    if returned is None:
-        raise ReturnError(f"{source} None, where {wanted} should be. Is a `return` missing?")
-    on_device = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(returned))
-    try:
-        values = jnp.asarray(returned) if on_device else np.asarray(returned)
-    except (TypeError, ValueError):
-        values = np.asarray(None)
-    if values.dtype.kind == "c":
-        raise ReturnError(f"{source} a complex number ({values.dtype}), where {wanted} should be.")
-    if values.dtype.kind not in "biuf" and not jnp.issubdtype(values.dtype, jnp.floating):
-        raise ReturnError(f"{source} a {type(returned).__name__}, where {wanted} should be.")
-    with np.errstate(over="ignore"):
-        return values.astype(float)

@@ -4,11 +4,14 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
+import numpy as np
+
 from gfoi_jax.core import checks
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.families.adaptive import AdaptiveGaussian
 from gfoi_jax.space.bounds import Limits, readings
 from gfoi_jax.step.objective import Objective, as_tuple
+from gfoi_jax.step.scipy_constraints import as_function
 from gfoi_jax.step.stepper import Stepper
 
 
@@ -43,13 +46,18 @@ class Problem(NamedTuple):
 
     def checked(self) -> Self:
         """The same, tidied, or an error that names the bad option."""
-        checks.function("fun", self.objective.fun, or_none=True)
-        checks.function("constraints", self.objective.constraints, or_none=True)
-        return self._replace(
-            objective=self.objective._replace(args=as_tuple(self.objective.args)),
-            bounds=readings(self.bounds) or None,
-            stepper=self.stepper.checked(),
+        objective, stepper = self.objective, self.stepper.checked()
+        checks.function("fun", objective.fun, or_none=True)
+        checks.function("equalities", objective.equalities, or_none=True)
+        tolerance = checks.positive("equality_tol", objective.equality_tol)
+        if checks.is_traced(tolerance) or np.ndim(tolerance):
+            raise ValueError("equality_tol must be one plain number. Scale the equalities instead.")
+        objective = objective._replace(
+            args=as_tuple(objective.args),
+            constraints=as_function(objective.constraints, stepper.vectorized),
+            equality_tol=float(tolerance),
         )
+        return type(self)(objective, readings(self.bounds) or None, stepper)
 
     def prepare(self, x0: PyTree) -> PyTree:
         """The start that `Stepper.init` takes."""

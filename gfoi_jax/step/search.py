@@ -19,8 +19,9 @@ from gfoi_jax.families.base import Family
 from gfoi_jax.families.gaussian import Gaussian
 from gfoi_jax.families.tilt import Scaling
 from gfoi_jax.step import loop, order
-from gfoi_jax.step.objective import Outputs, as_values
+from gfoi_jax.step.objective import Outputs
 from gfoi_jax.step.problem import Problem
+from gfoi_jax.step.returned import as_values
 from gfoi_jax.step.state import Batch, Info, State, register_with_flax
 from gfoi_jax.step.stepper import Stepper
 
@@ -38,7 +39,7 @@ class Search(Node):
         fun: `fun(x, *args)` returns one number. NaN and +inf mean "not here". Leave it None to use
             `ask` and `tell` alone.
         family: The search distribution. The default is the paper's Gaussian.
-        args: More arguments for `fun` and `constraints`.
+        args: More arguments for `fun`, `constraints` and `equalities`.
         num_samples: Candidates a step, from 2 to 2²⁴. None is the family's choice.
         sampler: `"sobol"` for randomised Sobol points, `"mc"` for independent ones, or
             `"quadrature"` for the ideal algorithm, on a grid of at most `num_samples` nodes.
@@ -49,10 +50,13 @@ class Search(Node):
         projection: `"moment"`, or `"proximal"` to reverse the KL divergence. That needs a
             `Gaussian`, and evaluates ten batches a step.
         noisy: If true, the call is `fun(x, key, *args)`, with one key for a whole step.
-        vectorized: If true, `fun` and `constraints` take a stack of candidates.
+        vectorized: If true, those three functions take a stack of candidates.
         bounds: `(lower, upper)`, each a number, None or a pytree prefix of `x0`; or a `(low, high)`
             pair for each coordinate; or a `scipy.optimize.Bounds`. They take effect in `init`.
-        constraints: `constraints(x, *args)` returns numbers that must be ≤ 0.
+        constraints: `constraints(x, *args)` returns numbers that must be ≤ 0. Or SciPy's dicts,
+            `LinearConstraint` and `NonlinearConstraint`, alone or in a list, with SciPy's signs.
+        equalities: `equalities(x, *args)` returns numbers that must be 0.
+        equality_tol: How far from 0 they may be, in their own units.
         chunk_size: The most candidates to hold in memory at a time. None chooses by their size.
         mesh: Devices that share each step's candidates. `ask` and `tell` do not use it.
 
@@ -76,14 +80,17 @@ class Search(Node):
     noisy: bool = static(default=False)
     vectorized: bool = static(default=False)
     bounds: Any = None
-    constraints: Callable[..., Any] | None = None
+    constraints: Any = None
+    equalities: Callable[..., Any] | None = None
+    equality_tol: float = static(default=1e-6)
     chunk_size: int | None = static(default=None)
     mesh: Mesh | None = static(default=None)
 
     def __post_init__(self) -> None:
         objective, bounds, stepper = self._problem.checked()
         self._set(args=hold(objective.args), bounds=bounds, **stepper.options)
-        for name in ("fun", "constraints"):
+        self._set(constraints=objective.constraints, equality_tol=objective.equality_tol)
+        for name in ("fun", "constraints", "equalities"):
             if not jax.tree_util.all_leaves([function := getattr(self, name)]):
                 self._set(**{name: hold(function)})
 

@@ -20,7 +20,7 @@ from gfoi_jax.families import proximal
 from gfoi_jax.families.base import Family
 from gfoi_jax.families.tilt import Scaling, Tilt, check_scaling
 from gfoi_jax.sampling import SAMPLERS, Ladder, Points, Request, draw
-from gfoi_jax.space.constraints import Lagrangian, Penalty, outranks
+from gfoi_jax.space.constraints import Columns, Lagrangian, Penalty, outranks
 from gfoi_jax.step.objective import Evaluate, Outputs
 from gfoi_jax.step.state import Batch, Info, State
 from gfoi_jax.step.sweep import Chunk, Sweep, chunk_sizes
@@ -100,16 +100,16 @@ class Stepper(Node):
     def batches_per_step(self) -> int:
         return proximal.NUM_BATCHES if self.projection == "proximal" else 1
 
-    @jax.jit(static_argnames="num_constraints")
-    def init(self, start: PyTree, num_constraints: int | None = None) -> State:
+    @jax.jit(static_argnames="columns")
+    def init(self, start: PyTree, columns: Columns | None = None) -> State:
         """The first state, from what the family's `prepare` returned."""
         family = self._family
         params = family.init(start)
         # Explicit dtypes: a weakly typed leaf would make the second step trace again.
         dtype, zero = jax.dtypes.canonicalize_dtype(float), jnp.zeros((), jnp.int32)
         inf, penalty = jnp.array(jnp.inf, dtype), Penalty()
-        if num_constraints is not None:
-            penalty = Lagrangian(jnp.zeros(num_constraints, dtype))
+        if columns is not None:
+            penalty = Lagrangian(jnp.zeros(columns.total, dtype), columns.num_equalities)
         phase = zero if self.batches_per_step > 1 else None
         mode, scale = family.mode(params), jnp.ones((), dtype)
         packing = Packing.of(mode)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from gfoi_jax.core.arrays import library
+from gfoi_jax.space.constraints import Columns
 from gfoi_jax.step.objective import Outputs
 
 # It holds this many points for each coefficient of a quadratic, and the better ones are fitted.
@@ -25,11 +26,11 @@ class Archive(NamedTuple):
     outputs: Any
 
     @classmethod
-    def empty(cls, x: Any, value: Any, num_constraints: int | None) -> Self:
+    def empty(cls, x: Any, value: Any, columns: Columns | None) -> Self:
         """For points like `x`, and outputs in the dtype of `value`."""
         xp, size = library(x, value), len(x)
         rows = archive_size(size)
-        outputs = xp.full((rows, 1 + (num_constraints or 0)), np.inf, value.dtype)
+        outputs = xp.full((rows, 1 + (columns.total if columns else 0)), np.inf, value.dtype)
         return cls(xp.zeros((rows, size), x.dtype), outputs)
 
     @property

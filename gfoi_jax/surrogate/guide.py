@@ -15,6 +15,7 @@ import numpy as np
 from gfoi_jax.core.arrays import dot, library
 from gfoi_jax.families.adaptive import Adapted
 from gfoi_jax.space.box import Space
+from gfoi_jax.space.constraints import Columns
 from gfoi_jax.surrogate.archive import Archive
 from gfoi_jax.surrogate.model import Model
 
@@ -65,9 +66,9 @@ class Memory(NamedTuple):
     slack: Any
 
     @classmethod
-    def start(cls, x: Any, value: Any, num_constraints: int | None) -> Self:
+    def start(cls, x: Any, value: Any, columns: Columns | None) -> Self:
         """For raveled points like `x`, and values like `value`."""
-        return cls._fresh(Archive.empty(x, value, num_constraints))
+        return cls._fresh(Archive.empty(x, value, columns))
 
     @classmethod
     def _fresh(cls, archive: Archive) -> Self:

@@ -53,7 +53,7 @@ class Checkpoint:
 
     def resume(self, evaluator: Evaluator, budget: Budget) -> Snapshot:
         """The saved run. If there is none, save a new one, so that a bad path fails at once."""
-        self._settings = settings.settings_of(self._rounds, evaluator.num_constraints)
+        self._settings = settings.settings_of(self._rounds, evaluator.columns)
         if self._stored is None:
             self.save(run := self._rounds.launch(0, evaluator))
             return run

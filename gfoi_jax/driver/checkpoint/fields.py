@@ -163,7 +163,7 @@ def _state(state: State, at: Visit) -> State:
     best_x = _leaves("best/x", state.packing.unpack(jax.device_get(state.best_packed)), at)
     penalty = state.penalty
     if isinstance(penalty, Lagrangian):
-        penalty = Lagrangian(at("multipliers", penalty.multipliers))
+        penalty = penalty._replace(multipliers=at("multipliers", penalty.multipliers))
     return state._replace(
         params=_distribution("distribution", state.params, at),
         best_packed=state.packing.pack(best_x),

@@ -13,9 +13,10 @@ from gfoi_jax.core.pytree import Node, PyTree, is_numeric
 from gfoi_jax.driver.checkpoint import contents
 from gfoi_jax.driver.checkpoint.archive import Header, UnusableError
 from gfoi_jax.driver.rounds import Rounds
+from gfoi_jax.space.constraints import Columns
 
 
-def settings_of(rounds: Rounds, num_constraints: int | None) -> dict[str, Any]:
+def settings_of(rounds: Rounds, columns: Columns | None) -> dict[str, Any]:
     """Plain data, by the name of each option. Budgets, workers and `fun` itself are not in it."""
     objective, _, stepper = rounds.problem
     names = ("num_samples", "sampler", "antithetic", "scaling", "projection", "noisy")
@@ -26,7 +27,10 @@ def settings_of(rounds: Rounds, num_constraints: int | None) -> dict[str, Any]:
         "key": np.asarray(jax.random.key_data(rounds.key)).tolist(),
         "num_restarts": rounds.num_restarts,
         "record_mean": rounds.record_mean,
-        "constraints": num_constraints,
+        "constraints": columns and columns.total,
+        "equalities": [columns.num_equalities, objective.equality_tol]
+        if objective.has_equalities and columns
+        else None,
         "precision": jax.dtypes.canonicalize_dtype(float).name,
         "x64": rounds.settings.has_x64,
     }
@@ -41,9 +45,8 @@ def check(header: Header, settings: dict[str, Any], rounds: Rounds) -> None:
     if stored["precision"] != settings["precision"] and not is_chosen:
         with jax.enable_x64(stored["precision"] == "float64"):
             user = rounds.settings._replace(has_x64=False)
-            expected = settings_of(
-                dataclasses.replace(rounds, settings=user), settings["constraints"]
-            )
+            expected = settings_of(dataclasses.replace(rounds, settings=user), None)
+        expected |= {name: settings[name] for name in ("constraints", "equalities")}
     del expected["x64"]
     if header["version"] == 1:
         expected["args"] = _digest(rounds.problem.objective.args)

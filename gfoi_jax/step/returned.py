@@ -1,0 +1,51 @@
+"""Check what the user's functions return, and make arrays of it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+class ReturnError(TypeError, ValueError):
+    """A function returned something of the wrong kind or shape."""
+
+
+def as_values(returned: Any, shape: tuple[int, ...], source: str = "fun returned") -> Any:
+    """Real numbers of this shape. Integers, booleans and extra axes of length 1 are accepted."""
+    wanted = f"{shape[0]} real numbers, one a candidate," if shape else "one real number"
+    values = _as_floats(returned, source, wanted)
+    if [n for n in values.shape if n != 1] != [n for n in shape if n != 1]:
+        raise ReturnError(f"{source} an array of shape {values.shape}, where {wanted} should be.")
+    return values.reshape(shape)
+
+
+def as_rows(returned: Any, shape: tuple[int, ...], name: str = "constraints") -> Any:
+    """The numbers in any pytree that a function returned, joined on one axis after `shape`."""
+    source, rows = f"{name} returned", []
+    for leaf in jax.tree.leaves(returned) or [None]:
+        if getattr(leaf, "dtype", type(leaf)) == np.dtype(bool):
+            hint = "g(x) <= 0" if name == "constraints" else "it where it should be"
+            raise ReturnError(f"{source} a bool. Return g(x), and the search keeps {hint}.")
+        values = _as_floats(leaf, source, "real numbers")
+        if values.shape[: len(shape)] != shape:
+            raise ReturnError(f"{source} shape {values.shape}, where {shape[0]} rows should be.")
+        rows.append(values.reshape(*shape, -1))
+    return (jnp if any(isinstance(row, jax.Array) for row in rows) else np).concatenate(rows, -1)
+
+
+def _as_floats(returned: Any, source: str, wanted: str) -> Any:
+    """An array of JAX's widest floats if it came from JAX, and otherwise of NumPy's float64."""
+    if returned is None:
+        raise ReturnError(f"{source} None, where {wanted} should be. Is a `return` missing?")
+    on_device = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(returned))
+    try:
+        values = jnp.asarray(returned) if on_device else np.asarray(returned)
+    except (TypeError, ValueError):
+        values = np.asarray(None)
+    if values.dtype.kind == "c":
+        raise ReturnError(f"{source} a complex number ({values.dtype}), where {wanted} should be.")
+    if values.dtype.kind not in "biuf" and not jnp.issubdtype(values.dtype, jnp.floating):
+        raise ReturnError(f"{source} a {type(returned).__name__}, where {wanted} should be.")
+    with np.errstate(over="ignore"):
+        return values.astype(float)
