@@ -1,10 +1,12 @@
-"""Who solves more constrained problems on the same budget: we, pycma, or differential evolution?
+"""Who solves more constrained problems on the same budget: we, pycma, or one of SciPy's methods?
 
 A run solves a problem if, within 2,000·d candidates, it evaluates a feasible point whose value is
-within a relative 1e-6 of the optimum. Starts are uniform in the bounds.
+within a relative 1e-6 of the optimum. An equality may be off by 1e-6. Starts are uniform in the
+bounds, and a local method that stops early starts again from another.
 """
 
 import contextlib
+import functools
 import warnings
 
 import cma
@@ -15,7 +17,12 @@ import scipy.optimize
 import gfoi_jax as gfoi
 from benchmarks import harness
 from benchmarks.bbob import Finished
-from benchmarks.constrained_problems import PROBLEMS
+from benchmarks.constrained_problems import PROBLEMS, WITH_EQUALITIES
+
+SETS = {"inequalities": PROBLEMS, "equalities": WITH_EQUALITIES}
+TOLERANCE = 1e-6
+# The local methods close in from outside, so they aim this far inside.
+MARGIN = 1e-8
 
 
 def goal(problem):
@@ -27,26 +34,73 @@ def start(problem, seed):
 
 
 class Referee:
-    """Counts a peer's candidates by its calls of the constraints, and ends its run."""
+    """Counts the points that a peer asks about, and ends its run."""
 
     def __init__(self, problem, budget):
         self.problem, self.budget, self.seen, self.solved_at = problem, budget, set(), np.inf
 
-    def constraints(self, x):
+    def _sides(self, x):
+        problem = self.problem
         self.seen.add(x.tobytes())
-        values = self.problem.constraints(x)
-        if max(values) <= 0 and self.problem.fun(x) <= goal(self.problem):
+        below, equal = (
+            np.ravel(f(x) if f else []) for f in (problem.constraints, problem.equalities)
+        )
+        is_inside = np.all((problem.lower <= x) & (x <= problem.upper))
+        is_feasible = is_inside and np.all(below <= 0) and np.all(np.abs(equal) <= TOLERANCE)
+        if is_feasible and problem.fun(x) <= goal(problem):
             self.solved_at = len(self.seen)
         if len(self.seen) >= min(self.budget, self.solved_at):
             raise Finished
-        return values
+        return below, equal
+
+    def inequalities(self, x):
+        return self._sides(x)[0]
+
+    def equalities(self, x):
+        return self._sides(x)[1]
+
+    def constraints(self, x):
+        """With each equality as two inequalities."""
+        below, equal = self._sides(x)
+        return [*below, *(equal - TOLERANCE), *(-equal - TOLERANCE)]
 
 
-def ours(problem, x0, seed, budget):
-    options = {"constraints": problem.constraints, "target": goal(problem), "max_evals": budget}
-    bounds = scipy.optimize.Bounds(problem.lower, problem.upper)
-    result = gfoi.minimize(problem.fun, x0, key=seed, bounds=bounds, progress=False, **options)
+def ours(problem, x0, seed, budget, **options):
+    result = gfoi.minimize(
+        problem.fun,
+        x0,
+        key=seed,
+        bounds=scipy.optimize.Bounds(problem.lower, problem.upper),
+        constraints=problem.constraints,
+        equalities=problem.equalities,
+        equality_tol=TOLERANCE,
+        target=goal(problem),
+        max_evals=budget,
+        progress=False,
+        **options,
+    )
     return result.nfev if result.success else np.inf
+
+
+def local(method, problem, x0, seed, budget):
+    referee, rng = Referee(problem, budget), np.random.default_rng([seed, 1])
+    forms = [
+        (problem.constraints, {"type": "ineq", "fun": lambda x: -referee.inequalities(x) - MARGIN}),
+        (problem.equalities, {"type": "eq", "fun": referee.equalities}),
+    ]
+    with contextlib.suppress(Finished):
+        while True:
+            scipy.optimize.minimize(
+                problem.fun,
+                x0,
+                method=method,
+                bounds=scipy.optimize.Bounds(problem.lower, problem.upper),
+                constraints=[form for function, form in forms if function],
+                tol=1e-10,
+                options={"maxiter": budget},
+            )
+            x0 = rng.uniform(problem.lower, problem.upper)
+    return referee.solved_at
 
 
 def pycma(problem, x0, seed, budget):
@@ -84,31 +138,48 @@ def differential_evolution(problem, x0, seed, budget):
     return referee.solved_at
 
 
-METHODS = {"gfoi-jax": ours, "pycma": pycma, "SciPy DE": differential_evolution}
+METHODS = {
+    "gfoi-jax": ours,
+    "called in Python": functools.partial(ours, jit=False),
+    "pycma": pycma,
+    "SciPy DE": differential_evolution,
+    "COBYLA": functools.partial(local, "COBYLA"),
+    "SLSQP": functools.partial(local, "SLSQP"),
+}
+
+
+def costs(options, method, name, problem):
+    """The evaluations of the runs that solved it."""
+    budget = (50 if options.quick else 2_000) * len(problem.lower)
+    for seed in options.seeds:
+        inputs = (problem, start(problem, seed), seed, budget)
+        case = (method, name, seed, budget)
+        if (cost := harness.kept(options, "constrained", case, METHODS[method], *inputs)) < np.inf:
+            yield cost
 
 
 def main() -> None:
-    parser = harness.parser(__doc__)
+    parser = harness.parser(__doc__, reuse=True)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--sets", nargs="+", choices=SETS, default=list(SETS))
     parser.add_argument("--seeds", nargs="+", type=int, default=list(range(5)))
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
     harness.print_setup("cma", "scipy")
-    names, seeds = (["g24"], [0]) if options.quick else (PROBLEMS, options.seeds)
-    rows, totals = [], dict.fromkeys(options.methods, 0)
-    for name in names:
-        problem = PROBLEMS[name]
-        size = len(problem.lower)
-        rows.append([name, str(size)])
-        for method in options.methods:
-            budget = (50 if options.quick else 2_000) * size
-            costs = [METHODS[method](problem, start(problem, s), s, budget) for s in seeds]
-            solved = [cost for cost in costs if cost < np.inf]
-            totals[method] += len(solved)
-            rows[-1].append(f"{len(solved)} ({np.median(solved):,.0f})" if solved else "0")
-    print(f"Runs solved out of {len(seeds)}, and their median evaluations.")
-    harness.print_table(["problem", "d", *totals], [*rows, ["all", "", *map(str, totals.values())]])
+    sets = [SETS[name] for name in options.sets]
+    if options.quick:
+        sets, options.seeds = [{"hs71": WITH_EQUALITIES["hs71"]}], [0]
+    print(f"Runs solved out of {len(options.seeds)}, and their median evaluations.")
+    for problems in sets:
+        rows, totals = [], np.zeros(len(options.methods), int)
+        for name, problem in problems.items():
+            solved = [[*costs(options, method, name, problem)] for method in options.methods]
+            totals += list(map(len, solved))
+            cells = [f"{len(own)} ({np.median(own):,.0f})" if own else "0" for own in solved]
+            rows.append([name, str(len(problem.lower)), *cells])
+        rows.append(["all", "", *map(str, totals)])
+        harness.print_table(["problem", "d", *options.methods], rows)
 
 
 if __name__ == "__main__":
