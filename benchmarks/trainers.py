@@ -44,7 +44,9 @@ def _evosax(strategy, settings, loss, network, key):
 
 
 def open_es(loss, network, sigma, rate, key):
-    strategy = Open_ES(NUM_SAMPLES, network, optax.adam(rate), std_schedule=lambda _: sigma)
+    strategy = Open_ES(
+        NUM_SAMPLES, network, optimizer=optax.adam(rate), std_schedule=lambda _: sigma
+    )
     return _evosax(strategy, strategy.default_params, loss, network, key)
 
 
