@@ -5,6 +5,7 @@ import pytest
 
 import gfoi_jax as gfoi
 from gfoi_jax.sampling import Ladder
+from gfoi_jax.space.constraints import Columns
 from gfoi_jax.step.objective import Objective
 from gfoi_jax.step.stepper import Stepper
 from tests.helpers import KEY, sphere
@@ -16,7 +17,7 @@ from tests.helpers import KEY, sphere
 def test_step_on_a_ladder_is_the_step_of_that_size(covariance, constraints):
     family = gfoi.AdaptiveGaussian(covariance=covariance)
     objective, stepper = Objective(sphere, constraints), Stepper(family)
-    first = stepper.init(family.prepare(np.arange(5.0)), constraints and 2)
+    first = stepper.init(family.prepare(np.arange(5.0)), constraints and Columns(2, 0))
 
     @jax.jit
     def outcome(stepper):
