@@ -43,13 +43,17 @@ class Finished(Exception):
 
 
 class Problem:
-    """A BBOB function that notes when each target is first met, and ends the run itself."""
+    """A function that notes when each target is first met, and ends the run itself."""
 
-    def __init__(self, function, size, instance, budget):
-        self.function = cocoex.BareProblem("bbob", function, size, instance)
-        self.budget, self.nfev, self.num_met = budget, 0, 0
-        self.levels = (self.function.best_value() + TARGETS).tolist()
+    def __init__(self, function, optimum, budget):
+        self.function, self.budget, self.nfev, self.num_met = function, budget, 0, 0
+        self.levels = (optimum + TARGETS).tolist()
         self.first_met = np.full(len(TARGETS), np.inf)
+
+    @classmethod
+    def of(cls, function, size, instance, budget):
+        bare = cocoex.BareProblem("bbob", function, size, instance)
+        return cls(bare, bare.best_value(), budget)
 
     def __call__(self, x):
         value = self.function(x)
@@ -116,7 +120,7 @@ METHODS = {
 def first_met(method, size, seed, function, instance, budget):
     """The evaluation at which each target was first met."""
     rng = np.random.default_rng([seed, size, function, instance])
-    problem = Problem(function, size, instance, budget)
+    problem = Problem.of(function, size, instance, budget)
     with contextlib.suppress(Finished):
         METHODS[method](problem, rng.uniform(-4, 4, size), int(rng.integers(2**30)))
     return problem.first_met
@@ -129,7 +133,7 @@ def trials(method, size, options):
     return options.seeds[:1], options.instances[: 1 if size >= 20 else None]
 
 
-def curves(method, size, seeds, instances, options):
+def curves(method, size, seeds, instances, options, suite="bbob", run=first_met):
     """The share of targets met at each budget: shaped seeds × functions × budgets."""
     functions, budget = (
         ([1], 100 * size) if options.quick else (range(1, 25), EVALS_PER_DIMENSION * size)
@@ -137,7 +141,7 @@ def curves(method, size, seeds, instances, options):
     cases, rows = list(itertools.product(seeds, instances, functions)), []
     for seed, instance, function in tqdm(cases, desc=f"{method}, d={size}", disable=None):
         case = (method, size, seed, function, instance, budget)
-        rows.append(harness.kept(options, "bbob", case, first_met, *case))
+        rows.append(harness.kept(options, suite, case, run, *case))
     budgets = np.geomspace(10 * size, budget, 60).round()
     met = np.reshape(rows, (len(seeds), -1, len(functions), len(TARGETS), 1)) <= budgets
     return budgets, met.mean(axis=(1, 3))

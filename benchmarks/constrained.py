@@ -2,7 +2,8 @@
 
 A run solves a problem if, within 2,000·d candidates, it evaluates a feasible point whose value is
 within a relative 1e-6 of the optimum. An equality may be off by 1e-6. Starts are uniform in the
-bounds, and a local method that stops early starts again from another.
+bounds, and a local method that stops early starts again from another. The local methods take no
+integers, so they solve the relaxed problem, round it, and solve for the reals again.
 """
 
 import contextlib
@@ -17,9 +18,9 @@ import scipy.optimize
 import gfoi_jax as gfoi
 from benchmarks import harness
 from benchmarks.bbob import Finished
-from benchmarks.constrained_problems import PROBLEMS, WITH_EQUALITIES
+from benchmarks.constrained_problems import PROBLEMS, WITH_EQUALITIES, WITH_INTEGERS
 
-SETS = {"inequalities": PROBLEMS, "equalities": WITH_EQUALITIES}
+SETS = {"inequalities": PROBLEMS, "equalities": WITH_EQUALITIES, "integers": WITH_INTEGERS}
 TOLERANCE = 1e-6
 # The local methods close in from outside, so they aim this far inside.
 MARGIN = 1e-8
@@ -30,7 +31,11 @@ def goal(problem):
 
 
 def start(problem, seed):
-    return np.random.default_rng(seed).uniform(problem.lower, problem.upper)
+    return rounded(problem, np.random.default_rng(seed).uniform(problem.lower, problem.upper))
+
+
+def rounded(problem, x):
+    return np.where(problem.integrality or False, np.round(x), x)
 
 
 class Referee:
@@ -45,7 +50,7 @@ class Referee:
         below, equal = (
             np.ravel(f(x) if f else []) for f in (problem.constraints, problem.equalities)
         )
-        is_inside = np.all((problem.lower <= x) & (x <= problem.upper))
+        is_inside = np.all((problem.lower <= x) & (x <= problem.upper) & (x == rounded(problem, x)))
         is_feasible = is_inside and np.all(below <= 0) and np.all(np.abs(equal) <= TOLERANCE)
         if is_feasible and problem.fun(x) <= goal(problem):
             self.solved_at = len(self.seen)
@@ -71,6 +76,7 @@ def ours(problem, x0, seed, budget, **options):
         x0,
         key=seed,
         bounds=scipy.optimize.Bounds(problem.lower, problem.upper),
+        integrality=problem.integrality or False,
         constraints=problem.constraints,
         equalities=problem.equalities,
         equality_tol=TOLERANCE,
@@ -88,17 +94,24 @@ def local(method, problem, x0, seed, budget):
         (problem.constraints, {"type": "ineq", "fun": lambda x: -referee.inequalities(x) - MARGIN}),
         (problem.equalities, {"type": "eq", "fun": referee.equalities}),
     ]
+
+    def descend(x0, lower, upper):
+        return scipy.optimize.minimize(
+            problem.fun,
+            x0,
+            method=method,
+            bounds=scipy.optimize.Bounds(lower, upper),
+            constraints=[form for function, form in forms if function],
+            tol=1e-10,
+            options={"maxiter": budget},
+        ).x
+
     with contextlib.suppress(Finished):
         while True:
-            scipy.optimize.minimize(
-                problem.fun,
-                x0,
-                method=method,
-                bounds=scipy.optimize.Bounds(problem.lower, problem.upper),
-                constraints=[form for function, form in forms if function],
-                tol=1e-10,
-                options={"maxiter": budget},
-            )
+            x = descend(x0, problem.lower, problem.upper)
+            if is_fixed := problem.integrality:
+                x = rounded(problem, np.clip(x, problem.lower, problem.upper))
+                descend(x, *(np.where(is_fixed, x, end) for end in (problem.lower, problem.upper)))
             x0 = rng.uniform(problem.lower, problem.upper)
     return referee.solved_at
 
@@ -109,6 +122,7 @@ def pycma(problem, x0, seed, budget):
     options = {
         "bounds": [problem.lower, problem.upper],
         "CMA_stds": widths,
+        "integer_variables": np.flatnonzero(problem.integrality).tolist(),
         "verbose": -9,
         "verb_log": 0,
     }
@@ -130,6 +144,7 @@ def differential_evolution(problem, x0, seed, budget):
             problem.fun,
             scipy.optimize.Bounds(problem.lower, problem.upper),
             constraints=scipy.optimize.NonlinearConstraint(referee.constraints, -np.inf, 0),
+            integrality=problem.integrality or None,
             x0=x0,
             rng=seed,
             tol=0,

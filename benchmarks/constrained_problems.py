@@ -1,8 +1,10 @@
 """Published problems with bounds, constraints and known optima.
 
 Those named g are from the CEC 2006 set (Liang et al., 2006). The spring and the three-bar truss are
-classic designs, and hs71 is from Hock and Schittkowski (1981). Each function takes a vector, and
-works on NumPy's and JAX's arrays alike.
+classic designs, and hs71 is from Hock and Schittkowski (1981). Those with integers are Sandgren's
+pressure vessel (1990), with its plates in sixteenths of an inch, Golinski's speed reducer (1970),
+and a process synthesis (Yuan et al., 1988). Each function takes a vector, and works on NumPy's and
+JAX's arrays alike.
 """
 
 from collections.abc import Callable
@@ -18,6 +20,7 @@ class Problem(NamedTuple):
     upper: list[float]
     optimum: float
     equalities: Callable | None = None
+    integrality: tuple[bool, ...] = ()
 
 
 def _g01(x):
@@ -133,6 +136,58 @@ def _g14(x):
     return [a + 2 * b + 2 * c + f + j - 2, d + 2 * e + f + g - 1, c + g + h + 2 * i + j - 1]
 
 
+def _vessel_fun(x):
+    shell, head, radius, length = x[0] / 16, x[1] / 16, x[2], x[3]
+    plates = 0.6224 * shell * radius * length + 1.7781 * head * radius**2
+    return plates + shell**2 * (3.1661 * length + 19.84 * radius)
+
+
+def _vessel(x):
+    shell, head, radius, length = x[0] / 16, x[1] / 16, x[2], x[3]
+    volume = np.pi * radius**2 * (length + 4 / 3 * radius)
+    return [0.0193 * radius - shell, 0.00954 * radius - head, 1_296_000 - volume]
+
+
+def _reducer_fun(x):
+    a, b, c, d, e, f, g = x
+    gears = 0.7854 * a * b**2 * (3.3333 * c**2 + 14.9334 * c - 43.0934)
+    shafts = 7.4777 * (f**3 + g**3) + 0.7854 * (d * f**2 + e * g**2)
+    return gears - 1.508 * a * (f**2 + g**2) + shafts
+
+
+def _reducer(x):
+    a, b, c, d, e, f, g = x
+    ratios = [
+        27 / (a * b**2 * c),
+        397.5 / (a * b**2 * c**2),
+        1.93 * d**3 / (b * c * f**4),
+        1.93 * e**3 / (b * c * g**4),
+        ((745 * d / (b * c)) ** 2 + 16.9e6) ** 0.5 / (110 * f**3),
+        ((745 * e / (b * c)) ** 2 + 157.5e6) ** 0.5 / (85 * g**3),
+        b * c / 40,
+        5 * b / a,
+        a / (12 * b),
+        (1.5 * f + 1.9) / d,
+        (1.1 * g + 1.9) / e,
+    ]
+    return [ratio - 1 for ratio in ratios]
+
+
+def _synthesis_fun(x):
+    squares = ((x[:6] - np.array([1, 2, 3, 1, 2, 1])) ** 2).sum()
+    return squares - x.__array_namespace__().log(x[6] + 1)
+
+
+def _synthesis(x):
+    a, b, c, p, q, r, s = x
+    return [
+        p + q + r + a + b + c - 5,
+        r**2 + a**2 + b**2 + c**2 - 5.5,
+        *(p + a - 1.2, q + b - 1.8, r + c - 2.5, s + a - 1.2),
+        *(q**2 + b**2 - 1.64, r**2 + c**2 - 4.25, q**2 + c**2 - 4.64),
+    ]
+
+
 PROBLEMS = {
     "g01": Problem(
         lambda x: 5 * (x[:4] - x[:4] ** 2).sum() - x[4:].sum(),
@@ -215,5 +270,31 @@ WITH_EQUALITIES = {
         [5] * 4,
         17.0140173,
         lambda x: x @ x - 40,
+    ),
+}
+WITH_INTEGERS = {
+    "vessel": Problem(
+        _vessel_fun,
+        _vessel,
+        [1, 1, 10, 10],
+        [99, 99, 200, 200],
+        6059.714335,
+        integrality=(True, True, False, False),
+    ),
+    "reducer": Problem(
+        _reducer_fun,
+        _reducer,
+        [2.6, 0.7, 17, 7.3, 7.3, 2.9, 5],
+        [3.6, 0.8, 28, 8.3, 8.3, 3.9, 5.5],
+        2994.471066,
+        integrality=tuple(np.arange(7) == 2),
+    ),
+    "synthesis": Problem(
+        _synthesis_fun,
+        _synthesis,
+        [0] * 7,
+        [1.2, 1.8, 2.5] + [1] * 4,
+        4.5795824,
+        integrality=tuple(np.arange(7) > 2),
     ),
 }

@@ -18,7 +18,7 @@ FUNCTIONS = {"Rosenbrock": 8, "Rastrigin": 15}
 
 
 def milliseconds(method, function, size, budget, seed):
-    problem = bbob.Problem(function, size, 1, budget)
+    problem = bbob.Problem.of(function, size, 1, budget)
 
     def run():
         with contextlib.suppress(bbob.Finished):

@@ -60,6 +60,8 @@ def minimize(
     noisy: bool = False,
     vectorized: bool = False,
     bounds: Any = None,
+    integrality: PyTree = False,
+    log_scale: PyTree = False,
     constraints: Any = None,
     equalities: Callable[..., Any] | None = None,
     equality_tol: float = 1e-6,
@@ -108,7 +110,7 @@ def minimize(
     """
     problem = Problem.of_call(locals())
     # Under `jit` any operation gives a tracer, even on a constant.
-    refuse_tracers((jax.device_put(0), x0, args, key, family, sigma, target, problem.bounds))
+    refuse_tracers((jax.device_put(0), x0, args, key, family, sigma, target, bounds))
     jit = _checked_jit(jit, workers, mesh)
     checks.function("callback", callback, or_none=True)
     checks.one_of("progress", progress, (None, True, False))

@@ -39,27 +39,31 @@ class PythonGuide:
     def step(self, reply: Reply, memories: list[Memory]) -> tuple[Reply, list[Memory]]:
         with np.errstate(all="ignore"):
             reply, advices = self._advised(reply, memories)
-        size, x = self._exchange.size, self._raveled(reply)
+        size, points = self._exchange.size, jax.tree.map(np.array, reply.x)
         proposing = [index for index, advice in advices.items() if advice.proposes]
-        for index in proposing:
-            x[index, guide.ROW] = advices[index].proposal
-        points = self._layout.unravel(x) if proposing else reply.x
+        if proposing:
+            proposals = self._raveled(points)[:, guide.ROW]
+            proposals[proposing] = [advices[index].proposal for index in proposing]
+            # The other rows must stay as they were drawn, to the last digit.
+            for leaf, new in zip(
+                *map(jax.tree.leaves, (points, self._layout.unravel(proposals))), strict=True
+            ):
+                leaf[proposing, guide.ROW] = new[proposing]
         outputs = self._calls(points, reply.noise_keys, size)
         with np.errstate(all="ignore"):
             told, pending = outputs.values.copy(), reply.pending
-            proposed = np.full(len(x), np.inf, told.dtype)
+            proposed = np.full(len(told), np.inf, told.dtype)
             for index in proposing:
                 proposed[index] = told[index, guide.ROW]
                 told[index] = guide.neutral(advices[index], told[index], size)
             if proposing:
-                # Narrow leaves have rounded the proposals.
-                x = self._layout.ravel(points)
-                pending = self._having_seen(pending, x[:, guide.ROW], proposed)
+                rows = jax.tree.map(lambda leaf: leaf[:, guide.ROW], points)
+                pending = self._having_seen(pending, rows, proposed)
             reply = self._exchange.tell(pending, outputs._replace(values=told))
             if proposing:
                 info = guided.with_proposal(reply.record.info, proposed)
                 reply = reply._replace(record=reply.record._replace(info=info))
-            x, table = x[:, :size], as_table(outputs)[:, :size]
+            x, table = self._raveled(points)[:, :size], as_table(outputs)[:, :size]
             return reply, [
                 self._judged(index, memory, advices.get(index), x[index], table[index])
                 for index, memory in enumerate(memories)
@@ -91,7 +95,7 @@ class PythonGuide:
         first, size = streams.of_free_steps(np.asarray(pending[self._count])), self._exchange.size
         reply = self._exchange.ask(_with(pending, [self._count], [first]))
         for taken in range(counts.max()):
-            x, table = self._raveled(reply), as_table(self._exchange.blank).copy()
+            x, table = self._raveled(reply.x), as_table(self._exchange.blank).copy()
             for index, advice in advices.items():
                 table[index, :size] = guide.predicted(advice, self._spaces[index], x[index, :size])
             reply = self._exchange.tell(reply.pending, as_outputs(table))
@@ -107,7 +111,7 @@ class PythonGuide:
         old = [np.asarray(pending[place]) for place in self._best]
         if not (is_better := values < old[0]).any():
             return pending
-        new = [values, 0, *self._packing.pack(self._layout.unravel(proposals))]
+        new = [values, 0, *self._packing.pack(proposals)]
         return _with(pending, self._best, arrays.where(is_better, new, old))
 
     def _judged(
@@ -118,9 +122,9 @@ class PythonGuide:
         memory = guide.judged(memory, advice, self._spaces[index], x, table, len(x))
         return memory.including(x, table, len(x))
 
-    def _raveled(self, reply: Reply) -> Any:
+    def _raveled(self, points: Any) -> Any:
         """A copy of the candidates, shaped restarts × rows × coordinates."""
-        return self._layout.ravel(jax.tree.map(np.asarray, reply.x))
+        return self._layout.ravel(jax.tree.map(np.asarray, points))
 
 
 def _with(leaves: list[Any], places: Iterable[int], new: Iterable[Any]) -> list[Any]:

@@ -36,6 +36,8 @@ from gfoi_jax.surrogate.guide import Memory
 MAX_DOUBLINGS = 9
 # The most numbers that all restarts' states and candidates may hold: 32 GiB of float32.
 MAX_NUMBERS = 2**33
+# A shared program steps at half the pace. Past this d, a first round is long enough for its own.
+_MAX_SHARED = 128
 
 
 @dataclasses.dataclass(frozen=True)
@@ -96,7 +98,7 @@ class Rounds:
         if total > MAX_NUMBERS:
             raise ValueError(
                 f"num_restarts={self.num_restarts:,} would hold {total:.1e} numbers, and the "
-                f"limit is {MAX_NUMBERS:.1e}. Lower num_restarts or chunk_size, or use a diagonal "
+                f"limit is {MAX_NUMBERS:.1e}. Lower num_restarts or chunk_size, or use a limited "
                 "covariance."
             )
 
@@ -126,7 +128,7 @@ class Rounds:
             carry = carry._replace(memory=memory)
         is_constrained = evaluator.columns is not None
         rules = Rules.of(
-            self._size, self._num_samples(round), self.goal, constrained=is_constrained
+            self.problem.stepper, self.like, self._num_samples(round), self.goal, is_constrained
         )
         solver = Solver(self._stepper(round, evaluator), rules)
         steps = Lockstep(solver, self.record_mean, jax.random.key_impl(self.key))
@@ -177,7 +179,8 @@ class Rounds:
     def _stepper(self, round: int, evaluator: Evaluator) -> Stepper:
         """Where rounds can follow, those of several sizes share a program."""
         stepper, size = self.problem.stepper, self._num_samples(round)
-        if self.goal.relaunches and stepper.antithetic:
+        is_alone = round == 0 and self._size > _MAX_SHARED
+        if self.goal.relaunches and stepper.antithetic and not is_alone:
             sizes = sorted({self._num_samples(later) for later in range(MAX_DOUBLINGS + 1)})
             while sizes:
                 least = sizes[0]

@@ -49,7 +49,12 @@ def scanned(run: Snapshot, evaluator: Evaluator, key: jax.Array) -> Stretch:
     run = run.fetched()
     carry, size = run.carry, run.step_cost // len(run.status)
     layout = carry.state.params.space.layout
-    x = arrays.over_rows(lambda s, seed: s.points(size, seed), run.scan, carry.key_data[:, -1])
+    x = arrays.over_rows(
+        lambda scan, seed, own: scan.points(size, seed, own),
+        run.scan,
+        carry.key_data[:, -1],
+        layout,
+    )
 
     def finished(state: State, outputs: Outputs) -> Stretch:
         values, _ = screened(*outputs)

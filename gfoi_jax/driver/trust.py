@@ -21,6 +21,8 @@ from gfoi_jax.sampling import Points, words
 from gfoi_jax.solver import course
 from gfoi_jax.solver.axes import Axes, has_axes
 from gfoi_jax.solver.traced import TracedObjective, Traces
+from gfoi_jax.space.box import layout_of
+from gfoi_jax.space.kinds import InexactError
 from gfoi_jax.space.start import is_number_list
 from gfoi_jax.step.objective import Objective, Outputs
 from gfoi_jax.step.returned import ReturnError
@@ -41,6 +43,11 @@ def doubt_about_start(rounds: Rounds) -> str | None:
             largest = np.abs(leaf[np.isfinite(leaf)]).max(initial=0)
             if largest > float(limits.max) or 0 < largest < float(limits.tiny):
                 return "x0 is out of the range of float32, in which JAX would compute fun."
+    try:
+        rounds.first_start  # noqa: B018
+    except InexactError:
+        if not rounds.settings.has_x64:
+            return "An integer is too large for float32, in which JAX would compute fun."
     return None
 
 
@@ -108,7 +115,9 @@ def _as_given(x: PyTree, rounds: Rounds) -> PyTree:
     if rounds.settings.has_x64 or type(rounds.problem.stepper.family) is not AdaptiveGaussian:
         return x
     with jax.enable_x64(True):
-        x0 = rounds.problem.prepare(rounds.first_x0).x0
+        start = rounds.problem.prepare(rounds.first_x0)
+        layout = layout_of(start)
+        x0 = layout.unravel(layout.ravel(start.x0))
     return jax.tree.map(lambda a, b: np.concatenate([b[None], a[1:].astype(b.dtype)]), x, x0)
 
 

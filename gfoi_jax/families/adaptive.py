@@ -20,8 +20,9 @@ from gfoi_jax.core.outliers import divide
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.core.reductions import together
 from gfoi_jax.families.base import Width
-from gfoi_jax.families.covariance import Diagonal, Factor, Full
+from gfoi_jax.families.covariance import Diagonal, Factor, Full, Lesson, Pull
 from gfoi_jax.families.gaussian import Centre, VectorFamily
+from gfoi_jax.families.limited import Limited
 from gfoi_jax.families.rates import Rates
 from gfoi_jax.families.tilt import Tilt
 from gfoi_jax.sampling import Points
@@ -42,6 +43,9 @@ NEAR_ZERO = 8
 MARGIN = 0.2
 # The share of a later round's first covariance that has the last round's shape.
 _KEPT_SHAPE = 0.9
+# In steps of an integer: the least standard deviation, and the most that d of those add up to. Any
+# wider, and too few candidates keep the best integers for the reals to converge.
+_LEAST_STD, _LEAST_STDS = 0.15, 3.0
 
 
 class Adapted(Centre):
@@ -80,14 +84,22 @@ class Adapted(Centre):
         scales = xp.where(is_zero, self.first_stds, xp.minimum(self.first_stds, sizes))
         return xp.maximum(xp.maximum(spacing * sizes, _PRECISION * scales), 16 * limits.tiny)
 
+    @property
+    def floors(self) -> jax.Array:
+        """The least standard deviations, with which integers still try their neighbours."""
+        layout, xp = self.space.layout, library(self)
+        grains = layout.grains(self.space.lowered(self.centre))
+        floors = min(_LEAST_STD, _LEAST_STDS / self.centre.shape[-1]) * grains
+        return xp.where(layout.is_integer & (self.space.ranges > 0), floors, 0)
+
 
 class Sums(NamedTuple):
-    """Sums over the normal vectors z: Σ w·z, Σ z, Σ |z|², and Σ w·zᵀz·A with signed weights."""
+    """Sums over the normal vectors z: Σ w·z, Σ z, Σ |z|², and what the factor learns from."""
 
     move: jax.Array
     total: jax.Array
     squares: jax.Array
-    pull: jax.Array
+    pull: Pull
 
 
 class AdaptiveGaussian(VectorFamily):
@@ -101,7 +113,8 @@ class AdaptiveGaussian(VectorFamily):
             it from `x0` and the loss, and `Search` takes 1. With both bounds it is at most
             min(1/4, 1/√d) of the range, which `Search` then takes.
         covariance: `"full"` follows valleys in any direction, and takes d² time and memory.
-            `"diagonal"` learns only a scale for each coordinate. `"auto"` is full up to d = 200.
+            `"diagonal"` learns only a scale for each coordinate. `"limited"` adds eight
+            directions to that. `"auto"` is full up to d = 200, and limited beyond.
     """
 
     sigma: PyTree = None
@@ -112,12 +125,12 @@ class AdaptiveGaussian(VectorFamily):
     turns_points_apart = True
 
     def __post_init__(self) -> None:
-        checks.one_of("covariance", self.covariance, ("auto", "full", "diagonal"))
+        checks.one_of("covariance", self.covariance, ("auto", "full", "limited", "diagonal"))
         self._set(sigma=jax.tree.map(lambda leaf: checks.positive("sigma", leaf), self.sigma))
 
     def init(self, start: Start) -> Adapted:
         space = Space.of(start)
-        given = self.given_stds(space.layout)
+        given = self.given_stds(space.layout.plain)
         share = _share(len(given))
         stds = jnp.where(
             jnp.isnan(given), space.scale(share), jnp.minimum(given, share * space.ranges)
@@ -186,11 +199,18 @@ class AdaptiveGaussian(VectorFamily):
 
         # Uneven weights carry less than the rates assume, so they teach the covariance less.
         total, squares = together(sums=(weights, better**2))
-        rank_mu = rates.rank_mu / jnp.maximum(1, rates.effective_size * squares)
-        rank_one = informed * rates.rank_one
-        forgotten = rank_one * jnp.where(is_settled, 1, (1 - shape_rate) ** 2)
-        learnt = rank_mu * statistics.pull + factor.pull(rank_one[None], shape_path[None])
-        array = (1 - (forgotten + rank_mu * total) / 2) * factor.array + learnt / 2
+        evenness = 1 / jnp.maximum(1, rates.effective_size * squares)
+        lesson = Lesson(
+            pull=statistics.pull,
+            total=total,
+            path=shape_path,
+            path_variance=jnp.where(is_settled, 1, (1 - shape_rate) ** 2),
+            rank_mu=evenness * rates.rank_mu,
+            rank_one=informed * rates.rank_one,
+            axis_mu=evenness * rates.axis_mu,
+            axis_one=informed * rates.axis_one,
+        )
+        learnt = factor.learnt(lesson)
 
         num_blind = jnp.where(tilt.least < jnp.inf, 0, params.num_blind + 1)
         fall = jnp.where(tilt.is_patient, rates.patient_fall, jnp.inf)
@@ -200,17 +220,21 @@ class AdaptiveGaussian(VectorFamily):
             jnp.where(num_blind > 0, _grope(num_blind), 0.2 + rates.step_size),
         )
         # In their units, the squares of the widths must fit in a float.
-        limits = jnp.finfo(array.dtype)
+        limits = jnp.finfo(factor.array.dtype)
         least, most = 16 * math.sqrt(limits.tiny), math.sqrt(limits.max) / 128
         widths = jnp.maximum(jnp.sqrt(factor.variances(params.units)), least / 4)
         stretch = jnp.clip(jnp.exp(growth), least / widths.max(), most / widths.max())
         # Any wider than its range, a coordinate would just be folded over and over.
         ceiling = jnp.minimum(params.space.ranges / 2, limits.max / 256)
         stretch = jnp.minimum(stretch, ceiling / params.units / widths)
+        learnt = learnt.stretched(stretch)
+        if self.num_neighbours(params):
+            stds, floors = params._replace(factor=learnt).stds, params.floors
+            learnt = learnt.stretched(jnp.where(stds < floors, divide(floors, stds), 1))
         move = statistics.move + informed * rates.momentum * noise * shape_path
         return params._replace(
             centre=jnp.clip(params.centre + factor.apply(move), -limits.max, limits.max),
-            factor=factor._replace(array=stretch.astype(array.dtype) * array),
+            factor=learnt,
             first_stds=params.first_stds * jnp.where(informed & (widths > 2**20), 2, 1),
             step_path=step_path,
             shape_path=shape_path,
@@ -229,25 +253,37 @@ class AdaptiveGaussian(VectorFamily):
         return params._replace(centre=centre, factor=factor)
 
     def width(self, params: Adapted) -> Width:
-        stds, sizes = params.stds, jnp.abs(params.centre)
+        stds, sizes, layout = params.stds, jnp.abs(params.centre), params.space.layout
+        finest = params.finest(sizes, sizes <= NEAR_ZERO * stds)
+        is_fine = layout.is_integer | (stds <= jnp.maximum(finest, layout.grains(params.centre)))
         return Width(
-            is_collapsed=jnp.all(stds <= params.finest(sizes, sizes <= NEAR_ZERO * stds)),
+            is_collapsed=jnp.all(is_fine) & (not layout.is_integer.all()),
             is_exploded=jnp.any(stds > jnp.finfo(stds.dtype).max / 1024),
         )
 
+    def num_neighbours(self, params: Adapted) -> int:
+        return int(params.space.layout.is_integer.sum())
+
+    def stays(self, params: Adapted, x: PyTree) -> jax.Array:
+        layout = params.space.layout
+        is_same = layout.plain.ravel(x) == layout.plain.ravel(params.mean)
+        return jnp.all(is_same | ~layout.is_integer, axis=-1)
+
     def _rates(self, params: Adapted, tilt: Tilt) -> Rates:
         size = len(params.centre)
-        speed_up = params.factor.speed_up(size)
-        return tilt.at_size(lambda count: Rates.of(size, count, speed_up), params.centre.dtype)
+        is_full = isinstance(params.factor, Full)
+        return tilt.at_size(lambda count: Rates.of(size, count, is_full), params.centre.dtype)
 
     def _factor_type(self, size: int) -> type[Factor]:
         if self.covariance == "full" and size > MAX_FULL:
             raise ValueError(
                 f"covariance='full' at d={size:,} needs a matrix of {size**2:.1e} numbers, and the "
-                f"limit is d={MAX_FULL:,}. Use covariance='diagonal'."
+                f"limit is d={MAX_FULL:,}. Use covariance='limited'."
             )
-        is_full = size <= MAX_AUTO_FULL if self.covariance == "auto" else self.covariance == "full"
-        return Full if is_full else Diagonal
+        auto = Full if size <= MAX_AUTO_FULL else Limited
+        return {"auto": auto, "full": Full, "limited": Limited, "diagonal": Diagonal}[
+            self.covariance
+        ]
 
 
 def _share(size: int) -> float:

@@ -11,6 +11,7 @@ from gfoi_jax.core.pytree import Node, PyTree
 from gfoi_jax.families.tilt import Scaling, Tilt
 from gfoi_jax.sampling import Points
 from gfoi_jax.space.bounds import Limits
+from gfoi_jax.space.kinds import Wishes
 from gfoi_jax.space.layout import Layout
 from gfoi_jax.space.start import as_start
 
@@ -63,6 +64,13 @@ class Family(Node, abc.ABC):
         raise ValueError(
             f"{type(self).__name__} takes no bounds: only the Gaussians do. Use constraints, or "
             "in a Product give bounds for the Gaussian parts alone."
+        )
+
+    def with_kinds(self, start: PyTree, wishes: Wishes) -> PyTree:
+        """A prepared start, for a search with `integrality` or `log_scale`."""
+        raise ValueError(
+            f"{type(self).__name__} takes no integrality or log_scale: only the Gaussians do. In "
+            "a Product, set them for the Gaussian parts alone."
         )
 
     def init(self, start: PyTree) -> Any:
@@ -137,3 +145,14 @@ class Family(Node, abc.ABC):
     def width(self, params: Any) -> Width:
         """What the stopping rules ask of a family that adapts."""
         return Width()
+
+    def num_neighbours(self, params: Any) -> int:
+        """The discrete moves that it goes on trying, however long it has searched.
+
+        With any, a search's values never come to agree, so it needs other rules to stop.
+        """
+        return 0
+
+    def stays(self, params: Any, x: PyTree) -> jax.Array:
+        """For each of a stack of candidates, whether it has made none of those moves."""
+        return jnp.ones(len(jax.tree.leaves(x)[0]), bool)

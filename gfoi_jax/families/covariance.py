@@ -7,7 +7,7 @@ A has only the square root of its condition number, which lets float32 go twice 
 """
 
 import abc
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,47 @@ import numpy as np
 from gfoi_jax.core.arrays import library, where_needed
 from gfoi_jax.core.matrices import along, matmul
 from gfoi_jax.core.pytree import Node
+from gfoi_jax.families.rates import MAX_SMALL
+
+# The path lags. Uncapped, a coordinate that has drifted would go on widening until it overshot.
+_MAX_PATH_SQUARE = 9.0
+
+
+class Pull(NamedTuple):
+    """Sums over normal vectors z with signed weights, as far as a factor needs them.
+
+    Attributes:
+        axes: Σ w·z², entry by entry.
+        shape: What the factor learns beyond a scale for each axis.
+    """
+
+    axes: Any = None
+    shape: Any = None
+
+
+class Lesson(NamedTuple):
+    """What one step teaches, and at which rates. See `Rates`.
+
+    Attributes:
+        total: The sum of the weights.
+        path: The shape path.
+        path_variance: The variance that it has if the ranks are random.
+    """
+
+    pull: Pull
+    total: jax.Array
+    path: jax.Array
+    path_variance: jax.Array
+    rank_mu: jax.Array
+    rank_one: jax.Array
+    axis_mu: jax.Array
+    axis_one: jax.Array
+
+    @property
+    def axis_logs(self) -> jax.Array:
+        """The log of each axis's stretch."""
+        drift = jnp.minimum(self.path**2, _MAX_PATH_SQUARE) - self.path_variance
+        return (self.axis_mu * (self.pull.axes - self.total) + self.axis_one * drift) / 2
 
 
 class Factor(Node, abc.ABC):
@@ -28,18 +69,21 @@ class Factor(Node, abc.ABC):
     def of(cls, stds: jax.Array) -> Self:
         """The factor of independent coordinates."""
 
-    @staticmethod
-    @abc.abstractmethod
-    def speed_up(size: int) -> float:
-        """How many times faster than a full matrix it may be learnt."""
-
     @abc.abstractmethod
     def apply(self, normal: jax.Array) -> jax.Array:
         """z·A, for each row z."""
 
     @abc.abstractmethod
-    def pull(self, weights: jax.Array, normal: jax.Array) -> jax.Array:
-        """(Σ w·zᵀz)·A over the rows z, shaped like A."""
+    def pull(self, weights: jax.Array, normal: jax.Array) -> Pull:
+        """The sums over the rows z."""
+
+    @abc.abstractmethod
+    def learnt(self, lesson: Lesson) -> Self:
+        """The factor after a step, but for the step size."""
+
+    def stretched(self, stretches: jax.Array) -> Self:
+        """The factor of this one's draws, times a number for each coordinate."""
+        return self._replace(array=stretches.astype(self.array.dtype) * self.array)
 
     @abc.abstractmethod
     def reset(self, stds: jax.Array, kept: float) -> Self:
@@ -67,15 +111,23 @@ class Full(Factor):
     def of(cls, stds: jax.Array) -> Self:
         return cls(jnp.diag(stds))
 
-    @staticmethod
-    def speed_up(size: int) -> float:
-        return 1.0
-
     def apply(self, normal: jax.Array) -> jax.Array:
         return normal @ self.array if library(self, normal) is np else matmul(normal, self.array)
 
-    def pull(self, weights: jax.Array, normal: jax.Array) -> jax.Array:
-        return matmul(weights * normal.T, self.apply(normal))
+    def pull(self, weights: jax.Array, normal: jax.Array) -> Pull:
+        axes = matmul(weights, normal**2) if len(self.array) > MAX_SMALL else None
+        return Pull(axes, matmul(weights * normal.T, self.apply(normal)))
+
+    def learnt(self, lesson: Lesson) -> Self:
+        """The diagonal of Δ may be learnt faster than the rest. Being in units of A, its noise
+        does no more harm to a valley along no axis than to a sphere."""
+        path, rank_one = lesson.path[None], lesson.rank_one
+        gained = lesson.rank_mu * lesson.pull.shape + matmul(rank_one * path.T, self.apply(path))
+        lost = rank_one * lesson.path_variance + lesson.rank_mu * lesson.total
+        array = (1 - lost / 2) * self.array + gained / 2
+        if lesson.pull.axes is not None:
+            array *= jnp.exp(lesson.axis_logs)[:, None]
+        return self._replace(array=array)
 
     def reset(self, stds: jax.Array, kept: float) -> Self:
         shape = _in_units(self.array, stds)
@@ -107,15 +159,14 @@ class Diagonal(Factor):
     def of(cls, stds: jax.Array) -> Self:
         return cls(stds)
 
-    @staticmethod
-    def speed_up(size: int) -> float:
-        return (size + 2) / 3
-
     def apply(self, normal: jax.Array) -> jax.Array:
         return normal * self.array
 
-    def pull(self, weights: jax.Array, normal: jax.Array) -> jax.Array:
-        return matmul(weights, normal**2) * self.array
+    def pull(self, weights: jax.Array, normal: jax.Array) -> Pull:
+        return Pull(matmul(weights, normal**2))
+
+    def learnt(self, lesson: Lesson) -> Self:
+        return self._replace(array=self.array * jnp.exp(lesson.axis_logs))
 
     def reset(self, stds: jax.Array, kept: float) -> Self:
         blend = kept * _in_units(self.array, stds) ** 2 + (1 - kept)

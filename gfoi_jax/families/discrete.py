@@ -5,7 +5,8 @@ near 0, or that outcome would never be drawn again.
 """
 
 import abc
-from typing import Any
+import copy
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,21 +14,60 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from gfoi_jax.core import checks
+from gfoi_jax.core.arrays import library
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.families.base import Family, Mean
-from gfoi_jax.families.tilt import Tilt
+from gfoi_jax.families.tilt import Scaling, Tilt
 from gfoi_jax.sampling import Points
 from gfoi_jax.space.layout import Layout
 from gfoi_jax.space.start import as_start, refuse_entries
+
+# Beside reals, this share of the candidates keeps every likeliest outcome (Hamano et al., CatCMA).
+_KEPT = 0.73
 
 
 class Discrete(Family):
     """Independent variables, each of which takes one uniform number."""
 
     rate: ArrayLike = 0.5
+    # Set by `beside_reals`.
+    _margin = None  # type: float | None
 
     def __post_init__(self) -> None:
         self._set(rate=checks.positive("rate", self.rate, most=1.0))
+
+    @property
+    def default_scaling(self) -> Scaling:
+        return "always" if self._margin is None else "rank"
+
+    def beside_reals(self, num_variables: int) -> Self:
+        """The family as it steps in a `Product` that adapts, and has this many discrete variables.
+
+        The reals converge only if most candidates keep all the likeliest outcomes. And the values
+        then span many orders of magnitude, in which only ranks can tell the small changes.
+        """
+        margin = min(self._margin or 1 / 4, 1 - _KEPT ** (1 / max(num_variables, 1)))
+        vars(family := copy.copy(self)).update(_margin=margin)
+        return family
+
+    def about(self, params: Mean, x: PyTree, doubt: Any) -> Mean:
+        """Params that draw `x`, but for a share that is spread evenly. It works in NumPy too."""
+
+        def blended(p: Any, x: Any) -> Any:
+            share = doubt.reshape(doubt.shape + (1,) * (p.ndim - doubt.ndim))
+            return ((1 - share) * self._encode(p, x) + share / self._num_outcomes(p)).astype(
+                p.dtype
+            )
+
+        return Mean(jax.tree.map(blended, params.mean, x))
+
+    def num_neighbours(self, params: Mean) -> int:
+        leaves = jax.tree.leaves(params.mean)
+        return sum(self._variables(p).size * (self._num_outcomes(p) - 1) for p in leaves)
+
+    def stays(self, params: Mean, x: PyTree) -> jax.Array:
+        layout = self._layout(params.mean)
+        return jnp.all(layout.ravel(x) == layout.ravel(self.mode(params)), axis=-1)
 
     def prepare(self, x0: PyTree) -> PyTree:
         start = as_start(x0)
@@ -67,7 +107,7 @@ class Discrete(Family):
     def _kept_open(self, probabilities: PyTree) -> Mean:
         size = sum(self._layout(probabilities).sizes)
         # Each variable leaves its likeliest outcome once in d draws, so about one a candidate does.
-        margin = 1 / size if size > 2 else 1 / 4
+        margin = self._margin or (1 / size if size > 2 else 1 / 4)
         return Mean(jax.tree.map(lambda p: self._floored(p, margin), probabilities))
 
     def _layout(self, probabilities: PyTree) -> Layout:
@@ -77,6 +117,10 @@ class Discrete(Family):
     @abc.abstractmethod
     def _variables(self, p: Any) -> Any:
         """Something with the shape of a leaf's variables, and its dtype."""
+
+    @abc.abstractmethod
+    def _num_outcomes(self, p: Any) -> int:
+        """Of each of a leaf's variables."""
 
     @abc.abstractmethod
     def _draw(self, p: jax.Array, uniform: jax.Array) -> jax.Array:
@@ -110,6 +154,9 @@ class Bernoulli(Discrete):
 
     def _variables(self, p: Any) -> Any:
         return p
+
+    def _num_outcomes(self, p: Any) -> int:
+        return 2
 
     def _draw(self, p: jax.Array, uniform: jax.Array) -> jax.Array:
         return (uniform < p).astype(jnp.int32)
@@ -151,13 +198,16 @@ class Categorical(Discrete):
     def _variables(self, p: Any) -> Any:
         return jax.ShapeDtypeStruct(p.shape[:-1], p.dtype)
 
+    def _num_outcomes(self, p: Any) -> int:
+        return p.shape[-1]
+
     def _draw(self, p: jax.Array, uniform: jax.Array) -> jax.Array:
         return jnp.sum(
             jnp.cumsum(p, axis=-1)[..., :-1] <= uniform[..., None], axis=-1, dtype=jnp.int32
         )
 
     def _encode(self, p: jax.Array, x: jax.Array) -> jax.Array:
-        return jax.nn.one_hot(x, p.shape[-1], dtype=p.dtype)
+        return (x[..., None] == library(x).arange(p.shape[-1], dtype=x.dtype)).astype(p.dtype)
 
     def _floored(self, p: jax.Array, margin: float) -> jax.Array:
         num_choices = p.shape[-1]

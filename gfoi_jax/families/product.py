@@ -1,5 +1,6 @@
 """A product of families, for a domain that mixes reals, bits, choices or matrices."""
 
+import contextlib
 import functools
 import itertools
 from collections.abc import Iterator
@@ -11,10 +12,12 @@ import numpy as np
 
 from gfoi_jax.core.pytree import Node, PyTree, static
 from gfoi_jax.families.base import Family, Width
+from gfoi_jax.families.discrete import Discrete
 from gfoi_jax.families.tilt import Scaling, Tilt
 from gfoi_jax.sampling import Points
 from gfoi_jax.space import prefix
 from gfoi_jax.space.bounds import Limits
+from gfoi_jax.space.kinds import Wishes
 
 
 class Parts(Node):
@@ -63,20 +66,24 @@ class Product(Family):
             pieces = self._structure.flatten_up_to(x0)
         except ValueError as error:
             raise ValueError(f"x0 must have the Product's structure, {self._structure}.") from error
-        limits, starts = bounds[0], []
-        for side in limits:
-            prefix.check_paths("bounds", side, self.parts, _is_family)
-        for (path, family), piece in zip(
-            jax.tree.leaves_with_path(self.parts, _is_family), pieces, strict=True
+        starts = []
+        for (path, family, own), piece in zip(
+            self._shares(bounds[0], ("bounds",) * 2), pieces, strict=True
         ):
-            own = Limits(*(prefix.find(side, path) for side in limits))
-            try:
+            with _named(path):
                 is_bounded = jax.tree.leaves(own)
                 starts.append(
                     family.prepare_within(piece, (own,)) if is_bounded else family.prepare(piece)
                 )
-            except (TypeError, ValueError) as error:
-                raise type(error)(f"In the part {jax.tree_util.keystr(path)}: {error}") from None
+        return starts
+
+    def with_kinds(self, start: list[PyTree], wishes: Wishes) -> list[PyTree]:
+        starts = []
+        for (path, family, own), piece in zip(
+            self._shares(wishes, wishes._fields), start, strict=True
+        ):
+            with _named(path):
+                starts.append(piece if own.is_empty else family.with_kinds(piece, own))
         return starts
 
     def init(self, start: list[PyTree]) -> Parts:
@@ -131,10 +138,17 @@ class Product(Family):
         return params._replace(parts=[family.relaunched(*both, rng) for family, *both in each])
 
     def width(self, params: Parts) -> Width:
-        collapsed, exploded = zip(
-            *(family.width(own) for family, own in self._each(params)), strict=True
-        )
+        """Bits and choices never narrow, so they have no say."""
+        widths = [f.width(own) for f, own in self._leaves(params) if not isinstance(f, Discrete)]
+        collapsed, exploded = zip(*widths or [Width()], strict=True)
         return Width(jnp.array(collapsed).all(), jnp.array(exploded).any())
+
+    def num_neighbours(self, params: Parts) -> int:
+        return sum(family.num_neighbours(own) for family, own in self._leaves(params))
+
+    def stays(self, params: Parts, x: PyTree) -> jax.Array:
+        each = self._each(params, self._structure.flatten_up_to(x))
+        return functools.reduce(jnp.logical_and, (f.stays(own, x) for f, own, x in each))
 
     @property
     def families(self) -> list[Family]:
@@ -145,7 +159,31 @@ class Product(Family):
         return jax.tree.structure(self.parts, _is_family)
 
     def _each(self, params: Parts, *more: Any) -> Iterator[tuple[Any, ...]]:
-        return zip(self.families, params.parts, *more, strict=True)
+        product = self
+        if self.adapts:
+            discrete = [(f, own) for f, own in self._leaves(params) if isinstance(f, Discrete)]
+            product = self._beside_reals(sum(f.variates(own).size for f, own in discrete))
+        return zip(product.families, params.parts, *more, strict=True)
+
+    def _beside_reals(self, num_variables: int) -> "Product":
+        def changed(family: Family) -> Family:
+            if isinstance(family, Product):
+                return family._beside_reals(num_variables)
+            return family.beside_reals(num_variables) if isinstance(family, Discrete) else family
+
+        return self._replace(parts=self._structure.unflatten(map(changed, self.families)))
+
+    def _leaves(self, params: Parts) -> Iterator[tuple[Family, Any]]:
+        """The parts and their params, however products are nested."""
+        for family, own in zip(self.families, params.parts, strict=True):
+            yield from family._leaves(own) if isinstance(family, Product) else [(family, own)]
+
+    def _shares(self, options: Any, names: tuple[str, ...]) -> Iterator[tuple[Any, Family, Any]]:
+        """Each part's path, its family, and its share of a named tuple of pytree prefixes."""
+        for name, option in zip(names, options, strict=True):
+            prefix.check_paths(name, option, self.parts, _is_family)
+        for path, family in jax.tree.leaves_with_path(self.parts, _is_family):
+            yield path, family, options._make(prefix.find(option, path) for option in options)
 
     def _columns(self, params: Parts, points: Points) -> list[Points]:
         each = [family.variates(own) for family, own in self._each(params)]
@@ -153,6 +191,14 @@ class Product(Family):
         return [
             points.columns(end - v.size, end, v.dtype) for v, end in zip(each, ends, strict=True)
         ]
+
+
+@contextlib.contextmanager
+def _named(path: jax.tree_util.KeyPath) -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"In the part {jax.tree_util.keystr(path)}: {error}") from None
 
 
 def _is_family(node: Any) -> bool:

@@ -19,6 +19,11 @@ _CAREFUL_GROWTH = 0.1
 # On a sharp ridge σ falls to nothing before the shape has turned along it. So on a kink, log σ
 # falls by at most this over d in a step of `_FEW` samples: about a sixth of its pace on a sphere.
 _PATIENT_FALL = 0.15
+# In many dimensions the axes' scales are learnt faster, the step path is longer, and momentum only
+# slows the search. These changes set in from the first size to the second, and fade with more
+# samples than the third.
+MAX_SMALL, _LARGE, _FEW_WHEN_LARGE = 40, 160, 16
+_AXIS_FACTOR, _MAX_AXIS_RATE = 3.0, 0.1
 
 
 class Rates(NamedTuple):
@@ -30,6 +35,8 @@ class Rates(NamedTuple):
     shape_path: float  # c_c
     rank_one: float  # c_1
     rank_mu: float  # c_μ
+    axis_one: float  # Not in CMA-ES: c_1 and c_μ for a scale for each axis.
+    axis_mu: float
     negative: float  # The size of the negative weights' sum.
     normal_length: float  # E‖N(0, I)‖
     max_growth: float  # Not in CMA-ES: the most that log σ grows in a step.
@@ -37,7 +44,7 @@ class Rates(NamedTuple):
     momentum: float  # Not in CMA-ES: the mean also moves by this much of the shape path.
 
     @classmethod
-    def of(cls, size: int, num_samples: int, speed_up: float) -> Self:
+    def of(cls, size: int, num_samples: int, is_full: bool) -> Self:
         utilities = np.log((num_samples + 1) / 2 / np.arange(1, num_samples + 1))
         better, worse = (
             float(part.sum() ** 2 / (part @ part))
@@ -48,26 +55,38 @@ class Rates(NamedTuple):
         excess = math.sqrt((better - 1) / (size + 1)) - 1
         damping = _DAMPING_FACTOR**haste * (1 + step_path + 2 * max(0, excess))
         shape_path = _SHAPE_PATH_FACTOR * (4 + better / size) / (size + 4 + 2 * better / size)
-        rank_one = speed_up * 2 / ((size + 1.3) ** 2 + better)
-        rank_mu = speed_up * 2 * (better + 1 / better - 1.75) / ((size + 2) ** 2 + better)
-        rank_mu = min(_RANK_MU_FACTOR**haste * rank_mu, 1 - rank_one)
-        negative = min(
-            1 + rank_one / rank_mu,
-            1 + 2 * worse / (better + 2),
-            (1 - rank_one - rank_mu) / (size * rank_mu),
-        )
+        largeness = float(np.interp(math.log(size), np.log([MAX_SMALL, _LARGE]), [0, 1]))
+        largeness *= min(1, _FEW_WHEN_LARGE / num_samples)
+
+        def shape_rates(speed_up: float) -> tuple[float, float, float]:
+            one = speed_up * 2 / ((size + 1.3) ** 2 + better)
+            mu = speed_up * 2 * (better + 1 / better - 1.75) / ((size + 2) ** 2 + better)
+            mu = min(_RANK_MU_FACTOR**haste * mu, 1 - one)
+            limits = 1 + one / mu, 1 + 2 * worse / (better + 2), (1 - one - mu) / (size * mu)
+            return one, mu, min(limits)
+
+        rank_one, rank_mu, negative = shape_rates(1)
+        axis_one, axis_mu, axis_negative = shape_rates((size + 2) / 3)
+        fastest = max(axis_mu, min(_AXIS_FACTOR * axis_mu, _MAX_AXIS_RATE))
+        if is_full:
+            axis_one, axis_mu = largeness * axis_one, largeness * min(fastest, _MAX_AXIS_RATE)
+        else:
+            axis_mu += largeness * (fastest - axis_mu)
+            negative = axis_negative + largeness * (1 - axis_negative)
         return cls(
             effective_size=better,
-            step_path=step_path,
+            step_path=(1 - largeness / 2) * step_path,
             step_size=step_path / damping,
             shape_path=shape_path,
             rank_one=rank_one,
             rank_mu=rank_mu,
+            axis_one=axis_one,
+            axis_mu=axis_mu,
             negative=negative,
             normal_length=math.sqrt(2)
             * math.exp(math.lgamma((size + 1) / 2) - math.lgamma(size / 2)),
             max_growth=min(1, _CAREFUL_GROWTH + haste**2),
             patient_fall=_PATIENT_FALL / (haste * size),
             # With this root, the total that a move adds to the later ones is the same at every d.
-            momentum=haste * _MOMENTUM * math.sqrt(shape_path),
+            momentum=(1 - largeness) * haste * _MOMENTUM * math.sqrt(shape_path),
         )

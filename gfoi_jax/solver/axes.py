@@ -14,6 +14,7 @@ from gfoi_jax.core.arrays import library
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.families.adaptive import MARGIN, Adapted, AdaptiveGaussian
 from gfoi_jax.families.base import Family
+from gfoi_jax.families.discrete import Discrete
 from gfoi_jax.families.product import Parts, Product
 from gfoi_jax.space.box import Box
 
@@ -55,8 +56,21 @@ class Axes:
     def is_given(self) -> Any:
         """Whether the user's `sigma` speaks for a coordinate."""
         families = filter(_is_adaptive, jax.tree.leaves(_skeleton(self.family)))
-        given = self.each(lambda p: next(families).value.given_stds(p.space.layout))
+        given = self.each(lambda p: next(families).value.given_stds(p.space.layout.plain))
         return given == given
+
+    @property
+    def is_integer(self) -> np.ndarray:
+        return np.concatenate([part.space.layout.is_integer for part in self._parts])
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether the search has integers, bits or choices."""
+        return self.family.num_neighbours(self.params) > 0
+
+    def grains(self, x: Any) -> Any:
+        """The least steps from `x` that the kinds of its coordinates allow: 0 for plain reals."""
+        return self.each(lambda p, x: p.space.layout.grains(x), x)
 
     def stds_at(self, x: Any) -> Any:
         """The standard deviations about `x`, which in a fold are less than the search's own."""
@@ -88,6 +102,21 @@ class Axes:
 
         return structure.unflatten(map(piece, families, structure.flatten_up_to(others)))
 
+    def reopened(self, point: PyTree, doubt: Any) -> "Axes":
+        """With its bits and choices at those of `point`, but for a share that is spread evenly."""
+        families = jax.tree.leaves(_skeleton(self.family))
+        each = zip(
+            families,
+            _flat(self.family, self.params),
+            self._structure.flatten_up_to(point),
+            strict=True,
+        )
+        parts = (
+            f.value.about(own, x, doubt) if isinstance(f.value, Discrete) else own
+            for f, own, x in each
+        )
+        return Axes(self.family, _rebuilt(self.family, self.params, parts))
+
     def placed(self, x: Any, stds: Any, widening: Any, units: Any) -> Any:
         """Params centred on `x`: the present shape times `widening`, plus independent `stds`.
 
@@ -114,7 +143,12 @@ class Axes:
 
         factors = library(x).zeros_like(x) if widening is None else widening
         shares = zip(self._parts, self._shares(x, stds, units, factors), strict=True)
-        return _rebuilt(self.family, self.params, (one(part, *own) for part, own in shares))
+        placed = (one(part, *own) for part, own in shares)
+        each = zip(
+            jax.tree.leaves(_skeleton(self.family)), _flat(self.family, self.params), strict=True
+        )
+        parts = (next(placed) if _is_adaptive(family) else own for family, own in each)
+        return _rebuilt(self.family, self.params, parts)
 
     @property
     def _parts(self) -> list[Adapted]:
@@ -165,8 +199,9 @@ def _flat(family: Family, whole: Any) -> list[Any]:
     return [piece for own, part in parts for piece in _flat(own, part)]
 
 
-def _rebuilt(family: Family, params: Any, adapted: Iterator[Adapted]) -> Any:
+def _rebuilt(family: Family, params: Any, flat: Iterator[Any]) -> Any:
+    """Undo `_flat`, for params like these."""
     if type(family) is not Product:
-        return next(adapted) if type(family) is AdaptiveGaussian else params
+        return next(flat)
     parts = zip(family.families, params.parts, strict=True)
-    return params._replace(parts=[_rebuilt(own, part, adapted) for own, part in parts])
+    return params._replace(parts=[_rebuilt(own, part, flat) for own, part in parts])

@@ -30,6 +30,10 @@ MAX_OPENING_AXES = 256
 # A check widens the last shape by this factor, and after each gain by this factor more.
 _WIDENING = 100.0
 MAX_LEGS = 24
+# A check that starts afresh draws this share of its bits and choices evenly.
+_DOUBT = 0.5
+# A loss that rises within this step of the last number on a log scale would fall past it.
+_LAST_STEP = 8.0
 # Each later round starts this many times wider than the last, as far as there is reason to.
 _ROUND_WIDENING = 8.0
 
@@ -78,6 +82,7 @@ def priors(axes: Axes, start: PyTree) -> Any:
     sizes = xp.abs(x0) if x0.shape[-1] <= MAX_OPENING_AXES else axes.each(_leaf_sizes, x0)
     is_boxed = (upper - lower) / _GENEROUS <= sizes
     guess = xp.where(is_boxed, axes.widest, xp.minimum(_OF_SIZE * sizes, axes.widest))
+    guess = xp.where(guess > 0, xp.maximum(guess, xp.minimum(axes.grains(x0), axes.widest)), 0)
     return xp.where(axes.is_given | ~(guess > 0), axes.each(lambda p: p.first_stds), guess)
 
 
@@ -86,9 +91,11 @@ def opening(axes: Axes, start: PyTree, like: Any) -> Survey:
     x0, prior = axes.start(start), priors(axes, start)
     xp = library(x0, prior)
     spacing = axes.each(lambda p: p.space.layout.resolution) * xp.abs(x0)
-    finest = xp.minimum(xp.where(x0 == 0, prior, 4 * spacing), prior)
     is_asked = ~axes.is_given & (prior > 0) & (x0.shape[-1] <= MAX_OPENING_AXES)
-    return Survey.begin(x0, (prior, finest, prior), is_asked, False, like)
+    grains = axes.grains(x0)
+    prior = xp.where(is_asked, xp.maximum(prior, grains), prior)
+    finest = xp.where((x0 == 0) & (grains == 0), prior, xp.maximum(4 * spacing, grains))
+    return Survey.begin(axes, x0, (prior, xp.minimum(finest, prior), prior), is_asked, False, like)
 
 
 def check(axes: Axes, watched: Watched, course: Course) -> Survey:
@@ -111,13 +118,16 @@ def check(axes: Axes, watched: Watched, course: Course) -> Survey:
     is_zero = (
         (xp.abs(x) <= NEAR_ZERO * xp.minimum(stds, 2 * vanishing)) & (lower <= 0) & (upper >= 0)
     )
-    x = xp.where(is_zero, 0, x)
+    grains = axes.grains(x)
+    x = xp.where(is_zero & (grains == 0), 0, x)
     sizes, room = xp.abs(x), xp.maximum(upper - x, x - lower)
     spacing = axes.each(lambda p: p.space.layout.resolution) * sizes
     finest = xp.maximum(2 * least_steps(sizes, sizes == 0), spacing)
+    finest = xp.where(axes.is_integer, grains, xp.maximum(finest, grains))
     prior = xp.maximum(xp.minimum(_WIDENING * stds, course.scales), 16 * finest)
+    prior = xp.where(axes.is_integer, grains, prior)
     steps = xp.minimum(prior, room), xp.minimum(finest, room), extent
-    return Survey.begin(x, steps, room > 0, True, watched.state.best_value)
+    return Survey.begin(axes, x, steps, room > 0, True, watched.state.best_value)
 
 
 def next_leg(
@@ -128,6 +138,9 @@ def next_leg(
     xp, best = library(state, survey), axes.ravel(state.best_x)
     stds = xp.minimum(survey.stds, axes.widest)
     stds = xp.where(stds > 0, stds, 0)
+    if axes.is_mixed:
+        floors = axes.each(lambda p: p.floors)
+        stds = xp.where(is_check[..., None] & axes.is_integer, floors, xp.maximum(stds, floors))
     is_near = xp.all(xp.abs(best - survey.centre) <= 2 * stds, axis=-1)
     centre = arrays.where((is_check | is_near) & (state.best_value < np.inf), best, survey.centre)
 
@@ -137,24 +150,34 @@ def next_leg(
     moves = (last > 0) & (course.scales > 0)
     room = xp.where(moves, xp.log2(course.scales / last), 0).sum(-1) / xp.maximum(moves.sum(-1), 1)
     widening = is_check * xp.minimum(course.widening, xp.exp2(xp.maximum(room, 0)))
-    # On a kink a narrow search can come back though there is a way down. So it starts afresh.
+    # On a kink a narrow search can come back though there is a way down. So can one whose discrete
+    # parts cannot move unless others do. Both start afresh.
     is_patient = is_check & found.is_kinked
-    is_afresh = is_patient & (course.widening > 0)
+    is_afresh = (is_patient | (is_check & axes.is_mixed)) & (course.widening > 0)
     stds = arrays.where(is_afresh, xp.maximum(stds, course.scales), stds)
     widening = xp.where(is_afresh, 0, widening)
     units = xp.minimum(axes.each(lambda p: p.first_stds), survey.extent)
     widths = xp.hypot(widening[..., None] * last, stds)
-    units = xp.where(survey.centre == 0, widths, xp.maximum(units, widths))
+    units = xp.where(survey.is_zero, widths, xp.maximum(units, widths))
     stretches = widening[..., None] * xp.where(last < own, last / own, 1)
+    if axes.is_mixed:
+        reopened = axes.reopened(state.best_x, _DOUBT * is_afresh).params
+        axes = Axes(axes.family, arrays.where(is_check, reopened, axes.params))
     params = axes.placed(centre, stds, stretches, arrays.where(is_check, units, stds))
 
     # If 0 is the best place for some coordinates, the search need only come as near as it was.
     holds = survey.value - found.tolerance <= state.best_value
     slack = 4 * (found.tolerance + xp.where(holds, found.zeros_tolerance, 0))
-    band = xp.stack([state.best_value - found.tolerance, state.best_value + slack], axis=-1)
+    # If an integer's neighbour was better, that counts as a gain, so that its own are tried too.
+    has_moved = xp.any(axes.is_integer & (best != survey.centre), axis=-1)
+    value = xp.where(has_moved & (survey.value < np.inf), survey.value, state.best_value)
+    band = xp.stack([value - found.tolerance, value + slack], axis=-1)
     fresh = Watch.start(watch.rival)._replace(greatest=watch.greatest)
     fresh = fresh._replace(band=arrays.where(is_check, band, fresh.band), is_patient=is_patient)
     claim = xp.where(is_check & found.is_coarse, np.int32(Status.IMPRECISE), course.claim)
+    is_at_end = axes.each(lambda p, x: p.space.layout.is_at_end(x), survey.centre) > 0
+    is_cut_short = xp.any(is_at_end & (axes.is_integer | survey.rises_within(_LAST_STEP)), axis=-1)
+    claim = xp.where(is_check & is_cut_short, np.int32(Status.UNBOUNDED), claim)
     scales = arrays.where(is_check, course.scales, stds)
     state = state._replace(params=params, count=xp.zeros_like(state.count))
     memory = memory and memory.for_leg(is_check, ~axes.is_given.any(axis=-1))
@@ -170,7 +193,8 @@ def judged(axes: Axes, watched: Watched, course: Course) -> tuple[Watched, Cours
     # A staircase has no one bottom to come back to. It is enough that a narrow leg gains nothing.
     extent = course.extent(axes.ravel(state.best_x))
     is_near = xp.any(axes.each(lambda p: p.stds) < extent, axis=-1)
-    is_stepped = (course.widening == 0) & is_near & is_on_plateau(watch)
+    is_at_rest = is_on_plateau(watch) | (axes.is_mixed & (watch.status == Status.CONVERGED))
+    is_stepped = (course.widening == 0) & is_near & is_at_rest
     has_gained, is_back = state.best_value < low, (watch.least <= high) | is_stepped
     is_confirmed = is_back & ~has_gained
     is_lost = ~is_back & ~has_gained
@@ -178,7 +202,8 @@ def judged(axes: Axes, watched: Watched, course: Course) -> tuple[Watched, Cours
     is_closed = is_confirmed | gives_up
     is_news = has_gained & is_settled(watch.status)
     status = xp.where(is_news, watch.status, course.claim)
-    status = xp.where(status == Status.IMPRECISE, np.int32(Status.STALLED), status)
+    is_fault = (status == Status.IMPRECISE) | (status == Status.UNBOUNDED)
+    status = xp.where(is_fault, np.int32(Status.STALLED), status)
     verdict = xp.where(is_confirmed, course.claim, np.int32(Status.UNCONFIRMED))
     new = course._replace(
         widening=xp.where(is_lost, 0, _WIDENING * xp.clip(course.widening, 1, 1e20)),
@@ -220,7 +245,7 @@ def later_stds(axes: Axes, start: PyTree, scales: Any, round: Any) -> Any:
 
 def _leaf_sizes(part: Adapted, x0: Any) -> Any:
     """For each coordinate, the mean size of its leaf's entries."""
-    xp, layout = library(x0), part.space.layout
+    xp, layout = library(x0), part.space.layout.plain
     pieces = xp.split(xp.abs(x0), np.cumsum(layout.sizes)[:-1].tolist(), axis=-1)
     means = [(a / a.shape[-1]).sum(-1, keepdims=True) + 0 * a for a in pieces if a.shape[-1]]
     return xp.concatenate(means, axis=-1)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gfoi_jax.core import batching
+from gfoi_jax.core import arrays, batching
 from gfoi_jax.core.arrays import library
 from gfoi_jax.core.pytree import PyTree, select
 from gfoi_jax.solver import probing, streams
@@ -38,8 +38,7 @@ def step(
 
     def evaluated(chunk: Chunk) -> tuple[PyTree, Outputs]:
         is_taken = advice.proposes & (chunk.start + jnp.arange(chunk.points.size) == guide.ROW)
-        x = jnp.where(is_taken[:, None], advice.proposal, space.layout.ravel(chunk.x))
-        x = space.layout.unravel(x)
+        x = arrays.where(is_taken, space.layout.unravel(advice.proposal[None]), chunk.x)
         return x, objective(x, batch.noise_key)
 
     x, outputs = stepper.map(state, batch, evaluated)

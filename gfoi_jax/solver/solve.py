@@ -68,6 +68,8 @@ def solve(
     noisy: bool = False,
     vectorized: bool = False,
     bounds: Any = None,
+    integrality: PyTree = False,
+    log_scale: PyTree = False,
     constraints: Any = None,
     equalities: Callable[..., Any] | None = None,
     equality_tol: float = 1e-6,
@@ -102,9 +104,7 @@ def solve(
     traces = Traces(problem.objective, like.packing.like, key)
     objective = traces.for_stacks(sizes)
     goal = Goal.of(stepper, target, num_steps)._replace(relaunches=False)
-    rules = Rules.of(
-        stepper.variates(like).size, num_samples, goal, constrained=problem.objective.is_constrained
-    )
+    rules = Rules.of(stepper, like, num_samples, goal, problem.objective.is_constrained)
     inputs = _constant((Solver(stepper, rules), objective, start))
     has_model = choice.has_model(surrogate, stepper, like, is_python=False)
     return programs.run(_solve, *inputs, key, limit, Static(has_model))

@@ -54,8 +54,9 @@ MESSAGES = {
         "finite, or change sigma or gamma."
     ),
     Status.UNBOUNDED: (
-        "The loss is unbounded below: it reached -inf, or kept falling as x ran off to infinity. "
-        "Check its sign, or set bounds."
+        "The loss is unbounded below: it reached -inf, or kept falling as x ran off to infinity, "
+        "to 0 on a log scale, or to the last integer that floats hold. Check its sign, or set "
+        "bounds."
     ),
     Status.INFEASIBLE: (
         "The answer is not feasible: x breaks the constraints, by maxcv. Check that they can all "

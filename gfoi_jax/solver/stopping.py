@@ -16,6 +16,7 @@ from gfoi_jax.families.base import Family
 from gfoi_jax.solver.goal import Goal
 from gfoi_jax.solver.status import Status
 from gfoi_jax.step.state import Info, State
+from gfoi_jax.step.stepper import Stepper
 from gfoi_jax.surrogate.guide import Memory
 
 # Steps in a row with no valid value, or with one value only, after which a search gives up.
@@ -24,6 +25,8 @@ MAX_BLIND_STEPS = 100
 _HOPELESS = 0.1
 # It takes this many steps that find the same least value again to tell a plateau.
 _FEW_REPEATS = 5
+# A search with discrete moves is at rest after this many evaluations for each, with no gain.
+_EVALS_A_NEIGHBOUR = 25
 
 
 class Window(NamedTuple):
@@ -106,6 +109,8 @@ class Rules(Node):
         patience: The steps without a gain that make a stall, if they are also a fifth of the round.
         max_repeats: The steps at the bottom of one plateau that make a stall, beyond a fifth of
             the round.
+        rest: If the family has discrete moves, the steps at one least value that show that the
+            search has converged. Otherwise None.
         persists: If true, only the budget ends a search that makes no progress.
         noisy: If true, no single value can be trusted to have reached the target.
     """
@@ -114,35 +119,36 @@ class Rules(Node):
     window: int
     patience: int
     max_repeats: int
+    rest: int | None
     persists: bool = static()
     noisy: bool = static()
 
     @classmethod
     def of(
-        cls,
-        size: int,
-        num_samples: int,
-        goal: Goal,
-        *,
-        constrained: bool,
+        cls, stepper: Stepper, like: State, num_samples: int, goal: Goal, constrained: bool
     ) -> Self:
+        """`like` is a state, which may be abstract."""
+        size, family = stepper.variates(like).size, stepper.family
         # The lengths are those that Hansen's tutorial gives for CMA-ES. Constraints call for more
         # patience, because values rise while the multipliers grow.
         steps = 30 * size // num_samples
         patience = (120 + steps) * (5 if constrained else 1)
         # A round with more samples gets off a plateau sooner than this one would.
         max_repeats = _FEW_REPEATS + steps // 3 if goal.relaunches else 2**31 - 1
-        return cls(goal.target, 10 + steps, patience, max_repeats, goal.persists, goal.noisy)
+        rest = None
+        if family.adapts and (count := family.num_neighbours(like.params)):
+            rest = min(2 * _FEW_REPEATS + _EVALS_A_NEIGHBOUR * count // num_samples, 2**29)
+            patience = max(patience, 2 * rest)
+        return cls(goal.target, 10 + steps, patience, max_repeats, rest, goal.persists, goal.noisy)
 
     def update(self, watch: Watch, family: Family, state: State, info: Info) -> Watch:
         """Look at the step that led to `state`."""
         count, width = state.count, family.width(state.params)
         whole = Window(watch.least, watch.greatest, watch.trend).including(info)
-        is_repeat = (info.min_value == watch.least) & (info.max_value > watch.least)
         watch = watch._replace(
             last_valid=jnp.where(info.min_value < jnp.inf, count, watch.last_valid),
             last_gain=jnp.where(whole.least < watch.least, count, watch.last_gain),
-            num_repeats=jnp.where(whole.least < watch.least, 0, watch.num_repeats + is_repeat),
+            num_repeats=self._repeats(watch, info, width.is_collapsed),
             least=whole.least,
             greatest=whole.greatest,
         )
@@ -156,19 +162,18 @@ class Rules(Node):
             is_falling = (count - watch.last_gain < self.window) & (watch.least < watch.greatest)
             rules += [(width.is_exploded & is_falling, Status.UNBOUNDED)]
         if not self.persists:
+            is_varied = watch.least < watch.greatest
+            if self.rest is None:
+                low, high = watch.band
+                is_back = jnp.minimum(info.min_value, state.best_value) >= low
+                is_back &= info.max_value <= high
+                is_narrow = is_back | (width.is_collapsed & is_varied)
+            else:
+                # The discrete moves make the greater values, so only the least tell.
+                info = info._replace(max_value=info.min_value)
+                is_narrow = (watch.num_repeats >= self.rest) & is_varied
             watch, more = self._progress(watch, family, count, info)
-            low, high = watch.band
-            is_back = (jnp.minimum(info.min_value, state.best_value) >= low) & (
-                info.max_value <= high
-            )
-            rules += [
-                (is_back, Status.CONVERGED),
-                (
-                    jnp.asarray(width.is_collapsed) & (watch.least < watch.greatest),
-                    Status.CONVERGED,
-                ),
-                *more,
-            ]
+            rules += [(is_narrow, Status.CONVERGED), *more]
         status = jnp.int32(Status.RUNNING)
         for holds, outcome in reversed(rules):
             status = jnp.where(holds, jnp.int32(outcome), status)
@@ -180,6 +185,20 @@ class Rules(Node):
         status = xp.where(self._has_reached(state), Status.TARGET, watch.status)
         status = xp.where(state.best_value == -jnp.inf, Status.UNBOUNDED, status)
         return watch._replace(status=status.astype(watch.status.dtype))
+
+    def _repeats(self, watch: Watch, info: Info, is_collapsed: jax.Array | bool) -> jax.Array:
+        value = info.min_value
+        if self.rest is None:
+            is_gain = value < watch.least
+            is_repeat = (value == watch.least) & (info.max_value > watch.least)
+        else:
+            # Reals go on gaining in the last digits, and penalties change: so it is the recent
+            # least that counts, to within rounding or a check's tolerance.
+            least, (low, high) = watch.window.least, watch.band
+            slack = jnp.maximum(_rounding(least), high - low)
+            is_gain = (value < least - slack) & ~jnp.asarray(is_collapsed)
+            is_repeat = ((value <= least + slack) & (least < jnp.inf)) | is_collapsed
+        return jnp.where(is_gain, 0, watch.num_repeats + is_repeat)
 
     def _has_reached(self, state: State) -> jax.Array:
         return (state.best_value <= self.target) & (state.best_violation == 0) & (not self.noisy)
@@ -204,13 +223,17 @@ class Rules(Node):
             span = jnp.where(
                 is_full & (window.greatest > window.least), window.greatest - window.least, jnp.inf
             )
-            rounding = max(1e-12, 8 * float(jnp.finfo(span.dtype).eps)) * jnp.abs(window.least)
-            rules += [
-                (span < rounding, Status.CONVERGED),
-                (watch.num_repeats - count // 5 >= self.max_repeats, Status.STALLED),
-                (span < _HOPELESS * (window.least - watch.rival), Status.STALLED),
-            ]
+            if self.rest is None:
+                rules += [
+                    (span < _rounding(window.least), Status.CONVERGED),
+                    (watch.num_repeats - count // 5 >= self.max_repeats, Status.STALLED),
+                ]
+            rules += [(span < _HOPELESS * (window.least - watch.rival), Status.STALLED)]
         return watch, rules
+
+
+def _rounding(value: jax.Array) -> jax.Array:
+    return max(1e-12, 8 * float(jnp.finfo(value.dtype).eps)) * jnp.abs(value)
 
 
 def is_decisive(status: Any) -> Any:

@@ -14,6 +14,7 @@ import numpy as np
 from gfoi_jax.core import arrays, hashing
 from gfoi_jax.core.arrays import library
 from gfoi_jax.solver import scales
+from gfoi_jax.solver.axes import Axes
 from gfoi_jax.solver.scales import Findings, Probes
 
 MAX_PASSES = 12
@@ -30,6 +31,8 @@ class Survey(NamedTuple):
         prior: The step of each coordinate from which octaves are counted.
         finest: The least step that is worth taking.
         extent: The greater of a coordinate's size and its first scale.
+        is_zero: Whether it is a plain real at 0, which has no last digit.
+        is_integer: Whether `finest` is a step to the next integer. A check takes no other.
         is_check: Whether the centre is an answer, and not a start.
         value: The centre's value. If `violation` is above 0, that is surveyed in its place.
         noise: The most by which the points next to the centre differ from it.
@@ -41,6 +44,8 @@ class Survey(NamedTuple):
     prior: Any
     finest: Any
     extent: Any
+    is_zero: Any
+    is_integer: Any
     is_check: Any
     value: Any
     violation: Any
@@ -53,7 +58,13 @@ class Survey(NamedTuple):
 
     @classmethod
     def begin(
-        cls, centre: Any, steps: tuple[Any, Any, Any], is_asked: Any, is_check: bool, like: Any
+        cls,
+        axes: Axes,
+        centre: Any,
+        steps: tuple[Any, Any, Any],
+        is_asked: Any,
+        is_check: bool,
+        like: Any,
     ) -> Self:
         """A survey of the coordinates that are asked about.
 
@@ -68,8 +79,9 @@ class Survey(NamedTuple):
         count, false = xp.zeros(like.shape, np.int32), xp.zeros(like.shape, bool)
         probes = Probes(table, xp.zeros_like(table), xp.zeros_like(table))
         findings = Findings(xp.zeros_like(octaves), zero, zero, false, false)
-        flag = false | is_check
-        return cls(centre, *steps, flag, zero, zero, zero, probes, count, count, findings, false)
+        is_zero = (centre == 0) & (axes.grains(centre) == 0)
+        flags = is_zero, xp.zeros_like(is_zero) | axes.is_integer, false | is_check
+        return cls(centre, *steps, *flags, zero, zero, zero, probes, count, count, findings, false)
 
     @property
     def stds(self) -> Any:
@@ -87,6 +99,13 @@ class Survey(NamedTuple):
         """The next batch's rows from this one on are left over."""
         return self._places()[1] - self.cursor
 
+    def rises_within(self, steps: Any) -> Any:
+        """For each coordinate, whether a step no longer than this has made the loss worse."""
+        xp, (octaves, one, other) = library(self), self.probes
+        is_short = octaves <= _probed(xp.log2(steps / self.prior))[..., None]
+        rises = xp.maximum(one, other) > self.findings.tolerance[..., None, None]
+        return self._to_all(xp.any(is_short & rises, axis=-1))
+
     def vectors(self, rows: Any, limits: tuple[Any, Any], seed: Any) -> Any:
         """Some rows of the next batch."""
         xp, (lower, upper) = library(self, rows, seed), limits
@@ -98,8 +117,8 @@ class Survey(NamedTuple):
         one = xp.where(is_two_sided | (above >= below), steps, -steps)
         other = xp.where(is_two_sided, -steps, one / 2)
         # At an answer on the edge of a jump, even the next float would look like noise.
-        nudge = xp.where(self.is_check[..., None], 0, self.finest)
-        nudge = xp.where(self.centre == 0, xp.minimum(nudge, _tiny_step(nudge)), nudge)
+        nudge = xp.where(self.is_check[..., None] | self.is_integer, 0, self.finest)
+        nudge = xp.where(self.is_zero, xp.minimum(nudge, _tiny_step(nudge)), nudge)
         spread = xp.minimum(self.prior, self.stds)
         first, one, other, nudge, spread, centre, lower, upper = (
             a[..., None, :] for a in (first, one, other, nudge, spread, self.centre, lower, upper)
@@ -155,11 +174,15 @@ class Survey(NamedTuple):
             size=xp.abs(xp.where(self.violation > 0, self.violation, self.value)),
             noise=self.noise,
             is_check=self.is_check,
-            is_zero=_probed(self.centre == 0),
+            is_zero=_probed(self.is_zero),
             extent=_probed(xp.log2(self.extent / self.prior)),
             stride=self._stride,
         )
-        findings, octaves = scales.read(self.probes, self._reach(limits), ground)
+        # An integer's neighbours say nothing of rounding, kinks or the scale of a check.
+        is_mute = _probed(self.is_integer & self.is_check[..., None])[..., None]
+        blanks = zip((np.nan, 0, 0), self.probes, strict=True)
+        probes = Probes(*(xp.where(is_mute, blank, table) for blank, table in blanks))
+        findings, octaves = scales.read(probes, self._reach(limits), ground)
         new = self._replace(passes=self.passes + 1, cursor=0 * self.cursor, findings=findings)
         table = xp.where(new._column, octaves[..., None], self.probes.octaves)
         is_done = xp.all(xp.isnan(octaves), axis=-1) | (new.passes == MAX_PASSES)
@@ -169,7 +192,7 @@ class Survey(NamedTuple):
         xp, (lower, upper) = library(self), limits
         above, below = upper - self.centre, self.centre - lower
         most = xp.minimum(xp.maximum(above, below), jnp.finfo(above.dtype).max / 1024)
-        least = xp.where(self.centre == 0, _tiny_step(above) ** 2, self.finest)
+        least = xp.where(self.is_zero, _tiny_step(above) ** 2, self.finest)
 
         def octaves(steps: Any) -> Any:
             # The ratio is exact under a change of units, but it can leave the floats' range.

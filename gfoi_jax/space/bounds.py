@@ -11,6 +11,7 @@ import numpy as np
 from gfoi_jax.core import checks
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.space import prefix
+from gfoi_jax.space.chart import Kinds
 from gfoi_jax.space.start import as_start, is_number_list
 
 
@@ -26,10 +27,14 @@ class Unlikely(Limits):
 
 
 class Start(NamedTuple):
-    """A start, and its bounds if it has any, in the shapes and dtypes of its leaves."""
+    """A start, and its bounds if it has any, in the shapes and dtypes of its leaves.
+
+    It has `kinds` unless all coordinates are plain reals.
+    """
 
     x0: PyTree
     limits: Limits | None = None
+    kinds: Kinds | None = None
 
 
 def readings(bounds: Any) -> tuple[Limits, ...]:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from gfoi_jax.core.arrays import library
 from gfoi_jax.core.pytree import Node, PyTree
 from gfoi_jax.space.bounds import Start
+from gfoi_jax.space.chart import Chart
 from gfoi_jax.space.layout import Layout
 
 # A range this many times 1, and its own distance from 0, stands for "no bound". It says nothing
@@ -17,14 +18,20 @@ from gfoi_jax.space.layout import Layout
 _MAX_RANGE = 1e15
 
 
+def layout_of(start: Start) -> Layout | Chart:
+    """The map between points like this start and raveled ones."""
+    x0, limits, kinds = start
+    return Chart.of(x0, limits, kinds) if kinds else Layout.of(x0)
+
+
 class Space(Node):
     """All of R^d."""
 
-    layout: Layout
+    layout: Layout | Chart
 
     @staticmethod
     def of(start: Start) -> "Space":
-        layout = Layout.of(start.x0)
+        layout = layout_of(start)
         if start.limits is None:
             return Space(layout)
         return Box(layout, *map(layout.ravel, start.limits))
@@ -87,7 +94,12 @@ class Box(Space):
 
     @property
     def ranges(self) -> jax.Array:
-        return self.upper - self.lower
+        """An integer's reaches half a step past each bound, unless it is fixed."""
+        ranges = self.upper - self.lower
+        if not self.layout.is_integer.any():
+            return ranges
+        cells = (self.layout.grains(self.lower) + self.layout.grains(self.upper)) / 2
+        return ranges + (self.layout.is_integer & (ranges > 0)) * cells
 
     def scale(self, share: float) -> jax.Array:
         distance = jnp.maximum(1, jnp.maximum(self.lower, -self.upper))
@@ -102,6 +114,9 @@ class Box(Space):
         return jnp.clip(centre, self.lower - slack, self.upper + slack)
 
     def folded(self, margins: jax.Array) -> "FoldedBox":
+        """An integer's folds are sharp, so that its cells at the bounds are as wide as any."""
+        if self.layout.is_integer.any():
+            margins = margins * ~self.layout.is_integer
         return FoldedBox(self.layout, self.lower, self.upper, margins)
 
     def unfolded(self) -> "Box":

@@ -24,6 +24,8 @@ from gfoi_jax.core.pytree import Node, static
 # Less stiff, a concave Lagrangian has no minimum. Stiffer, the search crawls along the boundary.
 _STIFFNESS = 2.0
 _RATE = 0.12
+# It takes this many candidates with no discrete move to read a scale off them.
+_MIN_STAYING = 3
 _MAX_LEVEL = 1e6
 # k equalities have a stiffness of 1/√k. A sample that lies off one may be running down a concave
 # Lagrangian, so that grows by as much again for each standard deviation of lag, up to a limit.
@@ -49,8 +51,13 @@ class Best(NamedTuple):
 class Penalty(Node):
     """No constraints: the merit is the value."""
 
-    def apply(self, values: jax.Array, constraints: jax.Array | None) -> tuple[jax.Array, Self]:
-        """Each candidate's merit, and the penalty for the next step."""
+    def apply(
+        self, values: jax.Array, constraints: jax.Array | None, stays: jax.Array | None = None
+    ) -> tuple[jax.Array, Self]:
+        """Each candidate's merit, and the penalty for the next step.
+
+        If the search has discrete moves, `stays` says which candidates made none.
+        """
         return values, self
 
     def best(self, values: jax.Array, constraints: jax.Array | None) -> Best:
@@ -65,10 +72,23 @@ class Lagrangian(Penalty):
     multipliers: jax.Array
     num_equalities: int = static(default=0)
 
-    def apply(self, values: jax.Array, constraints: jax.Array) -> tuple[jax.Array, Self]:  # type: ignore[override]
-        valid = _is_valid(values, constraints)
+    def apply(
+        self, values: jax.Array, constraints: Any, stays: jax.Array | None = None
+    ) -> tuple[jax.Array, Self]:
+        valid = usual = _is_valid(values, constraints)
         counted = (valid & jnp.isfinite(values))[:, None] & jnp.isfinite(constraints)
         widths = jax.vmap(_std_where, 1)(constraints, counted)
+        if stays is not None:
+            # A discrete move dwarfs the reals' last ones, so it must not set the penalty's scale.
+            narrow, wide = (
+                _std_where(values, a & jnp.isfinite(values)) for a in (valid & stays, valid)
+            )
+            is_enough = (jnp.sum(valid & stays) >= _MIN_STAYING) & (narrow > 0)
+            usual = valid & (stays | ~is_enough)
+            counted &= usual[:, None]
+            own = jax.vmap(_std_where, 1)(constraints, counted)
+            # A constraint on the discrete parts alone is as stiff against those moves as ever.
+            widths = jnp.where(own > 0, own, widths * jnp.where(is_enough, narrow / wide, 1))
         varies = widths > 0
         units = jnp.where(varies, widths, 1)
         # In units of their own spread. The cap keeps the squares finite.
@@ -78,7 +98,7 @@ class Lagrangian(Penalty):
         centred = levels - jnp.where(counted, levels, 0).sum(0) / jnp.maximum(counted.sum(0), 1)
         pull = jnp.sum(slopes * centred, axis=1)
         plain, scale = (
-            _std_where(v, valid & jnp.isfinite(values)) for v in (values, values + pull)
+            _std_where(v, usual & jnp.isfinite(values)) for v in (values, values + pull)
         )
         lags = (levels - centred).mean(axis=0, where=valid[:, None])
         slopes, stiffness, rates = self._terms(slopes, lags)

@@ -52,6 +52,25 @@ class Layout:
         each = [float(jnp.finfo(dtype).eps) for dtype in self.dtypes]
         return each[0] if len(set(each)) == 1 else np.repeat(each, self.sizes).astype(self.dtype)
 
+    # All coordinates are plain reals. A `Chart` has other answers.
+
+    @property
+    def plain(self) -> Self:
+        return self
+
+    @property
+    def is_integer(self) -> np.ndarray:
+        return np.zeros(sum(self.sizes), bool)
+
+    def snapped(self, vector: jax.Array) -> jax.Array:
+        return vector
+
+    def grains(self, vector: jax.Array) -> Any:
+        return 0.0
+
+    def is_at_end(self, vector: jax.Array) -> Any:
+        return False
+
     def ravel(self, tree: PyTree) -> jax.Array:
         """The vector of a pytree, in NumPy or in JAX. Extra leading axes of the leaves lead it."""
         leaves = self.structure.flatten_up_to(tree)

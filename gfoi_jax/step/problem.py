@@ -10,16 +10,29 @@ from gfoi_jax.core import checks
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.families.adaptive import AdaptiveGaussian
 from gfoi_jax.space.bounds import Limits, readings
+from gfoi_jax.space.kinds import Flags, Wishes
 from gfoi_jax.step.objective import Objective, as_tuple
 from gfoi_jax.step.scipy_constraints import as_function
 from gfoi_jax.step.stepper import Stepper
 
 
+class Domain(NamedTuple):
+    """The options that say what a point may be."""
+
+    bounds: tuple[Limits, ...] | None
+    integrality: Flags | None
+    log_scale: Flags | None
+
+    def checked(self) -> "Domain":
+        flags = Flags.of("integrality", self.integrality), Flags.of("log_scale", self.log_scale)
+        return Domain(readings(self.bounds) or None, *flags)
+
+
 class Problem(NamedTuple):
-    """What to minimise, within which bounds, and how to step."""
+    """What to minimise, over which domain, and how to step."""
 
     objective: Objective
-    bounds: tuple[Limits, ...] | None
+    domain: Domain
     stepper: Stepper
 
     @classmethod
@@ -30,7 +43,8 @@ class Problem(NamedTuple):
             names = (field.name for field in dataclasses.fields(part))
             return part(**{name: options[name] for name in names if name in options})
 
-        return cls(built(Objective), options["bounds"], built(Stepper))
+        domain = Domain(*(options[name] for name in Domain._fields))
+        return cls(built(Objective), domain, built(Stepper))
 
     @classmethod
     def of_call(cls, options: Mapping[str, Any]) -> Self:
@@ -57,10 +71,11 @@ class Problem(NamedTuple):
             constraints=as_function(objective.constraints, stepper.vectorized),
             equality_tol=float(tolerance),
         )
-        return type(self)(objective, readings(self.bounds) or None, stepper)
+        return type(self)(objective, self.domain.checked(), stepper)
 
     def prepare(self, x0: PyTree) -> PyTree:
         """The start that `Stepper.init` takes."""
-        if self.bounds is None:
-            return self.stepper.family.prepare(x0)
-        return self.stepper.family.prepare_within(x0, self.bounds)
+        family, (bounds, *flags) = self.stepper.family, self.domain
+        start = family.prepare(x0) if bounds is None else family.prepare_within(x0, bounds)
+        wishes = Wishes.of(*flags)
+        return start if wishes.is_empty else family.with_kinds(start, wishes)

@@ -53,6 +53,10 @@ class Search(Node):
         vectorized: If true, those three functions take a stack of candidates.
         bounds: `(lower, upper)`, each a number, None or a pytree prefix of `x0`; or a `(low, high)`
             pair for each coordinate; or a `scipy.optimize.Bounds`. They take effect in `init`.
+        integrality: Which coordinates are integers: a pytree prefix of `x0` that holds bools or
+            arrays of them. A leaf that is all integers reaches `fun` with an integer dtype.
+        log_scale: Which are searched by their logarithm, given in the same way. They keep the sign
+            of `x0`. Only `sigma` and `gamma` are in units of the natural logarithm.
         constraints: `constraints(x, *args)` returns numbers that must be ≤ 0. Or SciPy's dicts,
             `LinearConstraint` and `NonlinearConstraint`, alone or in a list, with SciPy's signs.
         equalities: `equalities(x, *args)` returns numbers that must be 0.
@@ -80,6 +84,8 @@ class Search(Node):
     noisy: bool = static(default=False)
     vectorized: bool = static(default=False)
     bounds: Any = None
+    integrality: PyTree = static(default=False)
+    log_scale: PyTree = static(default=False)
     constraints: Any = None
     equalities: Callable[..., Any] | None = None
     equality_tol: float = static(default=1e-6)
@@ -87,8 +93,8 @@ class Search(Node):
     mesh: Mesh | None = static(default=None)
 
     def __post_init__(self) -> None:
-        objective, bounds, stepper = self._problem.checked()
-        self._set(args=hold(objective.args), bounds=bounds, **stepper.options)
+        objective, domain, stepper = self._problem.checked()
+        self._set(args=hold(objective.args), **domain._asdict(), **stepper.options)
         self._set(constraints=objective.constraints, equality_tol=objective.equality_tol)
         for name in ("fun", "constraints", "equalities"):
             if not jax.tree_util.all_leaves([function := getattr(self, name)]):

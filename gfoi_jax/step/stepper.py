@@ -32,6 +32,8 @@ _NOISE = 2**32 - 1
 MAX_NUMBERS_HELD = 2**24
 # A family's own choice of N is raised to this for a noisy objective, to average over more.
 _MIN_NOISY_SAMPLES = 32
+# With more variates, exact normals in float64 would be half of an adaptive step's time.
+_MAX_LONG_WORDS = 128
 
 
 class Stepper(Node):
@@ -139,7 +141,8 @@ class Stepper(Node):
         """Sample. On a ladder the batch holds its first block alone: see `candidates`."""
         noise_key = jax.random.fold_in(key, _NOISE)
         request = self._request(state.params)
-        point_set = draw(self.sampler, key, request, self.has_short_words)
+        is_long = self._family.adapts and request.variates.size > _MAX_LONG_WORDS
+        point_set = draw(self.sampler, key, request, self.has_short_words or is_long)
         points = point_set.rows(0, self.ladder.least if self.ladder else point_set.num_samples)
         gamma = self._family.dispersion(state.params, state.count)
         x = self._family.sample(state.params, gamma, points)
@@ -155,7 +158,10 @@ class Stepper(Node):
             outputs = outputs._replace(
                 values=jnp.where(self.ladder.is_used, outputs.values, jnp.nan)
             )
-        merit, penalty = state.penalty.apply(*outputs)
+        stays = None
+        if outputs.constraints is not None and family.adapts and family.num_neighbours(old):
+            stays = self.map(state, batch, lambda chunk: family.stays(old, chunk.x))
+        merit, penalty = state.penalty.apply(*outputs, stays)
         masses, mirrored = batch.point_set.masses, batch.point_set.antithetic
         tilt = Tilt(
             merit,

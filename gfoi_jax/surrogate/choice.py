@@ -30,7 +30,9 @@ def _obstacle(stepper: Stepper, like: State) -> str | None:
     if (size := stepper.variates(like).size) > MAX_SIZE:
         return f"serves up to {MAX_SIZE} coordinates, and x0 has {size:,}"
     if not isinstance(like.params.factor, Full):
-        return "needs a full covariance, and this one is diagonal"
+        return (
+            f"needs a full covariance, and this one is {type(like.params.factor).__name__.lower()}"
+        )
     if (count := stepper.batch_size(like)) < _MIN_SAMPLES:
         return f"needs num_samples of {_MIN_SAMPLES} or more to judge the model by, not {count}"
     return None

@@ -16,6 +16,7 @@ from gfoi_jax.core.arrays import dot, library
 from gfoi_jax.families.adaptive import Adapted
 from gfoi_jax.space.box import Space
 from gfoi_jax.space.constraints import Columns
+from gfoi_jax.surrogate import lattice
 from gfoi_jax.surrogate.archive import Archive
 from gfoi_jax.surrogate.model import Model
 
@@ -149,7 +150,11 @@ def advise(memory: Memory, space: Space, cloud: Cloud) -> Advice:
 
     bowl, unit = model.bowl(), math.sqrt(len(centre))
     step = bowl.least_within(unit * memory.reach)
-    proposal = space.lowered((model.origin + dot(step, model.basis)).astype(centre.dtype))
+    least = (model.origin + dot(step, model.basis)).astype(centre.dtype)
+    if space.layout.is_integer.any():
+        axes = bowl.axes / xp.sqrt(bowl.damped(unit * memory.reach))[:, None]
+        least = lattice.rounded(least, dot(axes, model.basis), space.layout)
+    proposal = space.lowered(least)
     is_fair = model.is_sound & (memory.agreement >= _FAIR)
     proposes = model.is_sound & (memory.doubt == 0) & xp.isfinite(proposal).all()
 

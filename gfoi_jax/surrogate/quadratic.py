@@ -79,9 +79,12 @@ class Bowl(NamedTuple):
 
     def least_within(self, radius: Any) -> Any:
         """The step to the minimum within this distance, or within a sixth less."""
-        xp, (axes, slopes, curvatures) = library(self.slopes), self
+        return dot(-self.slopes / self.damped(radius), self.axes)
+
+    def damped(self, radius: Any) -> Any:
+        """Positive curvatures, raised until they put the minimum within this distance."""
+        xp, (_, slopes, curvatures) = library(self.slopes), self
         convex = xp.maximum(curvatures - xp.minimum(curvatures[0], 0), self.blur)
         enough = xp.sqrt((slopes * slopes).sum()) / radius
-        steps = -slopes / (convex + enough * _SHIFTS[:, None])
-        fits = (steps * steps).sum(axis=1) <= 1.001 * radius**2
-        return dot(steps[xp.argmax(fits)], axes)
+        raised = convex + enough * _SHIFTS[:, None]
+        return raised[xp.argmax(((slopes / raised) ** 2).sum(axis=1) <= 1.001 * radius**2)]

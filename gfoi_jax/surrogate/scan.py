@@ -7,11 +7,13 @@ where one promises a gain, and otherwise the middle of the gap that could most e
 Only `minimize` has rounds to do this between, so it is in NumPy alone.
 """
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from gfoi_jax.core.hashing import scatter
+from gfoi_jax.space.chart import Chart
+from gfoi_jax.space.layout import Layout
 
 # A scan ends when each axis has had the first number of points, or the second with no gain on any.
 _MAX_POINTS, _PATIENCE = 160, 64
@@ -61,7 +63,7 @@ class Scan(NamedTuple):
             np.all((self.cursor >= -1) & (self.cursor <= _MAX_POINTS * self.centre.shape[-1]))
         )
 
-    def points(self, size: int, seed: np.ndarray) -> np.ndarray:
+    def points(self, size: int, seed: np.ndarray, layout: Layout | Chart) -> np.ndarray:
         """The next batch, raveled. Each row has the best place of every axis but its own."""
         if self.cursor < 0:
             return self._test(size, seed)
@@ -69,7 +71,10 @@ class Scan(NamedTuple):
         points, axes = np.tile(best.T, (size, 1)), self._axes(size)
         for axis in np.unique(axes):
             (rows,) = np.nonzero(axes == axis)
-            points[rows, axis] = np.resize(self._wanted(axis), len(rows))
+            wanted = self._wanted(axis)
+            if layout.is_integer[axis]:
+                wanted = self._untried(axis, wanted, layout)
+            points[rows, axis] = np.resize(wanted, len(rows))
         return points
 
     def told(self, points: np.ndarray, values: np.ndarray) -> "Scan":
@@ -109,6 +114,14 @@ class Scan(NamedTuple):
         points = min(np.argmax(bests <= enough[:, None], axis=1).max() + _PATIENCE, _MAX_POINTS)
         end = min(self.cursor + size, points * len(self.centre))
         return np.arange(int(self.cursor), end) % len(self.centre)
+
+    def _untried(self, axis: int, wanted: np.ndarray, layout: Layout | Chart) -> np.ndarray:
+        """The integers nearest to those places, each once, and those that were tried last."""
+        points: Any = np.tile(self.centre, (len(wanted), 1))
+        points[:, axis] = wanted
+        whole = np.asarray(layout.snapped(points))[:, axis]
+        whole = whole[np.sort(np.unique(whole, return_index=True)[1])]
+        return whole[np.argsort(np.isin(whole, self.places[axis]), stable=True)]
 
     def _wanted(self, axis: int) -> np.ndarray:
         """Places on an axis, the most promising first."""

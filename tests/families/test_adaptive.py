@@ -84,7 +84,7 @@ def test_large_dimension_descends_with_bounded_sigma_and_no_square_array(size, n
     state, infos = run(search, x0, num_steps)
     assert sphere(state.mean) < gain * sphere(x0)
     assert infos.gamma.max() < 0.1
-    assert max(leaf.size for leaf in jax.tree.leaves(state)) == size
+    assert max(leaf.size for leaf in jax.tree.leaves(state)) == 8 * size
 
 
 @pytest.mark.parametrize(
@@ -127,5 +127,5 @@ def test_sigma_may_be_shaped_like_the_start():
 
 
 def test_full_covariance_that_cannot_fit_is_refused():
-    with pytest.raises(ValueError, match="covariance='diagonal'"):
+    with pytest.raises(ValueError, match="covariance='limited'"):
         gfoi.minimize(sphere, np.zeros(10**6), family=gfoi.AdaptiveGaussian(covariance="full"))

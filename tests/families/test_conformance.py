@@ -34,6 +34,7 @@ CASES = {
     "gaussian": Case(gfoi.Gaussian(), [0, 0], np.array([1.0, -1]), 0),
     "full": Case(gfoi.AdaptiveGaussian(), [0, 0], np.array([1.0, -1]), 0),
     "diagonal": Case(gfoi.AdaptiveGaussian(covariance="diagonal"), [0, 0], np.array([1.0, -1]), 0),
+    "limited": Case(gfoi.AdaptiveGaussian(covariance="limited"), [0, 0], np.array([1.0, -1]), 0),
     "wishart": Case(gfoi.Wishart(), np.eye(2), np.array([[2, 0.5], [0.5, 1]]), [[1]]),
     "bernoulli": Case(gfoi.Bernoulli(), np.full(12, 0.4), np.arange(12) % 2, 0.5),
     "categorical": Case(gfoi.Categorical(), THIRDS, np.array([2, 0]), THIRDS[0]),

@@ -49,3 +49,39 @@ def test_chooses_features_and_weights_together_on_breast_cancer():
     ).x
     assert x["mask"].sum() <= 6
     assert roc_auc_score(labels[1::2], features[1::2] @ (x["w"] * x["mask"])) > 0.975
+
+
+GOAL, WEIGHTS = np.array([3, 8, -2, 5, 0.25, 1.5, -0.7, 2.2]), np.logspace(0, 4, 8)
+CHOICES = gfoi.Product({"i": gfoi.Categorical(), "r": gfoi.AdaptiveGaussian()})
+EVEN = {"i": np.full((4, 21), 1 / 21), "r": np.zeros(4)}
+
+
+def quadratic(p):
+    return jnp.sum(WEIGHTS * (jnp.concatenate([p["i"] - 10.0, p["r"]]) - GOAL) ** 2)
+
+
+@pytest.mark.parametrize("key", range(3))
+def test_reals_converge_beside_choices(key):
+    result = gfoi.minimize(quadratic, EVEN, family=CHOICES, key=key)
+    assert result.success
+    assert result.fun < 1e-8
+
+
+def test_a_search_that_starts_frozen_on_wrong_choices_is_no_success_there():
+    x0 = {"i": np.eye(21)[[0, 0, 0, 0]], "r": GOAL[4:]}
+    result = gfoi.minimize(quadratic, x0, family=CHOICES)
+    assert result.success
+    np.testing.assert_array_equal(result.x["i"] - 10, GOAL[:4])
+
+
+def test_bits_that_switch_reals_on_in_nested_products():
+    def loss(p):
+        (bits,), (reals, count) = p
+        return jnp.sum((bits * reals - GOAL[4:]) ** 2) + jnp.sum(bits) + (count - 4.2) ** 2
+
+    family = gfoi.Product((gfoi.Product((gfoi.Bernoulli(),)), gfoi.AdaptiveGaussian()))
+    x0 = ((np.full(4, 0.5),), (np.zeros(4), 0))
+    result = gfoi.solve(loss, x0, family=family, integrality=(None, (np.zeros(4), True)))
+    assert result.success
+    assert (result.x[0][0].tolist(), result.x[1][1]) == ([0, 1, 0, 1], 4)
+    assert result.fun == pytest.approx(2 + 0.25**2 + 0.7**2 + 0.2**2, rel=1e-5)

@@ -7,6 +7,7 @@ import pytest
 
 import gfoi_jax as gfoi
 from gfoi_jax import Status
+from gfoi_jax.space.layout import Layout
 from gfoi_jax.surrogate import guide
 from gfoi_jax.surrogate.scan import Scan
 from tests.helpers import assert_same, compilations
@@ -197,7 +198,7 @@ def test_a_sum_over_the_coordinates_is_scanned_to_its_global_minimum():
 @pytest.mark.parametrize(("turn", "is_done"), [(np.eye(4), False), (TURN, True)])
 def test_any_other_loss_pays_one_batch_for_that(turn, is_done, seed):
     scan = Scan.begin(X0, rastrigin(X0 @ turn), (X0 - 5, X0 + 5), np.int32(Status.CONVERGED))
-    points = scan.points(6, seed)
+    points = scan.points(6, seed, Layout.of(X0))
     assert scan.told(points, np.array([rastrigin(x @ turn) for x in points])).is_done == is_done
 
 

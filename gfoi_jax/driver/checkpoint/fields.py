@@ -14,6 +14,7 @@ from gfoi_jax.driver.lockstep import Carry
 from gfoi_jax.driver.snapshot import Snapshot, Standing
 from gfoi_jax.families.adaptive import Adapted
 from gfoi_jax.families.gaussian import Centre
+from gfoi_jax.families.limited import Limited
 from gfoi_jax.families.product import Parts
 from gfoi_jax.solver.course import Course
 from gfoi_jax.solver.status import Status
@@ -133,7 +134,8 @@ def _course(course: Course, at: Visit) -> Course:
 
 def _survey(survey: Survey, at: Visit) -> Survey:
     names = (
-        *("centre", "prior", "finest", "extent", "is_check", "value", "violation", "noise"),
+        *("centre", "prior", "finest", "extent", "is_zero", "is_integer"),
+        *("is_check", "value", "violation", "noise"),
         *("octaves", "one", "other", "passes", "cursor"),
         *("found", "tolerance", "zeros_tolerance", "is_coarse", "is_kinked", "is_done"),
     )
@@ -188,9 +190,12 @@ def _distribution(name: str, params: Any, at: Visit) -> Any:
     space = params.space
     if isinstance(space, FoldedBox):
         space = space._replace(margins=at(f"{name}/margins", space.margins))
+    factor = params.factor._replace(array=at(f"{name}/factor", params.factor.array))
+    if isinstance(factor, Limited):
+        factor = factor._replace(directions=at(f"{name}/directions", factor.directions))
     return params._replace(
         space=space,
-        factor=params.factor._replace(array=at(f"{name}/factor", params.factor.array)),
+        factor=factor,
         first_stds=at(f"{name}/first_stds", params.first_stds),
         step_path=at(f"{name}/step_path", params.step_path),
         shape_path=at(f"{name}/shape_path", params.shape_path),

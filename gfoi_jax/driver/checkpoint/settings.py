@@ -18,11 +18,13 @@ from gfoi_jax.space.constraints import Columns
 
 def settings_of(rounds: Rounds, columns: Columns | None) -> dict[str, Any]:
     """Plain data, by the name of each option. Budgets, workers and `fun` itself are not in it."""
-    objective, _, stepper = rounds.problem
+    objective, domain, stepper = rounds.problem
     names = ("num_samples", "sampler", "antithetic", "scaling", "projection", "noisy")
     settings = {name: getattr(stepper, name) for name in names} | {
         "family": _describe(stepper.family),
         "x0 or bounds": _digest(rounds.starts(0)),
+        "integrality": domain.integrality and _digest(domain.integrality.tree),
+        "log_scale": domain.log_scale and _digest(domain.log_scale.tree),
         "args": contents.digest(objective.args),
         "key": np.asarray(jax.random.key_data(rounds.key)).tolist(),
         "num_restarts": rounds.num_restarts,

@@ -51,6 +51,9 @@ def renamed(arrays: Arrays, blank: Snapshot) -> Arrays:
     def find(name: str) -> np.ndarray:
         if name.startswith(("course/", "stopping/band", "stopping/is_patient")):
             return fresh[name]
+        # Past d = 200 the covariance was diagonal, which is a limited one with no directions yet.
+        if name.endswith("/directions"):
+            return fresh[name]
         if name in _NAMES:
             return arrays[_NAMES[name]]
         group, _, last = name.rpartition("/")

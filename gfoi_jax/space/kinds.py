@@ -1,0 +1,146 @@
+"""Read `integrality` and `log_scale`, and check them against the start and its bounds."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gfoi_jax.core import checks
+from gfoi_jax.core.arrays import library
+from gfoi_jax.core.pytree import PyTree
+from gfoi_jax.space import prefix
+from gfoi_jax.space.bounds import Limits, Start
+from gfoi_jax.space.chart import Kinds, greatest_integer
+from gfoi_jax.space.start import is_number_list
+
+
+class InexactError(ValueError):
+    """An integer is too large for the floats in which it would be searched."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Flags:
+    """A pytree of bools with a hash. Flags decide dtypes, so they are fixed when tracing."""
+
+    structure: Any
+    leaves: tuple[tuple[tuple[int, ...], bytes], ...]
+
+    @classmethod
+    def of(cls, name: str, given: PyTree) -> "Flags | None":
+        """None if no flag is set. As in SciPy, 0 and 1 will do for bools."""
+        if isinstance(given, Flags):
+            return given
+        if checks.is_traced(given):
+            raise TypeError(
+                f"{name} is traced, but it decides dtypes: use Python's or NumPy's bools."
+            )
+        leaves, structure = jax.tree.flatten(given, is_leaf=is_number_list)
+        arrays = [np.asarray(leaf) for leaf in leaves]
+        if not all(a.dtype.kind in "biuf" and np.isin(a, (0, 1)).all() for a in arrays):
+            raise ValueError(
+                f"{name}={given!r} is not allowed: it must hold a bool for each coordinate, or one "
+                "for a whole part of x0, and not indices or names."
+            )
+        flags = cls(structure, tuple((a.shape, a.astype(bool).tobytes()) for a in arrays))
+        return flags if any(a.any() for a in arrays) else None
+
+    @property
+    def tree(self) -> PyTree:
+        return self.structure.unflatten(np.frombuffer(b, bool).reshape(s) for s, b in self.leaves)
+
+
+class Wishes(NamedTuple):
+    """The two options, each a pytree prefix of `x0` in which None means False."""
+
+    integrality: PyTree = None
+    log_scale: PyTree = None
+
+    @classmethod
+    def of(cls, *flags: Flags | None) -> Self:
+        return cls(*(own and own.tree for own in flags))
+
+    @property
+    def is_empty(self) -> bool:
+        return not any(map(np.any, jax.tree.leaves(self)))
+
+
+def with_kinds(start: Start, wishes: Wishes) -> Start:
+    """The start with its integers and their bounds made whole, and a note of each kind."""
+    masks = [prefix.broadcast(*named, start.x0, 0) for named in wishes._asdict().items()]
+    leaves, structure = jax.tree.flatten_with_path(start.x0)
+    limits = start.limits or [
+        jax.tree.map(lambda x, end=end: np.full(x.shape, end, x.dtype), start.x0)
+        for end in (-np.inf, np.inf)
+    ]
+    rows = [
+        _Leaf(f"x0{jax.tree_util.keystr(path)}", x, low, high, whole > 0, logs > 0).fitted()
+        for (path, x), low, high, whole, logs in zip(
+            leaves, *map(jax.tree.leaves, (*limits, *masks)), strict=True
+        )
+    ]
+    x0, lower, upper = (jax.tree.unflatten(structure, side) for side in zip(*rows, strict=True))
+    flat = (np.concatenate([np.ravel(a) > 0 for a in jax.tree.leaves(mask)]) for mask in masks)
+    return Start(x0, start.limits and Limits(lower, upper), Kinds.of(*flat))
+
+
+class _Leaf(NamedTuple):
+    name: str
+    x: Any
+    low: Any
+    high: Any
+    is_integer: np.ndarray
+    is_log: np.ndarray
+
+    def fitted(self) -> tuple[Any, Any, Any]:
+        """The start and its two bounds."""
+        xp, is_integer = library(self.x, self.low, self.high), self.is_integer
+        dtype = jnp.promote_types(self.x.dtype, "float32") if is_integer.all() else self.x.dtype
+        x, low, high = (a.astype(dtype) for a in (self.x, self.low, self.high))
+        low, high = (
+            xp.where(is_integer, xp.ceil(low), low),
+            xp.where(is_integer, xp.floor(high), high),
+        )
+        x = xp.where(is_integer, xp.clip(xp.round(x), low, high), x).astype(dtype)
+        self._check(x, low, high)
+        return x, low, high
+
+    def _check(self, x: Any, low: Any, high: Any) -> None:
+        is_integer, is_log = self.is_integer, self.is_log
+
+        def refuse(is_bad: Callable[[], Any], fault: str, error: type = ValueError) -> None:
+            if not checks.is_traced(bad := is_bad()) and bad.any():
+                index = tuple(np.argwhere(bad)[0].tolist())
+                given = (self.x, self.low, self.high)
+                numbers = ("traced" if checks.is_traced(a) else f"{a[index]:g}" for a in given)
+                raise error(f"{self.name}{list(index) or ''} {fault.format(*numbers)}")
+
+        refuse(
+            lambda: is_integer & (low > high),
+            "has integrality, but no integer lies between its bounds, {1} and {2}. Widen them.",
+        )
+        refuse(
+            lambda: is_log & (x == 0),
+            "has log_scale, so it cannot start at 0, and it is {0}. Start at a typical size, with "
+            "the sign that it should keep.",
+        )
+        refuse(
+            lambda: (
+                is_log
+                & ((low > -np.inf) & (low <= 0) & (x > 0) | (high < np.inf) & (high >= 0) & (x < 0))
+            ),
+            "has log_scale, so it cannot reach or cross 0, and its bounds are {1} and {2}. Give "
+            "the least size that matters, such as 1e-8, or None.",
+        )
+        most = greatest_integer(x.dtype, is_log)
+        for number in (x, low, high):
+            refuse(
+                lambda a=number: is_integer & (abs(a) >= most) & (abs(a) < np.inf),  # type: ignore[misc]
+                f"has integrality, and its start, {{0}}, or its bounds, {{1}} and {{2}}, are too "
+                f"large for {x.dtype} to tell integers apart. Take an offset out of it, or give "
+                "None for no bound. For float64, set jax_enable_x64 or pass jit=False, with x0 as "
+                "a list or in 64 bits.",
+                InexactError,
+            )
