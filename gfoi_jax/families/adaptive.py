@@ -43,6 +43,8 @@ NEAR_ZERO = 8
 MARGIN = 0.2
 # The share of a later round's first covariance that has the last round's shape.
 _KEPT_SHAPE = 0.9
+# In a cube, the most that a typical step's length may be, in edges.
+_MAX_EDGES = 3.0
 # In steps of an integer: the least standard deviation, and the most that d of those add up to. Any
 # wider, and too few candidates keep the best integers for the reals to converge.
 _LEAST_STD, _LEAST_STDS = 0.15, 3.0
@@ -224,8 +226,10 @@ class AdaptiveGaussian(VectorFamily):
         least, most = 16 * math.sqrt(limits.tiny), math.sqrt(limits.max) / 128
         widths = jnp.maximum(jnp.sqrt(factor.variances(params.units)), least / 4)
         stretch = jnp.clip(jnp.exp(growth), least / widths.max(), most / widths.max())
-        # Any wider than its range, a coordinate would just be folded over and over.
-        ceiling = jnp.minimum(params.space.ranges / 2, limits.max / 256)
+        # Any wider than its range, a coordinate would just be folded over and over. In many
+        # dimensions the folds hide the slope well before that, and the search would be lost.
+        share = min(1 / 2, _MAX_EDGES / math.sqrt(size))
+        ceiling = jnp.minimum(share * params.space.ranges, limits.max / 256)
         stretch = jnp.minimum(stretch, ceiling / params.units / widths)
         learnt = learnt.stretched(stretch)
         if self.num_neighbours(params):

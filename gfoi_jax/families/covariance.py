@@ -166,7 +166,9 @@ class Diagonal(Factor):
         return Pull(matmul(weights, normal**2))
 
     def learnt(self, lesson: Lesson) -> Self:
-        return self._replace(array=self.array * jnp.exp(lesson.axis_logs))
+        # Only the faster rates of many dimensions could take a first-order update past 0.
+        logs = lesson.axis_logs
+        return self.stretched(jnp.exp(logs) if len(logs) > MAX_SMALL else 1 + logs)
 
     def reset(self, stds: jax.Array, kept: float) -> Self:
         blend = kept * _in_units(self.array, stds) ** 2 + (1 - kept)

@@ -114,6 +114,7 @@ class Survey(NamedTuple):
         steps = self._steps(self._to_all(self._planned))
         above, below = upper - self.centre, self.centre - lower
         is_two_sided = self._to_all(self._planned <= self._reach(limits).both_ways)
+        is_two_sided |= self.is_integer & self.is_check[..., None]
         one = xp.where(is_two_sided | (above >= below), steps, -steps)
         other = xp.where(is_two_sided, -steps, one / 2)
         # At an answer on the edge of a jump, even the next float would look like noise.

@@ -113,8 +113,8 @@ class Chart(Node):
         xp = library(vector, self)
         grains = xp.zeros_like(vector) + self.is_integer
         if self.is_log.any():
-            # Wide enough for the next integer on either side, or just the upper one from 1.
-            cells = -xp.log1p(-1 / xp.maximum(xp.abs(self._outward(vector)), 2))
+            # The mean of the steps to the two next integers, which rounds to each.
+            cells = xp.arctanh(1 / xp.maximum(xp.abs(self._outward(vector)), 2))
             grains = xp.where(self.is_log, xp.where(grains, cells, 4 * self.resolution), grains)
         return grains.astype(vector.dtype)
 

@@ -1,7 +1,6 @@
 """Read `integrality` and `log_scale`, and check them against the start and its bounds."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -14,7 +13,6 @@ from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.space import prefix
 from gfoi_jax.space.bounds import Limits, Start
 from gfoi_jax.space.chart import Kinds, greatest_integer
-from gfoi_jax.space.start import is_number_list
 
 
 class InexactError(ValueError):
@@ -37,7 +35,7 @@ class Flags:
             raise TypeError(
                 f"{name} is traced, but it decides dtypes: use Python's or NumPy's bools."
             )
-        leaves, structure = jax.tree.flatten(given, is_leaf=is_number_list)
+        leaves, structure = jax.tree.flatten(given)
         arrays = [np.asarray(leaf) for leaf in leaves]
         if not all(a.dtype.kind in "biuf" and np.isin(a, (0, 1)).all() for a in arrays):
             raise ValueError(
@@ -96,13 +94,14 @@ class _Leaf(NamedTuple):
 
     def fitted(self) -> tuple[Any, Any, Any]:
         """The start and its two bounds."""
-        xp, is_integer = library(self.x, self.low, self.high), self.is_integer
+        is_integer = self.is_integer
         dtype = jnp.promote_types(self.x.dtype, "float32") if is_integer.all() else self.x.dtype
         x, low, high = (a.astype(dtype) for a in (self.x, self.low, self.high))
-        low, high = (
-            xp.where(is_integer, xp.ceil(low), low),
-            xp.where(is_integer, xp.floor(high), high),
-        )
+        # Bounds that are not traced can be checked, even if the start is.
+        xp = library(low, high)
+        low = xp.where(is_integer, xp.ceil(low), low)
+        high = xp.where(is_integer, xp.floor(high), high)
+        xp = library(x, low, high)
         x = xp.where(is_integer, xp.clip(xp.round(x), low, high), x).astype(dtype)
         self._check(x, low, high)
         return x, low, high
@@ -110,37 +109,34 @@ class _Leaf(NamedTuple):
     def _check(self, x: Any, low: Any, high: Any) -> None:
         is_integer, is_log = self.is_integer, self.is_log
 
-        def refuse(is_bad: Callable[[], Any], fault: str, error: type = ValueError) -> None:
-            if not checks.is_traced(bad := is_bad()) and bad.any():
-                index = tuple(np.argwhere(bad)[0].tolist())
+        def refuse(is_bad: Any, fault: str, error: type[ValueError] = ValueError) -> None:
+            if not checks.is_traced(is_bad) and is_bad.any():
+                index = tuple(np.argwhere(is_bad)[0].tolist())
                 given = (self.x, self.low, self.high)
                 numbers = ("traced" if checks.is_traced(a) else f"{a[index]:g}" for a in given)
                 raise error(f"{self.name}{list(index) or ''} {fault.format(*numbers)}")
 
         refuse(
-            lambda: is_integer & (low > high),
+            is_integer & (low > high),
             "has integrality, but no integer lies between its bounds, {1} and {2}. Widen them.",
         )
         refuse(
-            lambda: is_log & (x == 0),
+            is_log & (x == 0),
             "has log_scale, so it cannot start at 0, and it is {0}. Start at a typical size, with "
             "the sign that it should keep.",
         )
+        inner = library(x, low, high).where(x > 0, low, -high)
         refuse(
-            lambda: (
-                is_log
-                & ((low > -np.inf) & (low <= 0) & (x > 0) | (high < np.inf) & (high >= 0) & (x < 0))
-            ),
+            is_log & (inner <= 0) & (inner > -np.inf),
             "has log_scale, so it cannot reach or cross 0, and its bounds are {1} and {2}. Give "
             "the least size that matters, such as 1e-8, or None.",
         )
-        most = greatest_integer(x.dtype, is_log)
-        for number in (x, low, high):
+        for size in map(abs, (x, low, high)):
             refuse(
-                lambda a=number: is_integer & (abs(a) >= most) & (abs(a) < np.inf),  # type: ignore[misc]
-                f"has integrality, and its start, {{0}}, or its bounds, {{1}} and {{2}}, are too "
-                f"large for {x.dtype} to tell integers apart. Take an offset out of it, or give "
-                "None for no bound. For float64, set jax_enable_x64 or pass jit=False, with x0 as "
-                "a list or in 64 bits.",
+                is_integer & (size >= greatest_integer(x.dtype, is_log)) & (size < np.inf),
+                "has integrality, and its start, {0}, or its bounds, {1} and {2}, are too large "
+                f"for {x.dtype} to tell integers apart. Take an offset out of it, or give None for "
+                "no bound. For float64, set jax_enable_x64 or pass jit=False, with x0 as a list or "
+                "in 64 bits.",
                 InexactError,
             )

@@ -43,7 +43,7 @@ class Problem(NamedTuple):
             names = (field.name for field in dataclasses.fields(part))
             return part(**{name: options[name] for name in names if name in options})
 
-        domain = Domain(*(options[name] for name in Domain._fields))
+        domain = Domain(*(options.get(name) for name in Domain._fields))
         return cls(built(Objective), domain, built(Stepper))
 
     @classmethod

@@ -61,7 +61,9 @@ def test_checkpoint_opens_whole_and_goes_on(name, tmp_path):
     np.testing.assert_allclose(ours, theirs, rtol=1e-3)
     if "num_steps" in call.more:
         ours, theirs = (r.history.min_value for r in (continued, expected))
-        np.testing.assert_allclose(ours, theirs, rtol=2e-2 if name == "product" else 1e-3)
+        # Beside adaptive reals, bits now learn by other rules, so only the first draw is the same.
+        end = stored.nit + 1 if name == "product" else None
+        np.testing.assert_allclose(ours[:, :end], theirs[:, :end], rtol=1e-3)
 
 
 def by_flax(blank):

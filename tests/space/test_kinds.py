@@ -217,3 +217,17 @@ def test_the_models_rounding_follows_a_valley():
     layout = layout_of(with_kinds(Start(np.zeros(2)), Wishes([True, False])))
     spread = np.array([[1, 3], [0, 1e-3]])
     np.testing.assert_allclose(lattice.rounded(np.array([1.4, 4.2]), spread, layout), [1, 3])
+
+
+def test_a_tuple_of_flags_speaks_for_a_tuple_of_leaves():
+    state = gfoi.Search(integrality=(True, False)).init((np.full(2, 1.4), np.full(2, 1.4)))
+    np.testing.assert_allclose(state.mean, [[1, 1], [1.4, 1.4]])
+
+
+def test_a_grain_on_a_log_scale_reaches_both_neighbours():
+    counts = np.arange(1.0, 200)
+    layout = layout_of(with_kinds(Start(np.full(199, 7.0)), Wishes(True, True)))
+    vector = layout.ravel(counts)
+    for side in (1, -1):
+        moved = layout.unravel(vector + side * layout.grains(vector))
+        np.testing.assert_array_equal(moved, np.maximum(counts + side, 1))
