@@ -19,10 +19,9 @@ _CAREFUL_GROWTH = 0.1
 # On a sharp ridge σ falls to nothing before the shape has turned along it. So on a kink, log σ
 # falls by at most this over d in a step of `_FEW` samples: about a sixth of its pace on a sphere.
 _PATIENT_FALL = 0.15
-# In many dimensions the axes' scales are learnt faster, the step path is longer, and momentum only
-# slows the search. These changes set in from the first size to the second, and fade with more
-# samples than the third.
-MAX_SMALL, _LARGE, _FEW_WHEN_LARGE = 40, 160, 16
+# In many dimensions the axes' scales are learnt faster, and the step path is longer. Both set in
+# from the first size to the second, and fade with more samples than the third.
+MAX_SMALL, _LARGE, _FEW_WHEN_LARGE = 64, 200, 16
 _AXIS_FACTOR, _MAX_AXIS_RATE = 3.0, 0.1
 
 
@@ -88,5 +87,5 @@ class Rates(NamedTuple):
             max_growth=min(1, _CAREFUL_GROWTH + haste**2),
             patient_fall=_PATIENT_FALL / (haste * size),
             # With this root, the total that a move adds to the later ones is the same at every d.
-            momentum=(1 - largeness) * haste * _MOMENTUM * math.sqrt(shape_path),
+            momentum=haste * _MOMENTUM * math.sqrt(shape_path),
         )
