@@ -66,6 +66,15 @@ def test_checkpoint_opens_whole_and_goes_on(name, tmp_path):
         np.testing.assert_allclose(ours[:, :end], theirs[:, :end], rtol=1e-3)
 
 
+def test_a_covariance_that_auto_made_diagonal_goes_on_as_a_limited_one(tmp_path):
+    """The release wrote the file after three steps of this call, and gave the numbers below."""
+    path = shutil.copy(FOLDER / "wide.checkpoint", tmp_path)
+    result = gfoi.minimize(lambda x: (x**2).sum(), np.ones(201), num_steps=4, checkpoint=path)
+    assert (result.nit, result.nfev) == (4, 48)
+    np.testing.assert_allclose(result.history.gamma[0], [1, 1.00848, 1.00806, 1.00526], rtol=1e-5)
+    np.testing.assert_allclose(result.history.min_value[0, ::3], [317.401, 373.169], rtol=1e-5)
+
+
 def by_flax(blank):
     return flax.serialization.from_bytes(blank, (FOLDER / "optax.msgpack").read_bytes())
 
