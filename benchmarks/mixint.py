@@ -104,7 +104,7 @@ def main() -> None:
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--dimensions", nargs="+", type=int, default=[5, 10, 20])
     parser.add_argument("--instances", nargs="+", type=int, default=[1, 2, 3])
-    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1])
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0])
     options = parser.parse_args()
     if options.quick:
         options.dimensions, options.instances, options.seeds = [5], [1], [0]
