@@ -42,7 +42,7 @@ class PythonGuide:
         size, points = self._exchange.size, jax.tree.map(np.array, reply.x)
         proposing = [index for index, advice in advices.items() if advice.proposes]
         if proposing:
-            proposals = self._raveled(points)[:, guide.ROW]
+            proposals = self._raveled(_proposals(points))
             proposals[proposing] = [advices[index].proposal for index in proposing]
             # The other rows must stay as they were drawn, to the last digit.
             for leaf, new in zip(
@@ -57,8 +57,7 @@ class PythonGuide:
                 proposed[index] = told[index, guide.ROW]
                 told[index] = guide.neutral(advices[index], told[index], size)
             if proposing:
-                rows = jax.tree.map(lambda leaf: leaf[:, guide.ROW], points)
-                pending = self._having_seen(pending, rows, proposed)
+                pending = self._having_seen(pending, _proposals(points), proposed)
             reply = self._exchange.tell(pending, outputs._replace(values=told))
             if proposing:
                 info = guided.with_proposal(reply.record.info, proposed)
@@ -123,8 +122,12 @@ class PythonGuide:
         return memory.including(x, table, len(x))
 
     def _raveled(self, points: Any) -> Any:
-        """A copy of the candidates, shaped restarts × rows × coordinates."""
+        """A copy of the candidates, with their coordinates in the last axis."""
         return self._layout.ravel(jax.tree.map(np.asarray, points))
+
+
+def _proposals(points: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[:, guide.ROW], points)
 
 
 def _with(leaves: list[Any], places: Iterable[int], new: Iterable[Any]) -> list[Any]:

@@ -15,13 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from gfoi_jax.core import checks
-from gfoi_jax.core.arrays import library
 from gfoi_jax.core.outliers import divide
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.core.reductions import together
+from gfoi_jax.families.adapted import NEAR_ZERO, Adapted, first_share
 from gfoi_jax.families.base import Width
 from gfoi_jax.families.covariance import Diagonal, Factor, Full, Lesson, Pull
-from gfoi_jax.families.gaussian import Centre, VectorFamily
+from gfoi_jax.families.gaussian import VectorFamily
 from gfoi_jax.families.limited import Limited
 from gfoi_jax.families.rates import Rates
 from gfoi_jax.families.tilt import Tilt
@@ -35,64 +35,12 @@ from gfoi_jax.space.layout import Layout
 MAX_AUTO_FULL = 200
 # A full factor of this size takes 1 GiB in float32, and a step holds a few.
 MAX_FULL = 16_384
-# A search is as narrow as it need be at this share of a coordinate's size, or of its first width.
-_PRECISION = 1e-12
-# A coordinate within this many standard deviations of 0 has no size of its own to go by.
-NEAR_ZERO = 8
 # The width of a box's folds, in standard deviations.
 MARGIN = 0.2
 # The share of a later round's first covariance that has the last round's shape.
 _KEPT_SHAPE = 0.9
 # In a cube, the most that a typical step's length may be, in edges.
 _MAX_EDGES = 3.0
-# In steps of an integer: the least standard deviation, and the most that d of those add up to. Any
-# wider, and too few candidates keep the best integers for the reals to converge.
-_LEAST_STD, _LEAST_STDS = 0.15, 3.0
-
-
-class Adapted(Centre):
-    """What the family has learnt. The paths are running sums of moves, in units of the factor.
-
-    The properties and `finest` work in NumPy too, and there with leading axes.
-    """
-
-    factor: Factor
-    # The units of the standard deviations. They follow a search that has to widen very far.
-    first_stds: jax.Array
-    step_path: jax.Array
-    shape_path: jax.Array
-    # The variance that `step_path` would have by now if the ranks were random. It tends to 1.
-    path_variance: jax.Array
-    # Steps in a row that had no valid value.
-    num_blind: jax.Array
-
-    @property
-    def units(self) -> jax.Array:
-        return library(self).where(self.first_stds > 0, self.first_stds, 1)
-
-    @property
-    def stds(self) -> jax.Array:
-        return self.units * library(self).sqrt(self.factor.variances(self.units))
-
-    @property
-    def share(self) -> float:
-        return _share(self.centre.shape[-1])
-
-    def finest(self, sizes: jax.Array, is_zero: jax.Array) -> jax.Array:
-        """The least width that is worth having, for coordinates of these sizes."""
-        xp, limits = library(self, sizes), jnp.finfo(self.centre.dtype)
-        # Leaves that are narrower than the vector are searched down to a part of their spacing.
-        spacing = xp.maximum(4 * limits.eps, self.space.layout.resolution / 4).astype(sizes.dtype)
-        scales = xp.where(is_zero, self.first_stds, xp.minimum(self.first_stds, sizes))
-        return xp.maximum(xp.maximum(spacing * sizes, _PRECISION * scales), 16 * limits.tiny)
-
-    @property
-    def floors(self) -> jax.Array:
-        """The least standard deviations, with which integers still try their neighbours."""
-        layout, xp = self.space.layout, library(self)
-        grains = layout.grains(self.space.lowered(self.centre))
-        floors = min(_LEAST_STD, _LEAST_STDS / self.centre.shape[-1]) * grains
-        return xp.where(layout.is_integer & (self.space.ranges > 0), floors, 0)
 
 
 class Sums(NamedTuple):
@@ -133,7 +81,7 @@ class AdaptiveGaussian(VectorFamily):
     def init(self, start: Start) -> Adapted:
         space = Space.of(start)
         given = self.given_stds(space.layout.plain)
-        share = _share(len(given))
+        share = first_share(len(given))
         stds = jnp.where(
             jnp.isnan(given), space.scale(share), jnp.minimum(given, share * space.ranges)
         )
@@ -288,12 +236,6 @@ class AdaptiveGaussian(VectorFamily):
         return {"auto": auto, "full": Full, "limited": Limited, "diagonal": Diagonal}[
             self.covariance
         ]
-
-
-def _share(size: int) -> float:
-    """The greatest first width, as a share of the range. Any wider, in many dimensions, the folds
-    hide the slope and the search never narrows."""
-    return min(1 / 4, 1 / math.sqrt(size))
 
 
 def _standardised_move(

@@ -120,7 +120,7 @@ class Full(Factor):
 
     def learnt(self, lesson: Lesson) -> Self:
         """The diagonal of Δ may be learnt faster than the rest. Being in units of A, its noise
-        does no more harm to a valley along no axis than to a sphere."""
+        does little harm to a valley along no axis."""
         path, rank_one = lesson.path[None], lesson.rank_one
         gained = lesson.rank_mu * lesson.pull.shape + matmul(rank_one * path.T, self.apply(path))
         lost = rank_one * lesson.path_variance + lesson.rank_mu * lesson.total

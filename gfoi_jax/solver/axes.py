@@ -12,7 +12,8 @@ import numpy as np
 
 from gfoi_jax.core.arrays import library
 from gfoi_jax.core.pytree import PyTree
-from gfoi_jax.families.adaptive import MARGIN, Adapted, AdaptiveGaussian
+from gfoi_jax.families.adapted import Adapted
+from gfoi_jax.families.adaptive import MARGIN, AdaptiveGaussian
 from gfoi_jax.families.base import Family
 from gfoi_jax.families.discrete import Discrete
 from gfoi_jax.families.product import Parts, Product
@@ -104,18 +105,13 @@ class Axes:
 
     def reopened(self, point: PyTree, doubt: Any) -> "Axes":
         """With its bits and choices at those of `point`, but for a share that is spread evenly."""
-        families = jax.tree.leaves(_skeleton(self.family))
-        each = zip(
-            families,
-            _flat(self.family, self.params),
-            self._structure.flatten_up_to(point),
-            strict=True,
-        )
-        parts = (
-            f.value.about(own, x, doubt) if isinstance(f.value, Discrete) else own
-            for f, own, x in each
-        )
-        return Axes(self.family, _rebuilt(self.family, self.params, parts))
+        pieces = iter(self._structure.flatten_up_to(point))
+
+        def one(family: Family, own: Any) -> Any:
+            x = next(pieces)
+            return family.about(own, x, doubt) if isinstance(family, Discrete) else own
+
+        return Axes(self.family, _mapped(one, self.family, self.params))
 
     def placed(self, x: Any, stds: Any, widening: Any, units: Any) -> Any:
         """Params centred on `x`: the present shape times `widening`, plus independent `stds`.
@@ -144,11 +140,9 @@ class Axes:
         factors = library(x).zeros_like(x) if widening is None else widening
         shares = zip(self._parts, self._shares(x, stds, units, factors), strict=True)
         placed = (one(part, *own) for part, own in shares)
-        each = zip(
-            jax.tree.leaves(_skeleton(self.family)), _flat(self.family, self.params), strict=True
+        return _mapped(
+            lambda f, own: next(placed) if _is_adaptive(_Leaf(f)) else own, self.family, self.params
         )
-        parts = (next(placed) if _is_adaptive(family) else own for family, own in each)
-        return _rebuilt(self.family, self.params, parts)
 
     @property
     def _parts(self) -> list[Adapted]:
@@ -199,9 +193,9 @@ def _flat(family: Family, whole: Any) -> list[Any]:
     return [piece for own, part in parts for piece in _flat(own, part)]
 
 
-def _rebuilt(family: Family, params: Any, flat: Iterator[Any]) -> Any:
-    """Undo `_flat`, for params like these."""
+def _mapped(function: Callable[[Family, Any], Any], family: Family, params: Any) -> Any:
+    """The params with `function(its family, part)` for each part, in the order of `_flat`."""
     if type(family) is not Product:
-        return next(flat)
+        return function(family, params)
     parts = zip(family.families, params.parts, strict=True)
-    return params._replace(parts=[_rebuilt(own, part, flat) for own, part in parts])
+    return params._replace(parts=[_mapped(function, own, part) for own, part in parts])

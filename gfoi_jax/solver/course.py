@@ -15,7 +15,7 @@ import numpy as np
 from gfoi_jax.core import arrays
 from gfoi_jax.core.arrays import library
 from gfoi_jax.core.pytree import PyTree
-from gfoi_jax.families.adaptive import NEAR_ZERO, Adapted
+from gfoi_jax.families.adapted import NEAR_ZERO, Adapted
 from gfoi_jax.solver.axes import Axes
 from gfoi_jax.solver.status import Status
 from gfoi_jax.solver.stopping import Watch, Watched, is_decisive, is_on_plateau, is_settled

@@ -12,7 +12,7 @@ from gfoi_jax.core import checks
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.space import prefix
 from gfoi_jax.space.chart import Kinds
-from gfoi_jax.space.start import as_start, is_number_list
+from gfoi_jax.space.start import as_start, is_number_list, refuse
 
 
 class Limits(NamedTuple):
@@ -109,20 +109,16 @@ def _fit(x0: PyTree, start: PyTree, limits: Limits) -> Start:
 
 
 def _check(name: str, x0: Any, low: np.ndarray, high: np.ndarray) -> None:
-    def refuse(where: np.ndarray, fault: str) -> None:
-        if where.any():
-            index = tuple(np.argwhere(where)[0].tolist())
-            raise ValueError(
-                f"{name}{list(index) or ''} {fault}: its bounds are {low[index]} and {high[index]}."
-            )
-
-    refuse(~(low <= high) | (low == np.inf) | (high == -np.inf), "has no room between its bounds")
+    has_no_room = ~(low <= high) | (low == np.inf) | (high == -np.inf)
+    told = "its bounds, which are {} and {}."
+    refuse(name, has_no_room, f"has no room between {told}", low, high)
     if not checks.is_traced(x0):
         x0 = np.asarray(x0)
         # Compare in the start's own dtype: float32(10.1) lies on the bound 10.1, not past it.
         dtype = x0.dtype if jnp.issubdtype(x0.dtype, jnp.floating) else float
         with np.errstate(over="ignore"):
-            refuse((x0 < low.astype(dtype)) | (x0 > high.astype(dtype)), "lies outside its bounds")
+            is_outside = (x0 < low.astype(dtype)) | (x0 > high.astype(dtype))
+        refuse(name, is_outside, f"lies outside {told}", low, high)
 
 
 def _round_inward(low: Any, high: Any, dtype: np.dtype) -> tuple[Any, Any]:

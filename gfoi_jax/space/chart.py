@@ -34,9 +34,9 @@ class Kinds:
         return cls(is_integer.tobytes(), is_log.tobytes())
 
 
-def greatest_integer(dtype: Any, is_log: Any) -> Any:
-    """Up to here, a search in this dtype can land on every integer."""
-    return 2.0 ** (jnp.finfo(dtype).nmant + 1 - _BITS_LOST * is_log)
+def greatest_integer(eps: Any, is_log: Any) -> Any:
+    """Up to here, a search in floats with this spacing at 1 can land on every integer."""
+    return 2.0 ** (1 - _BITS_LOST * is_log) / eps
 
 
 class Chart(Node):
@@ -140,16 +140,10 @@ class Chart(Node):
     @functools.cached_property
     def _sizes(self) -> tuple[np.ndarray, np.ndarray]:
         """The least size on a log scale, and the greatest of any coordinate."""
-        dtypes, sizes = self.plain.dtypes, self.plain.sizes
-        tiny, most, exact = (
-            np.repeat([float(read(dtype)) for dtype in dtypes], sizes)
-            for read in (
-                lambda dtype: jnp.finfo(dtype).tiny,
-                lambda dtype: jnp.finfo(dtype).max,
-                lambda dtype: greatest_integer(dtype, False),
-            )
-        )
-        exact = exact / 2.0 ** (_BITS_LOST * self.is_log)
+        limits = [jnp.finfo(dtype) for dtype in self.plain.dtypes]
+        each = [[float(own.tiny), float(own.max), float(own.eps)] for own in limits]
+        tiny, most, eps = np.repeat(each, self.plain.sizes, axis=0).T
+        exact = greatest_integer(eps, self.is_log)
         least = np.where(self.is_integer, 1, tiny)
         most = np.where(self.is_integer, exact, np.where(self.is_log, most, np.inf))
         return least.astype(self.plain.dtype), most.astype(self.plain.dtype)

@@ -13,6 +13,7 @@ from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.space import prefix
 from gfoi_jax.space.bounds import Limits, Start
 from gfoi_jax.space.chart import Kinds, greatest_integer
+from gfoi_jax.space.start import refuse
 
 
 class InexactError(ValueError):
@@ -109,31 +110,28 @@ class _Leaf(NamedTuple):
     def _check(self, x: Any, low: Any, high: Any) -> None:
         is_integer, is_log = self.is_integer, self.is_log
 
-        def refuse(is_bad: Any, fault: str, error: type[ValueError] = ValueError) -> None:
-            if not checks.is_traced(is_bad) and is_bad.any():
-                index = tuple(np.argwhere(is_bad)[0].tolist())
-                given = (self.x, self.low, self.high)
-                numbers = ("traced" if checks.is_traced(a) else f"{a[index]:g}" for a in given)
-                raise error(f"{self.name}{list(index) or ''} {fault.format(*numbers)}")
+        def check(is_bad: Any, fault: str, error: type[ValueError] = ValueError) -> None:
+            refuse(self.name, is_bad, fault, self.x, self.low, self.high, error=error)
 
-        refuse(
+        check(
             is_integer & (low > high),
             "has integrality, but no integer lies between its bounds, {1} and {2}. Widen them.",
         )
-        refuse(
+        check(
             is_log & (x == 0),
             "has log_scale, so it cannot start at 0, and it is {0}. Start at a typical size, with "
             "the sign that it should keep.",
         )
         inner = library(x, low, high).where(x > 0, low, -high)
-        refuse(
+        check(
             is_log & (inner <= 0) & (inner > -np.inf),
             "has log_scale, so it cannot reach or cross 0, and its bounds are {1} and {2}. Give "
             "the least size that matters, such as 1e-8, or None.",
         )
+        greatest = greatest_integer(float(jnp.finfo(x.dtype).eps), is_log)
         for size in map(abs, (x, low, high)):
-            refuse(
-                is_integer & (size >= greatest_integer(x.dtype, is_log)) & (size < np.inf),
+            check(
+                is_integer & (size >= greatest) & (size < np.inf),
                 "has integrality, and its start, {0}, or its bounds, {1} and {2}, are too large "
                 f"for {x.dtype} to tell integers apart. Take an offset out of it, or give None for "
                 "no bound. For float64, set jax_enable_x64 or pass jit=False, with x0 as a list or "

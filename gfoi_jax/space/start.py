@@ -34,10 +34,18 @@ def as_start(x0: PyTree) -> PyTree:
 def refuse_entries(start: PyTree, is_bad: Callable[[np.ndarray], np.ndarray], rule: str) -> None:
     """Raise an error that names the first bad entry of a start. Traced leaves pass."""
     for path, leaf in jax.tree.leaves_with_path(start):
-        if not checks.is_traced(leaf) and np.any(bad := is_bad(leaf)):
-            index = np.argwhere(bad)[0].tolist()
-            name = f"x0{jax.tree_util.keystr(path)}{index or ''}"
-            raise ValueError(f"{name} is {leaf[tuple(index)]}: {rule}.")
+        if not checks.is_traced(leaf):
+            refuse(f"x0{jax.tree_util.keystr(path)}", is_bad(leaf), f"is {{}}: {rule}.", leaf)
+
+
+def refuse(
+    name: str, is_bad: Any, fault: str, *arrays: Any, error: type[ValueError] = ValueError
+) -> None:
+    """If an entry of the leaf `name` is bad, name it, and fill `fault` with those of `arrays`."""
+    if not checks.is_traced(is_bad) and np.any(is_bad):
+        index = tuple(np.argwhere(is_bad)[0].tolist())
+        entries = ("traced" if checks.is_traced(a) else str(a[index]) for a in arrays)
+        raise error(f"{name}{list(index) or ''} {fault.format(*entries)}")
 
 
 def _as_floats(path: jax.tree_util.KeyPath, leaf: Any) -> np.ndarray | jax.Array:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from gfoi_jax.core.arrays import dot, library
-from gfoi_jax.families.adaptive import Adapted
+from gfoi_jax.families.adapted import Adapted
 from gfoi_jax.space.box import Space
 from gfoi_jax.space.constraints import Columns
 from gfoi_jax.surrogate import lattice

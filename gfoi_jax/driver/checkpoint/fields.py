@@ -12,7 +12,7 @@ from gfoi_jax.driver.checkpoint.archive import Arrays, Header, UnusableError
 from gfoi_jax.driver.history import Record
 from gfoi_jax.driver.lockstep import Carry
 from gfoi_jax.driver.snapshot import Snapshot, Standing
-from gfoi_jax.families.adaptive import Adapted
+from gfoi_jax.families.adapted import Adapted
 from gfoi_jax.families.gaussian import Centre
 from gfoi_jax.families.limited import Limited
 from gfoi_jax.families.product import Parts
