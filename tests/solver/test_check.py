@@ -65,15 +65,16 @@ def test_rotated_l1_loss(seed):
     np.testing.assert_allclose(result.x, goal, atol=1e-4)
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_the_bottom_of_a_fine_staircase_is_a_success(seed):
+def test_the_bottom_of_a_fine_staircase_is_a_success():
     rng = np.random.default_rng(0)
     features = rng.normal(size=(600, 6))
     labels = features.sum(axis=1) + 2 * rng.normal(size=600) > 0
     risk = gfoi.auc.objective(features, labels)
-    result = gfoi.minimize(risk, np.zeros(5), key=seed)
-    assert result.success
-    assert result.fun < 1.01 * gfoi.minimize(risk, np.zeros(5), max_evals=50_000).fun
+    bottom = gfoi.minimize(risk, np.zeros(5), max_evals=50_000).fun
+    for seed in range(4):
+        result = gfoi.minimize(risk, np.zeros(5), key=seed)
+        assert result.success, seed
+        assert result.fun < 1.01 * bottom, seed
 
 
 @pytest.mark.parametrize("seed", range(5))
