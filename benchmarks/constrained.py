@@ -90,28 +90,41 @@ def ours(problem, x0, seed, budget, **options):
 
 def local(method, problem, x0, seed, budget):
     referee, rng = Referee(problem, budget), np.random.default_rng([seed, 1])
+    lower, upper = np.asarray(problem.lower, float), np.asarray(problem.upper, float)
     forms = [
-        (problem.constraints, {"type": "ineq", "fun": lambda x: -referee.inequalities(x) - MARGIN}),
-        (problem.equalities, {"type": "eq", "fun": referee.equalities}),
+        (problem.constraints, "ineq", lambda x: -referee.inequalities(x) - MARGIN),
+        (problem.equalities, "eq", referee.equalities),
     ]
 
-    def descend(x0, lower, upper):
-        return scipy.optimize.minimize(
-            problem.fun,
-            x0,
+    def descend(x, is_free):
+        """SciPy sees the free coordinates alone: COBYLA's constraints fail beside equal bounds."""
+
+        def whole(free):
+            point = np.array(x, float)
+            point[is_free] = free
+            return point
+
+        result = scipy.optimize.minimize(
+            lambda free: problem.fun(whole(free)),
+            x[is_free],
             method=method,
-            bounds=scipy.optimize.Bounds(lower, upper),
-            constraints=[form for function, form in forms if function],
+            bounds=scipy.optimize.Bounds(lower[is_free], upper[is_free]),
+            constraints=[
+                {"type": kind, "fun": lambda free, side=side: side(whole(free))}
+                for is_given, kind, side in forms
+                if is_given
+            ],
             tol=1e-10,
             options={"maxiter": budget},
-        ).x
+        )
+        return whole(result.x)
 
     with contextlib.suppress(Finished):
         while True:
-            x = descend(x0, problem.lower, problem.upper)
-            if is_fixed := problem.integrality:
-                x = rounded(problem, np.clip(x, problem.lower, problem.upper))
-                descend(x, *(np.where(is_fixed, x, end) for end in (problem.lower, problem.upper)))
+            x = descend(x0, np.ones(len(x0), bool))
+            if problem.integrality:
+                x = rounded(problem, np.clip(x, lower, upper))
+                descend(x, np.logical_not(problem.integrality))
             x0 = rng.uniform(problem.lower, problem.upper)
     return referee.solved_at
 
