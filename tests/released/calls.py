@@ -93,6 +93,38 @@ CHECKPOINTS = {
     ),
 }
 
+
+def rastrigin(x):
+    return float(np.sum(x**2 + 10 * (1 - np.cos(2 * np.pi * x))))
+
+
+def on_a_plane(x):
+    return x.sum() - 1
+
+
+def steps(stored, more):
+    return {"num_steps": stored}, {"num_steps": more}
+
+
+# Version 2 also stored a run in each of its phases, and with each of its new options.
+CHECKPOINTS_2 = CHECKPOINTS | {
+    "scaling": Call(sphere, 1e3 * X0, {}, *steps(1, 9)),
+    "verifying": Call(sphere, X0, {"sigma": 0.5}, *steps(59, 62)),
+    "finished": Call(sphere, X0, {}, {}, {"max_evals": 1_500}),
+    "model": Call(rastrigin, X0, {"jit": False, "num_restarts": 2}, *steps(12, 15)),
+    "scan": Call(rastrigin, 2 * X0, {"jit": False, "max_evals": 3_000}, *steps(93, 96)),
+    "kinds": Call(
+        sphere,
+        {"n": [3, 5], "rate": 0.01},
+        {"bounds": (1e-4, 9), "integrality": {"n": True}, "log_scale": {"rate": True}},
+        *steps(12, 15),
+    ),
+    "equalities": Call(sphere, X0, {"equalities": on_a_plane, "jit": False}, *steps(12, 15)),
+    "limited": Call(
+        sphere, np.ones(12), {"family": gfoi.AdaptiveGaussian(0.5, covariance="limited")}
+    ),
+}
+
 # The paper's families, whose paths are kept: the loss, the start, the family and the options.
 PATHS = {
     "gaussian": (sphere, X0, gfoi.Gaussian(), {}),

@@ -56,7 +56,7 @@ def main(folder):
     def store(name, value):
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(value))
 
-    for name, call in calls.CHECKPOINTS.items():
+    for name, call in calls.CHECKPOINTS_2.items():
         stored = call(call.budget, checkpoint=folder / f"{name}.checkpoint")
         store(name, {"stored": stored, "continued": call(call.more)})
 
@@ -74,6 +74,15 @@ def main(folder):
     state, _ = search.run(search.init(calls.X0), jax.random.key(0), 3)
     after = search.step(state, jax.random.key(1))[0].mean
     store("search", {"search": search} | jax.device_get({"state": state, "next": after}))
+
+    solution = jax.device_get(gfoi.solve(calls.sphere, calls.X0, num_steps=6))
+    store("solution", {"solution": solution, "fields": solution._asdict()})
+
+    search = gfoi.Search(calls.sphere, gfoi.AdaptiveGaussian(), integrality=[True, False, False])
+    state, _ = search.run(search.init(calls.X0), jax.random.key(0), 3)
+    after = search.step(state, jax.random.key(1))[0].mean
+    store("adaptive", {"search": search} | jax.device_get({"state": state, "next": after}))
+    (folder / "adaptive.msgpack").write_bytes(flax.serialization.to_bytes(state))
 
     paths = {name: calls.path(name) for name in calls.PATHS}
     for name, table in {"paths": paths, "signatures": signatures()}.items():
