@@ -57,7 +57,7 @@ class PythonGuide:
                 proposed[index] = told[index, guide.ROW]
                 told[index] = guide.neutral(advices[index], told[index], size)
             if proposing:
-                pending = self._having_seen(pending, _proposals(points), proposed)
+                pending = self._having_seen(pending, points, outputs.values[:, :size])
             reply = self._exchange.tell(pending, outputs._replace(values=told))
             if proposing:
                 info = guided.with_proposal(reply.record.info, proposed)
@@ -105,13 +105,14 @@ class PythonGuide:
             pending = _with(pending, self._learnt, learnt)
         return pending
 
-    def _having_seen(self, pending: list[Any], proposals: Any, values: Any) -> list[Any]:
-        """The step is not told a proposal's value, so it would miss it as the best point."""
+    def _having_seen(self, pending: list[Any], points: Any, values: Any) -> list[Any]:
+        """Take the best point from the real values. The step is told a placeholder in the
+        proposal's row, which must not win a tie."""
         old = [np.asarray(pending[place]) for place in self._best]
-        if not (is_better := values < old[0]).any():
-            return pending
-        new = [values, 0, *self._packing.pack(proposals)]
-        return _with(pending, self._best, arrays.where(is_better, new, old))
+        values = np.where(values < np.inf, values, np.inf)
+        best = np.arange(len(values)), values.argmin(axis=1)
+        new = [values[best], 0, *self._packing.pack(jax.tree.map(lambda a: a[best], points))]
+        return _with(pending, self._best, arrays.where(values[best] < old[0], new, old))
 
     def _judged(
         self, index: int, memory: Memory, advice: Advice | None, x: Any, table: Any

@@ -233,3 +233,15 @@ def test_a_checkpoint_opens_with_the_other_choice(first, tmp_path):
 def test_what_it_cannot_serve_is_an_error(call, options, message):
     with pytest.raises(ValueError, match=message):
         call(jnp.sum, **{"x0": X0, "surrogate": True} | options)
+
+
+@pytest.mark.parametrize("seed", [7, 42, 43, 44])
+def test_with_many_ties_fun_is_still_the_value_at_x(seed):
+    rng = np.random.default_rng(seed)
+    goal, mix = np.round(3 * rng.normal(size=2)), rng.normal(size=(2, 2))
+
+    def loss(x):
+        return float(np.abs(mix @ (x - goal)).sum())
+
+    result = in_python(loss, np.zeros(2), key=seed, integrality=True)
+    assert result.fun == loss(result.x)
