@@ -26,7 +26,7 @@ from gfoi_jax.step.stepper import Stepper
 _MAX_STEPS = 8_192
 # With many restarts, or large means, stretches are shorter: their records hold this many numbers.
 _MAX_NUMBERS = 2**18
-# On a ladder, ranking takes a time in proportion to its capacity for each candidate.
+# With padding, ranking takes a time in proportion to the capacity for each candidate.
 _MAX_CAPACITY = 8_192
 
 

@@ -51,10 +51,10 @@ class Exchange:
     """
 
     def __init__(self, lockstep: Lockstep, carry: Carry, calls: PythonCalls) -> None:
-        carry, ladder = carry._replace(memory=None), lockstep.stepper.ladder
+        carry, padded = carry._replace(memory=None), lockstep.stepper.padded
         first = jax.tree.map(_zeros, _pending.eval_shape(lockstep, carry))._replace(carry=carry)
         points = first.batch.point_set
-        self.size = ladder.sizes[ladder.rung] if ladder else points.num_samples
+        self.size = padded.sizes[padded.doublings] if padded else points.num_samples
         self.blank = calls.blank(len(carry.key_data), points.num_samples)
         self.first, self._structure = jax.tree.flatten(first)
         self.places = jax.tree.unflatten(self._structure, range(len(self.first)))

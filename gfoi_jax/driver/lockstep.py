@@ -98,7 +98,7 @@ class Evaluator(Protocol):
         """Points that are shaped restarts × rows, evaluated in NumPy's arrays."""
 
     def max_capacity(self, least: int, num_variates: int) -> int:
-        """How high a `Ladder` from this size may reach before its padding costs too much."""
+        """How high `PaddedSizes` from this size may reach before padding costs too much."""
 
     def advance(self, lockstep: Lockstep, carry: Carry, limit: int) -> Stretch:
         """Take at most `limit` steps, and fewer if the stopping rules say so."""

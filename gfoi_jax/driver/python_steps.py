@@ -17,7 +17,7 @@ from gfoi_jax.space.constraints import Columns
 from gfoi_jax.step.objective import Outputs
 from gfoi_jax.step.stepper import Stepper
 
-# A ladder's padding is handed over at every step, so it spans this factor and this many numbers.
+# The padding is handed over at every step, so it spans this factor and this many numbers.
 _MAX_SPAN, _MAX_PADDED = 32, 2**16
 
 

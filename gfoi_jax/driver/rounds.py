@@ -18,7 +18,7 @@ from gfoi_jax.driver.lockstep import Carry, Evaluator, Lockstep
 from gfoi_jax.driver.precision import Settings
 from gfoi_jax.driver.processes import Processes
 from gfoi_jax.driver.snapshot import Snapshot
-from gfoi_jax.sampling import Ladder
+from gfoi_jax.sampling import PaddedSizes
 from gfoi_jax.solver import streams
 from gfoi_jax.solver.axes import Axes, has_axes
 from gfoi_jax.solver.course import later_round
@@ -189,9 +189,11 @@ class Rounds:
                     and stepper._replace(num_samples=least).held_size(self.like) == least
                 )
                 most = max(least, fits * evaluator.max_capacity(least, self._size))
-                rungs, sizes = [n for n in sizes if n <= most], [n for n in sizes if n > most]
-                if size in rungs and len(rungs) > 1:
-                    return stepper.on_ladder(Ladder(np.int32(rungs.index(size)), least, len(rungs)))
+                shared, sizes = [n for n in sizes if n <= most], [n for n in sizes if n > most]
+                if size in shared and len(shared) > 1:
+                    return stepper.with_padding(
+                        PaddedSizes(np.int32(shared.index(size)), least, len(shared))
+                    )
         return stepper._replace(num_samples=size) if round else stepper
 
     @property

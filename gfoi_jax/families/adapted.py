@@ -58,8 +58,8 @@ class Adapted(Centre):
     def floors(self) -> jax.Array:
         """The least standard deviations, with which integers still try their neighbours."""
         layout, xp = self.space.layout, library(self)
-        grains = layout.grains(self.space.lowered(self.centre))
-        floors = min(_LEAST_STD, _LEAST_STDS / self.centre.shape[-1]) * grains
+        granularity = layout.granularity(self.space.lowered(self.centre))
+        floors = min(_LEAST_STD, _LEAST_STDS / self.centre.shape[-1]) * granularity
         return xp.where(layout.is_integer & (self.space.ranges > 0), floors, 0)
 
 

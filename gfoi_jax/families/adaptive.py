@@ -20,7 +20,7 @@ from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.core.reductions import together
 from gfoi_jax.families.adapted import NEAR_ZERO, Adapted, first_share
 from gfoi_jax.families.base import Width
-from gfoi_jax.families.covariance import Diagonal, Factor, Full, Lesson, Pull
+from gfoi_jax.families.covariance import CovarianceUpdate, Diagonal, Factor, Full, RankMuSum
 from gfoi_jax.families.gaussian import VectorFamily
 from gfoi_jax.families.limited import Limited
 from gfoi_jax.families.rates import Rates
@@ -49,7 +49,7 @@ class Sums(NamedTuple):
     move: jax.Array
     total: jax.Array
     squares: jax.Array
-    pull: Pull
+    rank_mu_sum: RankMuSum
 
 
 class AdaptiveGaussian(VectorFamily):
@@ -118,13 +118,13 @@ class AdaptiveGaussian(VectorFamily):
         better, worse = jnp.maximum(weights, 0), jnp.minimum(weights, 0)
         squares = jnp.sum(normal**2, axis=1)
         # A bad candidate pushes by its direction alone, or a long one could flip the factor.
-        pulls = points.pooled(better) + points.pooled(worse) * size / jnp.maximum(squares, 1e-20)
+        signed = points.pooled(better) + points.pooled(worse) * size / jnp.maximum(squares, 1e-20)
         ones = jnp.ones_like(weights)
         return Sums(
             points.weighted_sum(better),
             points.weighted_sum(ones),
             jnp.sum(points.pooled(ones) * squares),
-            params.factor.pull(pulls, normal),
+            params.factor.rank_mu_sum(signed, normal),
         )
 
     def project(self, params: Adapted, gamma: jax.Array, statistics: Sums, tilt: Tilt) -> Adapted:
@@ -150,8 +150,8 @@ class AdaptiveGaussian(VectorFamily):
         # Uneven weights carry less than the rates assume, so they teach the covariance less.
         total, squares = together(sums=(weights, better**2))
         evenness = 1 / jnp.maximum(1, rates.effective_size * squares)
-        lesson = Lesson(
-            pull=statistics.pull,
+        update = CovarianceUpdate(
+            rank_mu_sum=statistics.rank_mu_sum,
             total=total,
             path=shape_path,
             path_variance=jnp.where(is_settled, 1, (1 - shape_rate) ** 2),
@@ -160,14 +160,14 @@ class AdaptiveGaussian(VectorFamily):
             axis_mu=evenness * rates.axis_mu,
             axis_one=informed * rates.axis_one,
         )
-        learnt = factor.learnt(lesson)
+        learnt = factor.learnt(update)
 
         num_blind = jnp.where(tilt.least < jnp.inf, 0, params.num_blind + 1)
-        fall = jnp.where(tilt.is_patient, rates.patient_fall, jnp.inf)
+        fall = jnp.where(tilt.is_on_kink, rates.kink_fall, jnp.inf)
         growth = jnp.where(
             informed,
             jnp.clip(rates.step_size * (length - 1), -fall, rates.max_growth),
-            jnp.where(num_blind > 0, _grope(num_blind), 0.2 + rates.step_size),
+            jnp.where(num_blind > 0, _step_size_oscillation(num_blind), 0.2 + rates.step_size),
         )
         # In their units, the squares of the widths must fit in a float.
         limits = jnp.finfo(factor.array.dtype)
@@ -207,7 +207,9 @@ class AdaptiveGaussian(VectorFamily):
     def width(self, params: Adapted) -> Width:
         stds, sizes, layout = params.stds, jnp.abs(params.centre), params.space.layout
         finest = params.finest(sizes, sizes <= NEAR_ZERO * stds)
-        is_fine = layout.is_integer | (stds <= jnp.maximum(finest, layout.grains(params.centre)))
+        is_fine = layout.is_integer | (
+            stds <= jnp.maximum(finest, layout.granularity(params.centre))
+        )
         return Width(
             is_collapsed=jnp.all(is_fine) & (not layout.is_integer.all()),
             is_exploded=jnp.any(stds > jnp.finfo(stds.dtype).max / 1024),
@@ -263,8 +265,8 @@ def _extend(path: jax.Array, signal: jax.Array, rate: jax.Array) -> jax.Array:
     return (1 - rate) * path + jnp.sqrt(rate * (2 - rate)) * signal
 
 
-def _grope(num_blind: jax.Array) -> jax.Array:
-    """The log of a stretch that makes the search wider and narrower by turns, and ever more so.
+def _step_size_oscillation(num_blind: jax.Array) -> jax.Array:
+    """The log of a factor that widens and narrows the search by turns, and ever more so.
 
     With no valid value in sight, the valid region may be far away, or tiny and at the mean.
     """

@@ -11,7 +11,7 @@ from gfoi_jax.core.pytree import Node, PyTree
 from gfoi_jax.families.tilt import Scaling, Tilt
 from gfoi_jax.sampling import Points
 from gfoi_jax.space.bounds import Limits
-from gfoi_jax.space.kinds import Wishes
+from gfoi_jax.space.kinds import VariableTypes
 from gfoi_jax.space.layout import Layout
 from gfoi_jax.space.start import as_start
 
@@ -66,7 +66,7 @@ class Family(Node, abc.ABC):
             "in a Product give bounds for the Gaussian parts alone."
         )
 
-    def with_kinds(self, start: PyTree, wishes: Wishes) -> PyTree:
+    def with_kinds(self, start: PyTree, types: VariableTypes) -> PyTree:
         """A prepared start, for a search with `integrality` or `log_scale`."""
         raise ValueError(
             f"{type(self).__name__} takes no integrality or log_scale: only the Gaussians do. In "

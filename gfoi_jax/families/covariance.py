@@ -22,7 +22,7 @@ from gfoi_jax.families.rates import MAX_SMALL
 _MAX_PATH_SQUARE = 9.0
 
 
-class Pull(NamedTuple):
+class RankMuSum(NamedTuple):
     """Sums over normal vectors z with signed weights, as far as a factor needs them.
 
     Attributes:
@@ -34,8 +34,8 @@ class Pull(NamedTuple):
     shape: Any = None
 
 
-class Lesson(NamedTuple):
-    """What one step teaches, and at which rates. See `Rates`.
+class CovarianceUpdate(NamedTuple):
+    """The terms of one step's update of the covariance, and their rates. See `Rates`.
 
     Attributes:
         total: The sum of the weights.
@@ -43,7 +43,7 @@ class Lesson(NamedTuple):
         path_variance: The variance that it has if the ranks are random.
     """
 
-    pull: Pull
+    rank_mu_sum: RankMuSum
     total: jax.Array
     path: jax.Array
     path_variance: jax.Array
@@ -56,7 +56,7 @@ class Lesson(NamedTuple):
     def axis_logs(self) -> jax.Array:
         """The log of each axis's stretch."""
         drift = jnp.minimum(self.path**2, _MAX_PATH_SQUARE) - self.path_variance
-        return (self.axis_mu * (self.pull.axes - self.total) + self.axis_one * drift) / 2
+        return (self.axis_mu * (self.rank_mu_sum.axes - self.total) + self.axis_one * drift) / 2
 
 
 class Factor(Node, abc.ABC):
@@ -74,11 +74,11 @@ class Factor(Node, abc.ABC):
         """z·A, for each row z."""
 
     @abc.abstractmethod
-    def pull(self, weights: jax.Array, normal: jax.Array) -> Pull:
+    def rank_mu_sum(self, weights: jax.Array, normal: jax.Array) -> RankMuSum:
         """The sums over the rows z."""
 
     @abc.abstractmethod
-    def learnt(self, lesson: Lesson) -> Self:
+    def learnt(self, update: CovarianceUpdate) -> Self:
         """The factor after a step, but for the step size."""
 
     def stretched(self, stretches: jax.Array) -> Self:
@@ -114,19 +114,21 @@ class Full(Factor):
     def apply(self, normal: jax.Array) -> jax.Array:
         return normal @ self.array if library(self, normal) is np else matmul(normal, self.array)
 
-    def pull(self, weights: jax.Array, normal: jax.Array) -> Pull:
+    def rank_mu_sum(self, weights: jax.Array, normal: jax.Array) -> RankMuSum:
         axes = matmul(weights, normal**2) if len(self.array) > MAX_SMALL else None
-        return Pull(axes, matmul(weights * normal.T, self.apply(normal)))
+        return RankMuSum(axes, matmul(weights * normal.T, self.apply(normal)))
 
-    def learnt(self, lesson: Lesson) -> Self:
+    def learnt(self, update: CovarianceUpdate) -> Self:
         """The diagonal of Δ may be learnt faster than the rest. Being in units of A, its noise
         does little harm to a valley along no axis."""
-        path, rank_one = lesson.path[None], lesson.rank_one
-        gained = lesson.rank_mu * lesson.pull.shape + matmul(rank_one * path.T, self.apply(path))
-        lost = rank_one * lesson.path_variance + lesson.rank_mu * lesson.total
+        path, rank_one = update.path[None], update.rank_one
+        gained = update.rank_mu * update.rank_mu_sum.shape + matmul(
+            rank_one * path.T, self.apply(path)
+        )
+        lost = rank_one * update.path_variance + update.rank_mu * update.total
         array = (1 - lost / 2) * self.array + gained / 2
-        if lesson.pull.axes is not None:
-            array *= jnp.exp(lesson.axis_logs)[:, None]
+        if update.rank_mu_sum.axes is not None:
+            array *= jnp.exp(update.axis_logs)[:, None]
         return self._replace(array=array)
 
     def reset(self, stds: jax.Array, kept: float) -> Self:
@@ -162,12 +164,12 @@ class Diagonal(Factor):
     def apply(self, normal: jax.Array) -> jax.Array:
         return normal * self.array
 
-    def pull(self, weights: jax.Array, normal: jax.Array) -> Pull:
-        return Pull(matmul(weights, normal**2))
+    def rank_mu_sum(self, weights: jax.Array, normal: jax.Array) -> RankMuSum:
+        return RankMuSum(matmul(weights, normal**2))
 
-    def learnt(self, lesson: Lesson) -> Self:
+    def learnt(self, update: CovarianceUpdate) -> Self:
         # Only the faster rates of many dimensions could take a first-order update past 0.
-        logs = lesson.axis_logs
+        logs = update.axis_logs
         return self.stretched(jnp.exp(logs) if len(logs) > MAX_SMALL else 1 + logs)
 
     def reset(self, stds: jax.Array, kept: float) -> Self:

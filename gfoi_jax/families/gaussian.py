@@ -16,7 +16,7 @@ from gfoi_jax.families.tilt import Tilt
 from gfoi_jax.sampling import Points
 from gfoi_jax.space.bounds import Limits, Start, bounded_start
 from gfoi_jax.space.box import Space
-from gfoi_jax.space.kinds import Wishes, with_kinds
+from gfoi_jax.space.kinds import VariableTypes, with_kinds
 from gfoi_jax.space.start import as_start
 
 PAPER_SCHEDULE = power_schedule(0.2, 0.5)
@@ -42,8 +42,8 @@ class VectorFamily(Family):
     def prepare_within(self, x0: PyTree, bounds: tuple[Limits, ...]) -> Start:
         return bounded_start(x0, bounds)
 
-    def with_kinds(self, start: Start, wishes: Wishes) -> Start:
-        return with_kinds(start, wishes)
+    def with_kinds(self, start: Start, types: VariableTypes) -> Start:
+        return with_kinds(start, types)
 
     def variates(self, params: Any) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(params.centre.shape[-1:], params.centre.dtype)

@@ -13,7 +13,7 @@ import numpy as np
 from gfoi_jax.core.arrays import library
 from gfoi_jax.core.matrices import matmul
 from gfoi_jax.core.outliers import divide
-from gfoi_jax.families.covariance import Diagonal, Lesson, Pull
+from gfoi_jax.families.covariance import CovarianceUpdate, Diagonal, RankMuSum
 
 NUM_DIRECTIONS = 8
 # The path teaches this many times as fast as it would a full matrix. Like that rate it must fall as
@@ -35,21 +35,21 @@ class Limited(Diagonal):
     def apply(self, normal: jax.Array) -> jax.Array:
         return self._stretched(normal) * self.array
 
-    def pull(self, weights: jax.Array, normal: jax.Array) -> Pull:
+    def rank_mu_sum(self, weights: jax.Array, normal: jax.Array) -> RankMuSum:
         along = matmul(weights, matmul(normal, self.directions.T) ** 2)
-        return super().pull(weights, normal)._replace(shape=divide(along, self._squares))
+        return super().rank_mu_sum(weights, normal)._replace(shape=divide(along, self._squares))
 
-    def learnt(self, lesson: Lesson) -> Self:
-        logs, squares, rate = lesson.axis_logs, self._squares, _PATH_FACTOR * lesson.rank_one
-        growth = _LENGTH_SHARE * lesson.axis_mu * (lesson.pull.shape - lesson.total) - rate
+    def learnt(self, update: CovarianceUpdate) -> Self:
+        logs, squares, rate = update.axis_logs, self._squares, _PATH_FACTOR * update.rank_one
+        growth = _LENGTH_SHARE * update.axis_mu * (update.rank_mu_sum.shape - update.total) - rate
         # Beside a longer one, the other directions would be lost to rounding.
         wanted = jnp.clip((1 + squares) * jnp.exp(growth) - 1, 0, 1 / jnp.finfo(logs.dtype).eps)
         kept = self.directions * jnp.sqrt(divide(wanted, squares))[:, None]
-        rows = jnp.concatenate([kept, jnp.sqrt(rate) * self._stretched(lesson.path)[None]])
+        rows = jnp.concatenate([kept, jnp.sqrt(rate) * self._stretched(update.path)[None]])
         # A valley stays where it is while the axes change their scales.
         rows *= jnp.exp(logs.mean() - logs)
         turn = jnp.linalg.eigh(matmul(rows, rows.T), symmetrize_input=False).eigenvectors
-        return super().learnt(lesson)._replace(directions=matmul(turn[:, 1:].T, rows))
+        return super().learnt(update)._replace(directions=matmul(turn[:, 1:].T, rows))
 
     def reset(self, stds: jax.Array, kept: float) -> Self:
         new = super().reset(stds, kept)._replace(directions=kept**0.5 * self.directions)

@@ -17,7 +17,7 @@ from gfoi_jax.families.tilt import Scaling, Tilt
 from gfoi_jax.sampling import Points
 from gfoi_jax.space import prefix
 from gfoi_jax.space.bounds import Limits
-from gfoi_jax.space.kinds import Wishes
+from gfoi_jax.space.kinds import VariableTypes
 
 
 class Parts(Node):
@@ -77,10 +77,10 @@ class Product(Family):
                 )
         return starts
 
-    def with_kinds(self, start: list[PyTree], wishes: Wishes) -> list[PyTree]:
+    def with_kinds(self, start: list[PyTree], types: VariableTypes) -> list[PyTree]:
         starts = []
         for (path, family, own), piece in zip(
-            self._shares(wishes, wishes._fields), start, strict=True
+            self._shares(types, types._fields), start, strict=True
         ):
             with _named(path):
                 starts.append(piece if own.is_empty else family.with_kinds(piece, own))

@@ -18,7 +18,7 @@ _STEP_PATH_FACTOR = 1.4
 _CAREFUL_GROWTH = 0.1
 # On a sharp ridge σ falls to nothing before the shape has turned along it. So on a kink, log σ
 # falls by at most this over d in a step of `_FEW` samples: about a sixth of its pace on a sphere.
-_PATIENT_FALL = 0.15
+_KINK_FALL = 0.15
 # In many dimensions the axes' scales are learnt faster, and the step path is longer. Both set in
 # from the first size to the second, and fade with more samples than the third.
 MAX_SMALL, _LARGE, _FEW_WHEN_LARGE = 64, 200, 16
@@ -39,7 +39,7 @@ class Rates(NamedTuple):
     negative: float  # The size of the negative weights' sum.
     normal_length: float  # E‖N(0, I)‖
     max_growth: float  # Not in CMA-ES: the most that log σ grows in a step.
-    patient_fall: float  # Not in CMA-ES: the most that it falls, on a kink.
+    kink_fall: float  # Not in CMA-ES: the most that it falls, on a kink.
     momentum: float  # Not in CMA-ES: the mean also moves by this much of the shape path.
 
     @classmethod
@@ -85,7 +85,7 @@ class Rates(NamedTuple):
             normal_length=math.sqrt(2)
             * math.exp(math.lgamma((size + 1) / 2) - math.lgamma(size / 2)),
             max_growth=min(1, _CAREFUL_GROWTH + haste**2),
-            patient_fall=_PATIENT_FALL / (haste * size),
+            kink_fall=_KINK_FALL / (haste * size),
             # With this root, the total that a move adds to the later ones is the same at every d.
             momentum=haste * _MOMENTUM * math.sqrt(shape_path),
         )

@@ -22,7 +22,7 @@ from gfoi_jax.core import checks
 from gfoi_jax.core.matrices import matmul
 from gfoi_jax.core.outliers import divide, is_ordinary, robust_std
 from gfoi_jax.core.reductions import together
-from gfoi_jax.sampling import Ladder
+from gfoi_jax.sampling import PaddedSizes
 
 Scaling: TypeAlias = Literal["always", "never", "rank"] | int
 
@@ -60,8 +60,8 @@ class Tilt:
         masses: Each candidate's share of the probability, or None if all have the same.
         phase: If a step takes several batches, how many came before this one.
         mirrored: Whether each odd candidate mirrors the one before it.
-        ladder: If the last values are NaN for padding, how many are real.
-        is_patient: Whether the search is on a kink, where a family that adapts must narrow slowly.
+        padded: If the last values are NaN for padding, how many are real.
+        is_on_kink: Whether the search is on a kink, where a family that adapts must narrow slowly.
     """
 
     def __init__(
@@ -73,8 +73,8 @@ class Tilt:
         masses: jax.Array | None = None,
         phase: jax.Array | None = None,
         mirrored: bool = False,
-        ladder: Ladder | None = None,
-        is_patient: jax.Array | bool = False,
+        padded: PaddedSizes | None = None,
+        is_on_kink: jax.Array | bool = False,
     ) -> None:
         self.valid = values < jnp.inf
         self.values = jnp.where(self.valid, values, jnp.inf)
@@ -84,8 +84,8 @@ class Tilt:
             maxima=[jnp.where(self.valid, values, -jnp.inf)],
         )
         # N, and which entries are candidates.
-        self.size: jax.Array | int = ladder.size if ladder else len(values)
-        self.is_used: jax.Array | bool = ladder.is_used if ladder else True
+        self.size: jax.Array | int = padded.size if padded else len(values)
+        self.is_used: jax.Array | bool = padded.is_used if padded else True
         self.num_invalid -= len(values) - self.size
         # The greatest valid value, or +inf if there is none.
         self.greatest = jnp.maximum(greatest, self.least)
@@ -93,8 +93,8 @@ class Tilt:
         self.is_informative = jnp.where(self.num_invalid > 0, jnp.inf, greatest) > self.least
         # Whether every candidate has a mirror.
         self.is_paired = mirrored and len(values) % 2 == 0
-        self.scaling, self.phase, self.is_patient = scaling, phase, is_patient
-        self._count, self._last_scale, self._ladder = count, last_scale, ladder
+        self.scaling, self.phase, self.is_on_kink = scaling, phase, is_on_kink
+        self._count, self._last_scale, self._padded = count, last_scale, padded
         self._masses = None if masses is None else masses.astype(values.dtype)
 
     def weigh(self, default: Scaling) -> Weights:
@@ -104,7 +104,7 @@ class Tilt:
 
     def at_size(self, function: Callable[[int], Any], dtype: jnp.dtype) -> Any:
         """`function(N)`, for a function that works on the host and gives a pytree of numbers."""
-        return self._ladder.look_up(function, dtype) if self._ladder else function(len(self.values))
+        return self._padded.look_up(function, dtype) if self._padded else function(len(self.values))
 
     def unpaired(self, weights: jax.Array) -> jax.Array:
         """`weights`, but without the second of each pair if every pair has tied.
@@ -144,8 +144,8 @@ class Tilt:
     def utilities(self) -> jax.Array:
         """log((N + 1)/2) − log(rank): above 0 in the better half. Ties share their mean rank."""
         values, size = self.values, self.size
-        if self._ladder:
-            twice_rank = _twice_below_in_blocks(values, self._ladder) + 1
+        if self._padded:
+            twice_rank = _twice_below_in_blocks(values, self._padded) + 1
         elif len(values) <= _MAX_PAIRWISE_RANKS:
             twice_rank = matmul(jnp.ones_like(values), _pairwise(values, values)) + 1
         else:
@@ -199,13 +199,13 @@ def _pairwise(others: jax.Array, values: jax.Array) -> jax.Array:
     return jnp.where(others[:, None] < values, 2, others[:, None] == values).astype(values.dtype)
 
 
-def _twice_below_in_blocks(values: jax.Array, ladder: Ladder) -> jax.Array:
+def _twice_below_in_blocks(values: jax.Array, padded: PaddedSizes) -> jax.Array:
     """The sum of `_pairwise` over the values in use, in a time that grows with their number."""
     # Up to 8 others at a time, written out, are one pass that XLA vectorises.
-    width = math.gcd(ladder.least, 8)
+    width = math.gcd(padded.least, 8)
 
     def add(index: jax.Array, total: jax.Array) -> jax.Array:
         others = jax.lax.dynamic_slice_in_dim(values, index * width, width)
         return sum((_pairwise(other, values)[0] for other in jnp.split(others, width)), total)
 
-    return jax.lax.fori_loop(0, ladder.size // width, add, jnp.zeros_like(values))
+    return jax.lax.fori_loop(0, padded.size // width, add, jnp.zeros_like(values))

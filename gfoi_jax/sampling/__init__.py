@@ -4,15 +4,15 @@ import jax
 import numpy as np
 
 from gfoi_jax.sampling.blocks import Blocks
-from gfoi_jax.sampling.frames import Frame, LadderFrame
-from gfoi_jax.sampling.ladder import Ladder
+from gfoi_jax.sampling.frames import Frame, PaddedFrame
+from gfoi_jax.sampling.padded_sizes import PaddedSizes
 from gfoi_jax.sampling.point_sets import MonteCarlo, PointSet, Request, Sobol, Widened
 from gfoi_jax.sampling.points import Points
 from gfoi_jax.sampling.quadrature import Quadrature
 
 SAMPLERS: dict[str, type[PointSet]] = {"sobol": Sobol, "mc": MonteCarlo, "quadrature": Quadrature}
 
-__all__ = ["SAMPLERS", "Ladder", "PointSet", "Points", "Request", "draw"]
+__all__ = ["SAMPLERS", "PaddedSizes", "PointSet", "Points", "Request", "draw"]
 
 
 def draw(sampler: str, key: jax.Array, request: Request, has_short_words: bool = False) -> PointSet:
@@ -29,5 +29,5 @@ def draw(sampler: str, key: jax.Array, request: Request, has_short_words: bool =
 def point_set_type(sampler: str, request: Request) -> type[PointSet]:
     """The kind of point set that serves this request."""
     if sampler == "sobol" and request.turned_apart and Frame.suits(request):
-        return Frame if request.ladder is None else LadderFrame
+        return Frame if request.padded is None else PaddedFrame
     return SAMPLERS[sampler]

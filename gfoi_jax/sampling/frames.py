@@ -27,7 +27,7 @@ class Frame(PointSet):
     @classmethod
     def suits(cls, request: Request) -> bool:
         size = request.variates.size
-        least = cls.size(request) if request.ladder is None else request.ladder.least
+        least = cls.size(request) if request.padded is None else request.padded.least
         return 1 < size <= MAX_DIMENSION and least <= MAX_SAMPLES_A_DIMENSION * size
 
     @classmethod
@@ -43,21 +43,21 @@ class Frame(PointSet):
         return Points(normal, ndtr(normal), start, size, self.antithetic and size > 1)
 
 
-class LadderFrame(Frame):
-    """Mirrored points on a ladder: a `Frame` at its low rungs, and `plain` ones above."""
+class PaddedFrame(Frame):
+    """Mirrored points with padding: a `Frame` at the small sizes, and `plain` ones above."""
 
     plain: Sobol
     is_turned: jax.Array
 
     @classmethod
     def draw(cls, key: jax.Array, request: Request) -> Self:
-        ladder, plain = request.ladder, Sobol.draw(key, request)
-        assert ladder is not None
+        padded, plain = request.padded, Sobol.draw(key, request)
+        assert padded is not None
         limit = MAX_SAMPLES_A_DIMENSION * request.variates.size
-        most = max(size for size in ladder.sizes if size <= limit)
-        normal = jnp.where(ladder.is_used[:most:2, None], plain.rows(0, most).base_normal, 0)
-        turned = _turned_apart(normal, jnp.minimum(ladder.size, most) // 2)
-        return cls(turned, ladder.capacity, True, request.variates, plain, ladder.size <= most)
+        most = max(size for size in padded.sizes if size <= limit)
+        normal = jnp.where(padded.is_used[:most:2, None], plain.rows(0, most).base_normal, 0)
+        turned = _turned_apart(normal, jnp.minimum(padded.size, most) // 2)
+        return cls(turned, padded.capacity, True, request.variates, plain, padded.size <= most)
 
     def rows(self, start: int | jax.Array, size: int) -> Points:
         turned, plain = super().rows(start, size), self.plain.rows(start, size)

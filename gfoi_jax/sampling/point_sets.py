@@ -14,7 +14,7 @@ import numpy as np
 
 from gfoi_jax.core.pytree import Node, static
 from gfoi_jax.sampling import sobol
-from gfoi_jax.sampling.ladder import Ladder
+from gfoi_jax.sampling.padded_sizes import PaddedSizes
 from gfoi_jax.sampling.points import Points
 from gfoi_jax.sampling.window import THREEFRY, Window, random_words
 from gfoi_jax.sampling.words import sign_bit
@@ -38,7 +38,7 @@ class Request(NamedTuple):
             some of Sobol's columns are alike, which an adaptive covariance would learn.
         turned_apart: Whether even directions matter more than exactly normal rows.
         outcomes: Gives `Family.outcomes`.
-        ladder: If the number of rows is only a capacity, how many of them are in use.
+        padded: If the number of rows is only a capacity, how many of them are in use.
         blocks: The shapes of the arrays that a row should come in, or None for one vector.
         window: If `variates` is one of those arrays, where it lies in the row.
     """
@@ -50,7 +50,7 @@ class Request(NamedTuple):
     shuffled: bool = False
     turned_apart: bool = False
     outcomes: Callable[[], list[jax.Array | None]] = list
-    ladder: Ladder | None = None
+    padded: PaddedSizes | None = None
     blocks: tuple[tuple[int, ...], ...] | None = None
     window: Window | None = None
 

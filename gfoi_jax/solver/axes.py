@@ -69,9 +69,9 @@ class Axes:
         """Whether the search has integers, bits or choices."""
         return self.family.num_neighbours(self.params) > 0
 
-    def grains(self, x: Any) -> Any:
+    def granularity(self, x: Any) -> Any:
         """The least steps from `x` that the kinds of its coordinates allow: 0 for plain reals."""
-        return self.each(lambda p, x: p.space.layout.grains(x), x)
+        return self.each(lambda p, x: p.space.layout.granularity(x), x)
 
     def stds_at(self, x: Any) -> Any:
         """The standard deviations about `x`, which in a fold are less than the search's own."""

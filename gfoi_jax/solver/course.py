@@ -82,7 +82,7 @@ def priors(axes: Axes, start: PyTree) -> Any:
     sizes = xp.abs(x0) if x0.shape[-1] <= MAX_OPENING_AXES else axes.each(_leaf_sizes, x0)
     is_boxed = (upper - lower) / _GENEROUS <= sizes
     guess = xp.where(is_boxed, axes.widest, xp.minimum(_OF_SIZE * sizes, axes.widest))
-    guess = xp.where(guess > 0, xp.maximum(guess, xp.minimum(axes.grains(x0), axes.widest)), 0)
+    guess = xp.where(guess > 0, xp.maximum(guess, xp.minimum(axes.granularity(x0), axes.widest)), 0)
     return xp.where(axes.is_given | ~(guess > 0), axes.each(lambda p: p.first_stds), guess)
 
 
@@ -92,9 +92,9 @@ def opening(axes: Axes, start: PyTree, like: Any) -> Survey:
     xp = library(x0, prior)
     spacing = axes.each(lambda p: p.space.layout.resolution) * xp.abs(x0)
     is_asked = ~axes.is_given & (prior > 0) & (x0.shape[-1] <= MAX_OPENING_AXES)
-    grains = axes.grains(x0)
-    prior = xp.where(is_asked, xp.maximum(prior, grains), prior)
-    finest = xp.where((x0 == 0) & (grains == 0), prior, xp.maximum(4 * spacing, grains))
+    granularity = axes.granularity(x0)
+    prior = xp.where(is_asked, xp.maximum(prior, granularity), prior)
+    finest = xp.where((x0 == 0) & (granularity == 0), prior, xp.maximum(4 * spacing, granularity))
     return Survey.begin(axes, x0, (prior, xp.minimum(finest, prior), prior), is_asked, False, like)
 
 
@@ -118,14 +118,14 @@ def check(axes: Axes, watched: Watched, course: Course) -> Survey:
     is_zero = (
         (xp.abs(x) <= NEAR_ZERO * xp.minimum(stds, 2 * vanishing)) & (lower <= 0) & (upper >= 0)
     )
-    grains = axes.grains(x)
-    x = xp.where(is_zero & (grains == 0), 0, x)
+    granularity = axes.granularity(x)
+    x = xp.where(is_zero & (granularity == 0), 0, x)
     sizes, room = xp.abs(x), xp.maximum(upper - x, x - lower)
     spacing = axes.each(lambda p: p.space.layout.resolution) * sizes
     finest = xp.maximum(2 * least_steps(sizes, sizes == 0), spacing)
-    finest = xp.where(axes.is_integer, grains, xp.maximum(finest, grains))
+    finest = xp.where(axes.is_integer, granularity, xp.maximum(finest, granularity))
     prior = xp.maximum(xp.minimum(_WIDENING * stds, course.scales), 16 * finest)
-    prior = xp.where(axes.is_integer, grains, prior)
+    prior = xp.where(axes.is_integer, granularity, prior)
     steps = xp.minimum(prior, room), xp.minimum(finest, room), extent
     return Survey.begin(axes, x, steps, room > 0, True, watched.state.best_value)
 
@@ -186,7 +186,7 @@ def next_leg(
 
 
 def judged(axes: Axes, watched: Watched, course: Course) -> tuple[Watched, Course]:
-    """Draw the lesson of a leg, if it has ended and was a check."""
+    """Draw the conclusion of a leg, if it has ended and was a check."""
     (state, watch, _), xp = watched, library(watched, course)
     low, high = watch.band[..., 0], watch.band[..., 1]
     is_due = (high >= low) & (watch.status != Status.RUNNING) & ~is_decisive(watch.status)

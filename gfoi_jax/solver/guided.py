@@ -42,7 +42,7 @@ def step(
         return x, objective(x, batch.noise_key)
 
     x, outputs = stepper.map(state, batch, evaluated)
-    size = stepper.ladder.size if stepper.ladder else len(outputs.values)
+    size = stepper.padded.size if stepper.padded else len(outputs.values)
     values = jnp.where(jnp.arange(len(outputs.values)) < size, outputs.values, jnp.inf)
     state = probing.seen(state, x, outputs._replace(values=values))
     told = outputs._replace(values=guide.neutral(advice, values, size))

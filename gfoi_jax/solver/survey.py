@@ -79,7 +79,7 @@ class Survey(NamedTuple):
         count, false = xp.zeros(like.shape, np.int32), xp.zeros(like.shape, bool)
         probes = Probes(table, xp.zeros_like(table), xp.zeros_like(table))
         findings = Findings(xp.zeros_like(octaves), zero, zero, false, false)
-        is_zero = (centre == 0) & (axes.grains(centre) == 0)
+        is_zero = (centre == 0) & (axes.granularity(centre) == 0)
         flags = is_zero, xp.zeros_like(is_zero) | axes.is_integer, false | is_check
         return cls(centre, *steps, *flags, zero, zero, zero, probes, count, count, findings, false)
 

@@ -11,8 +11,8 @@ import numpy as np
 from gfoi_jax.core import checks
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.space import prefix
-from gfoi_jax.space.chart import Kinds
 from gfoi_jax.space.start import as_start, is_number_list, refuse
+from gfoi_jax.space.variable_transform import Kinds
 
 
 class Limits(NamedTuple):

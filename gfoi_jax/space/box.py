@@ -10,24 +10,24 @@ import jax.numpy as jnp
 from gfoi_jax.core.arrays import library
 from gfoi_jax.core.pytree import Node, PyTree
 from gfoi_jax.space.bounds import Start
-from gfoi_jax.space.chart import Chart
 from gfoi_jax.space.layout import Layout
+from gfoi_jax.space.variable_transform import VariableTransform
 
 # A range this many times 1, and its own distance from 0, stands for "no bound". It says nothing
 # about the coordinate's scale.
 _MAX_RANGE = 1e15
 
 
-def layout_of(start: Start) -> Layout | Chart:
+def layout_of(start: Start) -> Layout | VariableTransform:
     """The map between points like this start and raveled ones."""
     x0, limits, kinds = start
-    return Chart.of(x0, limits, kinds) if kinds else Layout.of(x0)
+    return VariableTransform.of(x0, limits, kinds) if kinds else Layout.of(x0)
 
 
 class Space(Node):
     """All of R^d."""
 
-    layout: Layout | Chart
+    layout: Layout | VariableTransform
 
     @staticmethod
     def of(start: Start) -> "Space":
@@ -98,7 +98,7 @@ class Box(Space):
         ranges = self.upper - self.lower
         if not self.layout.is_integer.any():
             return ranges
-        cells = (self.layout.grains(self.lower) + self.layout.grains(self.upper)) / 2
+        cells = (self.layout.granularity(self.lower) + self.layout.granularity(self.upper)) / 2
         return ranges + (self.layout.is_integer & (ranges > 0)) * cells
 
     def scale(self, share: float) -> jax.Array:

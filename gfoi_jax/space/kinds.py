@@ -12,8 +12,8 @@ from gfoi_jax.core.arrays import library
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.space import prefix
 from gfoi_jax.space.bounds import Limits, Start
-from gfoi_jax.space.chart import Kinds, greatest_integer
 from gfoi_jax.space.start import refuse
+from gfoi_jax.space.variable_transform import Kinds, greatest_integer
 
 
 class InexactError(ValueError):
@@ -51,7 +51,7 @@ class Flags:
         return self.structure.unflatten(np.frombuffer(b, bool).reshape(s) for s, b in self.leaves)
 
 
-class Wishes(NamedTuple):
+class VariableTypes(NamedTuple):
     """The two options, each a pytree prefix of `x0` in which None means False."""
 
     integrality: PyTree = None
@@ -66,9 +66,9 @@ class Wishes(NamedTuple):
         return not any(map(np.any, jax.tree.leaves(self)))
 
 
-def with_kinds(start: Start, wishes: Wishes) -> Start:
+def with_kinds(start: Start, types: VariableTypes) -> Start:
     """The start with its integers and their bounds made whole, and a note of each kind."""
-    masks = [prefix.broadcast(*named, start.x0, 0) for named in wishes._asdict().items()]
+    masks = [prefix.broadcast(*named, start.x0, 0) for named in types._asdict().items()]
     leaves, structure = jax.tree.flatten_with_path(start.x0)
     limits = start.limits or [
         jax.tree.map(lambda x, end=end: np.full(x.shape, end, x.dtype), start.x0)

@@ -52,7 +52,7 @@ class Layout:
         each = [float(jnp.finfo(dtype).eps) for dtype in self.dtypes]
         return each[0] if len(set(each)) == 1 else np.repeat(each, self.sizes).astype(self.dtype)
 
-    # All coordinates are plain reals. A `Chart` has other answers.
+    # All coordinates are plain reals. A `VariableTransform` has other answers.
 
     @property
     def plain(self) -> Self:
@@ -65,7 +65,7 @@ class Layout:
     def snapped(self, vector: jax.Array) -> jax.Array:
         return vector
 
-    def grains(self, vector: jax.Array) -> Any:
+    def granularity(self, vector: jax.Array) -> Any:
         return 0.0
 
     def is_at_end(self, vector: jax.Array) -> Any:

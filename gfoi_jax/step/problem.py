@@ -10,7 +10,7 @@ from gfoi_jax.core import checks
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.families.adaptive import AdaptiveGaussian
 from gfoi_jax.space.bounds import Limits, readings
-from gfoi_jax.space.kinds import Flags, Wishes
+from gfoi_jax.space.kinds import Flags, VariableTypes
 from gfoi_jax.step.objective import Objective, as_tuple
 from gfoi_jax.step.scipy_constraints import as_function
 from gfoi_jax.step.stepper import Stepper
@@ -77,5 +77,5 @@ class Problem(NamedTuple):
         """The start that `Stepper.init` takes."""
         family, (bounds, *flags) = self.stepper.family, self.domain
         start = family.prepare(x0) if bounds is None else family.prepare_within(x0, bounds)
-        wishes = Wishes.of(*flags)
-        return start if wishes.is_empty else family.with_kinds(start, wishes)
+        types = VariableTypes.of(*flags)
+        return start if types.is_empty else family.with_kinds(start, types)

@@ -19,7 +19,7 @@ from gfoi_jax.core.pytree import Node, PyTree, count, select, static
 from gfoi_jax.families import proximal
 from gfoi_jax.families.base import Family
 from gfoi_jax.families.tilt import Scaling, Tilt, check_scaling
-from gfoi_jax.sampling import SAMPLERS, Ladder, Points, Request, draw
+from gfoi_jax.sampling import SAMPLERS, PaddedSizes, Points, Request, draw
 from gfoi_jax.space.constraints import Columns, Lagrangian, Penalty, outranks
 from gfoi_jax.step.objective import Evaluate, Outputs
 from gfoi_jax.step.state import Batch, Info, State
@@ -40,7 +40,7 @@ class Stepper(Node):
     """The options of `Search` that say how to step.
 
     Attributes:
-        ladder: Sets N at run time, in place of `num_samples`. See `on_ladder`.
+        padded: Sets N at run time, in place of `num_samples`. See `with_padding`.
         has_short_words: Whether float64 points come from the random words of float32, so that a
             search takes the same path in both, to rounding.
     """
@@ -55,7 +55,7 @@ class Stepper(Node):
     vectorized: bool = static(default=False)
     chunk_size: int | None = static(default=None)
     mesh: Mesh | None = static(default=None)
-    ladder: Ladder | None = None
+    padded: PaddedSizes | None = None
     has_short_words: bool = static(default=False)
 
     def checked(self) -> Self:
@@ -90,13 +90,13 @@ class Stepper(Node):
         """The fields that are options of `Search`, by name."""
         names = (field.name for field in dataclasses.fields(self))
         return {
-            name: getattr(self, name) for name in names if name not in ("ladder", "has_short_words")
+            name: getattr(self, name) for name in names if name not in ("padded", "has_short_words")
         }
 
-    def on_ladder(self, ladder: Ladder) -> Self:
+    def with_padding(self, padded: PaddedSizes) -> Self:
         """The same step, for a size that is chosen at run time. It needs mirrored points, no mesh,
-        and room to hold the ladder's least size."""
-        return self._replace(num_samples=ladder.capacity, ladder=ladder)
+        and room to hold the least of the sizes."""
+        return self._replace(num_samples=padded.capacity, padded=padded)
 
     @property
     def batches_per_step(self) -> int:
@@ -122,14 +122,14 @@ class Stepper(Node):
         state: State,
         key: jax.Array,
         objective: Evaluate,
-        is_patient: jax.Array | bool = False,
+        is_on_kink: jax.Array | bool = False,
     ) -> tuple[State, Info]:
         """Ask, evaluate, tell. With a mesh, call it under `devices.on_each`."""
 
         def one_batch(state: State, _: None = None) -> tuple[State, Info]:
             batch = self.ask(state, key)
             outputs = self.map(state, batch, lambda chunk: objective(chunk.x, batch.noise_key))
-            return self.tell(state, batch, outputs, is_patient)
+            return self.tell(state, batch, outputs, is_on_kink)
 
         if self.batches_per_step == 1:
             return one_batch(state)
@@ -138,25 +138,25 @@ class Stepper(Node):
 
     @jax.jit
     def ask(self, state: State, key: jax.Array) -> Batch:
-        """Sample. On a ladder the batch holds its first block alone: see `candidates`."""
+        """Sample. With padding the batch holds its first block alone: see `candidates`."""
         noise_key = jax.random.fold_in(key, _NOISE)
         request = self._request(state.params)
         is_long = self._family.adapts and request.variates.size > _MAX_LONG_WORDS
         point_set = draw(self.sampler, key, request, self.has_short_words or is_long)
-        points = point_set.rows(0, self.ladder.least if self.ladder else point_set.num_samples)
+        points = point_set.rows(0, self.padded.least if self.padded else point_set.num_samples)
         gamma = self._family.dispersion(state.params, state.count)
         x = self._family.sample(state.params, gamma, points)
         return Batch(x, noise_key, state.count, gamma, points, point_set)
 
     @jax.jit
     def tell(
-        self, state: State, batch: Batch, outputs: Outputs, is_patient: jax.Array | bool = False
+        self, state: State, batch: Batch, outputs: Outputs, is_on_kink: jax.Array | bool = False
     ) -> tuple[State, Info]:
         """Tilt and project."""
         family, old = self._family, state.params
-        if self.ladder:
+        if self.padded:
             outputs = outputs._replace(
-                values=jnp.where(self.ladder.is_used, outputs.values, jnp.nan)
+                values=jnp.where(self.padded.is_used, outputs.values, jnp.nan)
             )
         stays = None
         if outputs.constraints is not None and family.adapts and family.num_neighbours(old):
@@ -171,8 +171,8 @@ class Stepper(Node):
             masses,
             state.phase,
             mirrored,
-            self.ladder,
-            is_patient,
+            self.padded,
+            is_on_kink,
         )
         weights, best = family.weigh(old, tilt), state.penalty.best(*outputs)
         statistics, best_packed = self._sweep(state, batch, self._summed_size(state)).sum(
@@ -203,8 +203,8 @@ class Stepper(Node):
         return self._sweep(state, batch, self.held_size(state)).map(function)
 
     def candidates(self, state: State, batch: Batch) -> PyTree:
-        """All of a batch's candidates at once. On a ladder, zeros follow those in use."""
-        return self.map(state, batch, lambda chunk: chunk.x) if self.ladder else batch.x
+        """All of a batch's candidates at once. With padding, zeros follow those in use."""
+        return self.map(state, batch, lambda chunk: chunk.x) if self.padded else batch.x
 
     def sample_at(self, state: State, points: Points) -> PyTree:
         """The candidates that these points stand for."""
@@ -253,7 +253,7 @@ class Stepper(Node):
             family.adapts,
             family.turns_points_apart,
             outcomes,
-            self.ladder,
+            self.padded,
             family.variate_blocks(params),
         )
 
@@ -263,4 +263,4 @@ class Stepper(Node):
 
     def _sweep(self, state: State, batch: Batch, chunk_size: int) -> Sweep:
         sample = functools.partial(self._family.sample, state.params, batch.gamma)
-        return Sweep(batch, sample, chunk_size, self.mesh, self.ladder)
+        return Sweep(batch, sample, chunk_size, self.mesh, self.padded)

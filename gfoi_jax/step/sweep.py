@@ -15,7 +15,7 @@ from jax.sharding import Mesh
 
 from gfoi_jax.core import devices
 from gfoi_jax.core.pytree import PyTree
-from gfoi_jax.sampling import Ladder, Points
+from gfoi_jax.sampling import PaddedSizes, Points
 from gfoi_jax.step.state import Batch
 
 
@@ -56,14 +56,14 @@ class Sweep:
         sample: Makes candidates from points.
         chunk_size: The most to hold at a time.
         mesh: The devices to share the candidates, which must all be making this sweep.
-        ladder: If the batch's size is only a capacity, the blocks to visit. Other entries are 0.
+        padded: If the batch's size is only a capacity, the blocks to visit. Other entries are 0.
     """
 
     batch: Batch
     sample: Callable[[Points], PyTree]
     chunk_size: int
     mesh: Mesh | None
-    ladder: Ladder | None
+    padded: PaddedSizes | None
 
     def map(self, function: Callable[[Chunk], PyTree]) -> PyTree:
         """Join the results, which have one entry for each candidate of a chunk."""
@@ -75,8 +75,8 @@ class Sweep:
 
     def _run(self, function: Visit) -> tuple[PyTree, PyTree]:
         size = self.batch.point_set.num_samples
-        if self.ladder is not None:
-            return self._in_blocks(function, self.ladder)
+        if self.padded is not None:
+            return self._in_blocks(function, self.padded)
         if self.mesh is not None:
             return self._over_devices(function, self.mesh)
         if self.chunk_size < size:
@@ -104,8 +104,8 @@ class Sweep:
             sums, entries = jax.lax.switch(place - num_full + 1, works)
         return devices.summed(mesh, sums), devices.joined(mesh, size, entries)
 
-    def _in_blocks(self, function: Visit, ladder: Ladder) -> tuple[PyTree, PyTree]:
-        visit, size = self._visitor(function), ladder.least
+    def _in_blocks(self, function: Visit, padded: PaddedSizes) -> tuple[PyTree, PyTree]:
+        visit, size = self._visitor(function), padded.least
 
         def accumulate(block: jax.Array, past: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
             start, (total, joined) = block * size, past
@@ -116,9 +116,9 @@ class Sweep:
             return jax.tree.map(jnp.add, total, sums), jax.tree.map(place, joined, entries)
 
         sums, entries = visit.eval_shape(jnp.int32(0), size)
-        blank = jax.tree.map(lambda a: jnp.zeros((ladder.capacity, *a.shape[1:]), a.dtype), entries)
+        blank = jax.tree.map(lambda a: jnp.zeros((padded.capacity, *a.shape[1:]), a.dtype), entries)
         zeros = jax.tree.map(jnp.zeros_like, sums)
-        return jax.lax.fori_loop(jnp.int32(0), ladder.num_blocks, accumulate, (zeros, blank))
+        return jax.lax.fori_loop(jnp.int32(0), padded.num_blocks, accumulate, (zeros, blank))
 
     def _in_chunks(
         self, function: Visit, first: int | jax.Array, count: int

@@ -10,11 +10,11 @@ import jax
 import numpy as np
 
 from gfoi_jax.core.arrays import dot, library
-from gfoi_jax.space.chart import Chart
 from gfoi_jax.space.layout import Layout
+from gfoi_jax.space.variable_transform import VariableTransform
 
 
-def rounded(vector: Any, spread: Any, layout: Layout | Chart) -> Any:
+def rounded(vector: Any, spread: Any, layout: Layout | VariableTransform) -> Any:
     """`vector` is the minimum of a quadratic whose inverse Hessian is spreadᵀ·spread."""
     xp = library(vector, spread)
 

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from gfoi_jax.core.hashing import scatter
-from gfoi_jax.space.chart import Chart
 from gfoi_jax.space.layout import Layout
+from gfoi_jax.space.variable_transform import VariableTransform
 
 # A scan ends when each axis has had the first number of points, or the second with no gain on any.
 _MAX_POINTS, _PATIENCE = 160, 64
@@ -63,7 +63,7 @@ class Scan(NamedTuple):
             np.all((self.cursor >= -1) & (self.cursor <= _MAX_POINTS * self.centre.shape[-1]))
         )
 
-    def points(self, size: int, seed: np.ndarray, layout: Layout | Chart) -> np.ndarray:
+    def points(self, size: int, seed: np.ndarray, layout: Layout | VariableTransform) -> np.ndarray:
         """The next batch, raveled. Each row has the best place of every axis but its own."""
         if self.cursor < 0:
             return self._test(size, seed)
@@ -115,7 +115,9 @@ class Scan(NamedTuple):
         end = min(self.cursor + size, points * len(self.centre))
         return np.arange(int(self.cursor), end) % len(self.centre)
 
-    def _untried(self, axis: int, wanted: np.ndarray, layout: Layout | Chart) -> np.ndarray:
+    def _untried(
+        self, axis: int, wanted: np.ndarray, layout: Layout | VariableTransform
+    ) -> np.ndarray:
         """The integers nearest to those places, each once, and those that were tried last."""
         points: Any = np.tile(self.centre, (len(wanted), 1))
         points[:, axis] = wanted

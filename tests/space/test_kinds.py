@@ -14,7 +14,7 @@ import gfoi_jax as gfoi
 from gfoi_jax import Status
 from gfoi_jax.space.bounds import Start
 from gfoi_jax.space.box import layout_of
-from gfoi_jax.space.kinds import Wishes, with_kinds
+from gfoi_jax.space.kinds import VariableTypes, with_kinds
 from gfoi_jax.surrogate import lattice
 from tests.helpers import KEY, assert_same
 
@@ -214,7 +214,7 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path):
 
 def test_the_models_rounding_follows_a_valley():
     """Its floor is y = 3·x, so the real must move with the integer."""
-    layout = layout_of(with_kinds(Start(np.zeros(2)), Wishes([True, False])))
+    layout = layout_of(with_kinds(Start(np.zeros(2)), VariableTypes([True, False])))
     spread = np.array([[1, 3], [0, 1e-3]])
     np.testing.assert_allclose(lattice.rounded(np.array([1.4, 4.2]), spread, layout), [1, 3])
 
@@ -224,10 +224,10 @@ def test_a_tuple_of_flags_speaks_for_a_tuple_of_leaves():
     np.testing.assert_allclose(state.mean, [[1, 1], [1.4, 1.4]])
 
 
-def test_a_grain_on_a_log_scale_reaches_both_neighbours():
+def test_the_granularity_on_a_log_scale_reaches_both_neighbours():
     counts = np.arange(1.0, 200)
-    layout = layout_of(with_kinds(Start(np.full(199, 7.0)), Wishes(True, True)))
+    layout = layout_of(with_kinds(Start(np.full(199, 7.0)), VariableTypes(True, True)))
     vector = layout.ravel(counts)
     for side in (1, -1):
-        moved = layout.unravel(vector + side * layout.grains(vector))
+        moved = layout.unravel(vector + side * layout.granularity(vector))
         np.testing.assert_array_equal(moved, np.maximum(counts + side, 1))

@@ -16,16 +16,16 @@ from gfoi_jax.core.pytree import Node, static
 Numbers = TypeVar("Numbers")
 
 
-class Ladder(Node):
-    """`num_rungs` sizes that double from `least`, which is even. That at `rung` is in use."""
+class PaddedSizes(Node):
+    """`num_sizes` sizes that double from the even `least`. N is least·2^`doublings`."""
 
-    rung: jax.Array | np.int32
+    doublings: jax.Array | np.int32
     least: int = static()
-    num_rungs: int = static()
+    num_sizes: int = static()
 
     @property
     def sizes(self) -> list[int]:
-        return [self.least << rung for rung in range(self.num_rungs)]
+        return [self.least << doublings for doublings in range(self.num_sizes)]
 
     @property
     def capacity(self) -> int:
@@ -33,7 +33,7 @@ class Ladder(Node):
 
     @property
     def num_blocks(self) -> jax.Array:
-        return jnp.left_shift(jnp.int32(1), self.rung)
+        return jnp.left_shift(jnp.int32(1), self.doublings)
 
     @property
     def size(self) -> jax.Array:
@@ -48,5 +48,5 @@ class Ladder(Node):
         """`function(size)`, for a function that works on the host and gives a pytree of numbers."""
         results = [function(size) for size in self.sizes]
         table = np.array([jax.tree.leaves(result) for result in results], dtype)
-        row = jax.lax.dynamic_index_in_dim(table, self.rung, keepdims=False)
+        row = jax.lax.dynamic_index_in_dim(table, self.doublings, keepdims=False)
         return jax.tree.unflatten(jax.tree.structure(results[0]), jnp.unstack(row))
