@@ -1,0 +1,1 @@
+"""Run a strategy on the host: `Minimizer`, `minimize`, workers and storage."""

@@ -1,0 +1,18 @@
+"""Call one function on many tasks: here, in worker processes, or through a map or an executor.
+
+`opened` turns the `workers` option into a `Pool`. The caller submits tasks, and collects an
+`Outcome` for each in the order in which the calls end. Nothing here knows about optimisation.
+
+Examples:
+    >>> with opened(None, abs) as pool:
+    ...     pool.submit(7, -2.5)
+    ...     pool.finished()
+    Outcome(id=7, value=2.5, error=None)
+"""
+
+from gfoi_jax.run.workers.keys import received, sendable
+from gfoi_jax.run.workers.option import Option, opened
+from gfoi_jax.run.workers.pool import Outcome, Pool
+from gfoi_jax.run.workers.replies import traceback_of
+
+__all__ = ["Option", "Outcome", "Pool", "opened", "received", "sendable", "traceback_of"]

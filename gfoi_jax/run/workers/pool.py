@@ -1,0 +1,62 @@
+"""What every pool offers, and the simplest pool, which makes the calls in this thread."""
+
+import abc
+import collections
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+Function: TypeAlias = Callable[[Any], Any]
+
+
+class Outcome(NamedTuple):
+    """How a call ended. `error` is None if the call returned `value`."""
+
+    id: Any
+    value: Any
+    error: Exception | None
+
+
+class Pool(abc.ABC):
+    """Calls one function on the tasks that are submitted. Use a pool from one thread only."""
+
+    def __init__(self) -> None:
+        self._queued: collections.deque[tuple[Any, Any]] = collections.deque()
+
+    @property
+    def capacity(self) -> int | None:
+        """How many calls can run at once, or None if the pool takes only whole batches."""
+        return 1
+
+    def submit(self, id: Any, task: Any) -> None:
+        """Queue the call `function(task)`, without waiting for a free worker."""
+        self._queued.append((id, task))
+
+    @abc.abstractmethod
+    def finished(self) -> Outcome:
+        """Wait until a submitted call has ended, and return its outcome.
+
+        A `KeyboardInterrupt` or `SystemExit` from the function is raised, and is not an outcome.
+        """
+
+    def drain(self) -> list[Outcome]:
+        """Return the outcomes that are already in, without waiting or starting a call."""
+        return []
+
+    def close(self) -> None:
+        """Give up the calls that have not ended. `drain` still returns the others."""
+        self._queued.clear()
+
+
+class InlinePool(Pool):
+    """Makes the oldest queued call whenever an outcome is wanted."""
+
+    def __init__(self, function: Function) -> None:
+        super().__init__()
+        self._function = function
+
+    def finished(self) -> Outcome:
+        id, task = self._queued.popleft()
+        try:
+            return Outcome(id, self._function(task), None)
+        except Exception as error:
+            return Outcome(id, None, error)
