@@ -1,6 +1,8 @@
 """Write a computation once, for NumPy on the host and for JAX under a trace.
 
-`minimize` takes its rare decisions in NumPy, where they compile nothing. `solve` traces them.
+A function takes its namespace from its inputs, with `library`. In NumPy it compiles nothing, and
+starts no JAX backend. Unlike JAX, NumPy widens float32 beside an integer array, or beside a scalar
+that `where` made of Python's numbers, so a result that feeds a state is cast to the state's dtype.
 """
 
 from collections.abc import Callable
@@ -11,20 +13,37 @@ import jax.numpy as jnp
 import numpy as np
 
 from gfoi_jax.core import batching
-from gfoi_jax.core.pytree import PyTree
+from gfoi_jax.core.pytree import Node, PyTree, dynamic_values
 
-_OF_NUMPY = (np.ndarray, np.generic)
+# The types that the step asks about most often. A set of them is quicker than `isinstance`.
+_ON_HOST = frozenset({np.ndarray, *np.ScalarType, type(None)})
 
 
 def library(*trees: PyTree) -> Any:
     """`jax.numpy` if any leaf is JAX's, and otherwise NumPy."""
     for tree in trees:
-        # The model asks this often, and mostly of plain arrays.
-        if isinstance(tree, _OF_NUMPY):
+        if type(tree) in _ON_HOST:
             continue
-        if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree)):
+        if isinstance(tree, Node):
+            if library(*dynamic_values(tree)) is jnp:
+                return jnp
+        elif any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree)):
             return jnp
     return np
+
+
+def clip(x: Any, least: Any, most: Any) -> Any:
+    """`clip` of either library. NumPy's own takes several times as long on a short array."""
+    if library(x, least, most) is np:
+        return np.minimum(np.maximum(x, least), most)
+    return jnp.clip(x, least, most)
+
+
+def consecutive(array: Any, start: Any, size: int) -> Any:
+    """`size` rows from number `start`, which may be traced."""
+    if library(array, start) is np:
+        return array[start : start + size]
+    return jax.lax.dynamic_slice_in_dim(array, start, size)
 
 
 def dot(a: Any, b: Any) -> Any:

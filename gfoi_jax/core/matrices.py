@@ -1,4 +1,7 @@
-"""Matrix products for the step: in full precision, and fast when they are tiny."""
+"""Matrix products for the step: in full precision, and fast when they are tiny.
+
+`matmul` and `along` work in NumPy too.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -6,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 # On a CPU, XLA calls a library for a product of two matrices. Up to this many multiplications, the
 # call costs more than doing them, and it keeps a small loop from being compiled into one kernel.
@@ -18,6 +22,8 @@ def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
 
     Accelerators round float32 products by default, which would feed errors into the state.
     """
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+        return a @ b
     if a.ndim > 1 and a.shape[-2] * a.shape[-1] * b.shape[-1] <= _MAX_INLINE:
         return jax.lax.platform_dependent(a, b, cpu=_inline, default=_by_library)
     return _by_library(a, b)
@@ -29,6 +35,8 @@ def along(operation: Any, x: jax.Array, axis: int) -> jax.Array:
     Under `vmap`, XLA hands a reduction to a library that is slow along a short axis, and with it
     the arithmetic around it. So a short one is written out.
     """
+    if isinstance(x, np.ndarray):
+        return (np.add if operation is jnp.add else np.maximum).reduce(x, axis)
     if x.shape[axis] <= _MAX_UNROLLED:
         return functools.reduce(operation, jnp.unstack(x, axis=axis))
     return jnp.sum(x, axis) if operation is jnp.add else jnp.max(x, axis)

@@ -2,7 +2,9 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from gfoi_jax.core.arrays import library
 from gfoi_jax.core.reductions import together
 
 # A value is left out if its gap to the least is this many times the gaps' geometric mean.
@@ -11,14 +13,18 @@ OUTLIER_RATIO = 300.0
 
 
 def robust_std(gaps: jax.Array, masses: jax.Array | None = None) -> jax.Array:
-    """The standard deviation of gaps to a least value, without infinite ones and outliers."""
+    """The standard deviation of gaps to a least value, without infinite ones and outliers.
+
+    In NumPy, `gaps` may be a matrix, and each column then has a result.
+    """
+    xp = library(gaps, masses)
     ordinary = is_ordinary(gaps, masses)
-    gaps, shares = jnp.where(ordinary, gaps, 0), _shares(ordinary, masses, gaps.dtype)
+    gaps, shares = xp.where(ordinary, gaps, 0), _shares(ordinary, masses, gaps.dtype)
     mass, total, unit = together(sums=(shares, shares * gaps), maxima=[gaps])
     # Work in units of the largest: squares of gaps near 1e30 or 1e-30 do not fit in float32.
     errors = divide(gaps - divide(total, mass), unit)
     mass, squares = together(sums=(shares, shares * errors**2))
-    return unit * jnp.sqrt(divide(squares, mass))
+    return unit * xp.sqrt(divide(squares, mass))
 
 
 def is_ordinary(gaps: jax.Array, masses: jax.Array | None) -> jax.Array:
@@ -26,17 +32,20 @@ def is_ordinary(gaps: jax.Array, masses: jax.Array | None) -> jax.Array:
 
     A geometric mean barely feels such values, even many of them, and unlike a median needs no sort.
     """
-    counted = (gaps > 0) & (gaps < jnp.inf)
+    xp, counted = library(gaps, masses), (gaps > 0) & (gaps < jnp.inf)
     shares = _shares(counted, masses, gaps.dtype)
     # Not `together`, which would take the logarithms one at a time.
-    logs = jnp.sum(shares * jnp.log(jnp.where(counted, gaps, 1)))
-    return gaps / OUTLIER_RATIO <= jnp.exp(divide(logs, jnp.sum(shares)))
+    logs = (shares * xp.log(xp.where(counted, gaps, 1))).sum(0)
+    return gaps / OUTLIER_RATIO <= xp.exp(divide(logs, shares.sum(0)))
 
 
 def _shares(where: jax.Array, masses: jax.Array | None, dtype: jnp.dtype) -> jax.Array:
-    return jnp.where(where, 1 / len(where) if masses is None else masses, 0).astype(dtype)
+    xp = library(where, masses)
+    return xp.where(where, 1 / len(where) if masses is None else masses, 0).astype(dtype)
 
 
 def divide(numerator: jax.Array | float, denominator: jax.Array) -> jax.Array:
     """A quotient in which 0/0 is 0."""
-    return numerator / jnp.where(denominator > 0, denominator, 1)
+    if isinstance(denominator, np.generic):
+        return numerator / (denominator if denominator > 0 else denominator.dtype.type(1))
+    return numerator / library(denominator).where(denominator > 0, denominator, 1)

@@ -5,7 +5,6 @@ would run our checks on JAX's placeholders. And it fixes which fields are static
 is a leaf when it is a number and static when it is an optax schedule.
 """
 
-import copy
 import dataclasses
 import enum
 import functools
@@ -81,6 +80,8 @@ def count(tree: PyTree) -> int:
 
 def select(condition: jax.Array, new: PyTree, old: PyTree) -> PyTree:
     """`new` where the scalar `condition` holds and `old` otherwise, leaf by leaf."""
+    if isinstance(condition, np.bool_):
+        return new if condition else old
     return jax.tree.map(lambda a, b: a if a is b else jax.numpy.where(condition, a, b), new, old)
 
 
@@ -131,11 +132,21 @@ class Node:
 
     def _replace(self, **fields: Any) -> Self:
         """A copy with other values in some fields, unchecked."""
-        if unknown := fields.keys() - vars(self).keys():
-            raise TypeError(f"{type(self).__name__} has no field {min(unknown)!r} to replace.")
-        node = copy.copy(self)
-        node._set(**fields)
+        node = object.__new__(type(self))
+        own = vars(node)
+        own.update(vars(self), **fields)
+        if len(own) > len(vars(self)):
+            unknown = min(fields.keys() - vars(self).keys())
+            raise TypeError(f"{type(self).__name__} has no field {unknown!r} to replace.")
+        if self._children:
+            own["_children"] = tuple(name for name in self._children if name not in fields)
         return node
+
+
+def dynamic_values(node: Node) -> list[Any]:
+    """The fields that are not declared static. It is much quicker than flattening the node."""
+    fields = _fields(type(node))  # type: ignore[arg-type]
+    return [getattr(node, name) for name, _, is_static in fields if not is_static]
 
 
 @functools.lru_cache(maxsize=256)

@@ -9,7 +9,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+
+from gfoi_jax.core.arrays import library
 
 # One pass adds in order. Beyond this length, a tree of sums is both faster and more exact.
 _MAX_ONE_PASS = 512
@@ -20,7 +23,16 @@ def together(
     minima: Sequence[jax.Array] = (),
     maxima: Sequence[jax.Array] = (),
 ) -> Sequence[jax.Array]:
-    """The sums, minima and maxima of float vectors of one length, in that order."""
+    """The sums, minima and maxima of float vectors of one length, in that order.
+
+    NumPy's arrays may have more axes, and are reduced along the first.
+    """
+    if library(*sums, *minima, *maxima) is np:
+        return [
+            *map(np.add.reduce, sums),
+            *map(np.minimum.reduce, minima),
+            *map(np.maximum.reduce, maxima),
+        ]
     kinds: list[Any] = [(lax.add, 0.0, jnp.sum)] * len(sums)
     kinds += [(lax.min, jnp.inf, jnp.min)] * len(minima)
     kinds += [(lax.max, -jnp.inf, jnp.max)] * len(maxima)

@@ -36,11 +36,13 @@ class Adapted(Centre):
 
     @property
     def units(self) -> jax.Array:
-        return library(self).where(self.first_stds > 0, self.first_stds, 1)
+        return library(self.first_stds).where(self.first_stds > 0, self.first_stds, 1)
 
     @property
     def stds(self) -> jax.Array:
-        return self.units * library(self).sqrt(self.factor.variances(self.units))
+        units = self.units
+        variances = self.factor.variances(units)
+        return units * library(variances).sqrt(variances)
 
     @property
     def share(self) -> float:
@@ -48,7 +50,7 @@ class Adapted(Centre):
 
     def finest(self, sizes: jax.Array, is_zero: jax.Array) -> jax.Array:
         """The least width that is worth having, for coordinates of these sizes."""
-        xp, limits = library(self, sizes), jnp.finfo(self.centre.dtype)
+        xp, limits = library(self.first_stds, sizes), jnp.finfo(self.centre.dtype)
         # Leaves that are narrower than the vector are searched down to a part of their spacing.
         spacing = xp.maximum(4 * limits.eps, self.space.layout.resolution / 4).astype(sizes.dtype)
         scales = xp.where(is_zero, self.first_stds, xp.minimum(self.first_stds, sizes))
@@ -57,10 +59,10 @@ class Adapted(Centre):
     @property
     def floors(self) -> jax.Array:
         """The least standard deviations, with which integers still try their neighbours."""
-        layout, xp = self.space.layout, library(self)
+        layout = self.space.layout
         granularity = layout.granularity(self.space.lowered(self.centre))
         floors = min(_LEAST_STD, _LEAST_STDS / self.centre.shape[-1]) * granularity
-        return xp.where(layout.is_integer & (self.space.ranges > 0), floors, 0)
+        return library(floors).where(layout.is_integer & (self.space.ranges > 0), floors, 0)
 
 
 def first_share(size: int) -> float:

@@ -5,6 +5,8 @@ rank-μ update. The evolution paths, the negative weights, the control of the st
 learning rates come from Hansen's *The CMA Evolution Strategy: A Tutorial* (arXiv:1604.00772).
 What differs: the points are mirrored Sobol points, whose smaller noise allows fewer of them and
 faster learning, the mean has momentum, and the covariance is kept as a factor.
+
+Every method takes its namespace from its inputs, so the same source steps in NumPy and in JAX.
 """
 
 import math
@@ -15,13 +17,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from gfoi_jax.core import checks
+from gfoi_jax.core.arrays import clip, library
 from gfoi_jax.core.outliers import divide
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.core.reductions import together
 from gfoi_jax.families.adapted import NEAR_ZERO, Adapted, first_share
-from gfoi_jax.families.base import Width
+from gfoi_jax.families.base import Width, inherits
 from gfoi_jax.families.covariance import CovarianceUpdate, Diagonal, Factor, Full, RankMuSum
-from gfoi_jax.families.gaussian import VectorFamily
+from gfoi_jax.families.gaussian import VectorFamily, inverts_its_sample, shortened
 from gfoi_jax.families.limited import Limited
 from gfoi_jax.families.rates import Rates
 from gfoi_jax.families.tilt import Tilt
@@ -78,18 +81,27 @@ class AdaptiveGaussian(VectorFamily):
         checks.one_of("covariance", self.covariance, ("auto", "full", "limited", "diagonal"))
         self._set(sigma=jax.tree.map(lambda leaf: checks.positive("sigma", leaf), self.sigma))
 
+    @property
+    def runs_on_numpy(self) -> bool:
+        """A subclass's own methods may be written for JAX alone."""
+        return inherits(type(self), AdaptiveGaussian)
+
+    @property
+    def can_locate(self) -> bool:
+        return inverts_its_sample(self, AdaptiveGaussian)
+
     def init(self, start: Start) -> Adapted:
-        space = Space.of(start)
+        xp, space = library(start, self.sigma), Space.of(start)
         given = self.given_stds(space.layout.plain)
         share = first_share(len(given))
-        stds = jnp.where(
-            jnp.isnan(given), space.scale(share), jnp.minimum(given, share * space.ranges)
+        stds = xp.where(
+            xp.isnan(given), space.scale(share), xp.minimum(given, share * space.ranges)
         )
         space = space.folded(margins=MARGIN * stds)
         centre = space.vector(start.x0)
-        zeros, zero = jnp.zeros_like(centre), jnp.zeros((), centre.dtype)
+        zeros, zero = xp.zeros_like(centre), xp.zeros((), centre.dtype)
         factor = self._factor_type(len(centre)).of(stds)
-        return Adapted(centre, space, factor, stds, zeros, zeros, zero, jnp.zeros((), jnp.int32))
+        return Adapted(centre, space, factor, stds, zeros, zeros, zero, xp.zeros((), np.int32))
 
     def given_stds(self, layout: Layout) -> jax.Array:
         """`sigma` as a vector, with NaN where it says nothing."""
@@ -99,38 +111,52 @@ class AdaptiveGaussian(VectorFamily):
         return 2 * math.ceil(2.2 + 0.54 * math.log(params.centre.shape[-1]))
 
     def dispersion(self, params: Adapted, count: jax.Array) -> jax.Array:
-        return jnp.sum(params.stds**2 / len(params.centre))
+        return (params.stds**2 / len(params.centre)).sum()
 
     def sample(self, params: Adapted, gamma: jax.Array, points: Points) -> PyTree:
         steps = points._replace(base_normal=params.factor.apply(points.base_normal))
         return params.space.point(steps.around(params.centre, 1.0))
 
+    def locate(self, params: Adapted, gamma: jax.Array, x: PyTree) -> jax.Array | None:
+        if not self.can_locate:
+            return None
+        return shortened(params.factor.solve(params.steps_to(x), params.units))
+
     def weigh(self, params: Adapted, tilt: Tilt) -> jax.Array:
         """Weights that sum to 1 for the better candidates, and negative ones for the worse."""
-        weights = tilt.unpaired(tilt.weigh(self.default_scaling).weights)
-        if tilt.scaling in (None, "rank"):
-            worse = jnp.maximum(-tilt.utilities, 0)
-            weights -= self._rates(params, tilt).negative * divide(worse, worse.sum())
-        return jnp.where(tilt.is_informative, weights, 0).astype(params.centre.dtype)
+
+        def signed() -> jax.Array:
+            xp = library(tilt.values)
+            weights = tilt.unpaired(tilt.weigh(self.default_scaling).weights)
+            if tilt.scaling in (None, "rank"):
+                worse = xp.maximum(-tilt.utilities, 0)
+                weights = weights - self._rates(params, tilt).negative * divide(worse, worse.sum())
+            return xp.where(tilt.is_informative, weights, 0).astype(params.centre.dtype)
+
+        # `project` needs the weights too. Each part of a `Product` may have its own.
+        name = type(self), type(params.factor), len(params.centre), params.centre.dtype
+        return tilt.once(name, signed)
 
     def statistics(self, params: Adapted, points: Points, x: PyTree, weights: jax.Array) -> Sums:
         normal, size = points.base_normal, len(params.centre)
-        better, worse = jnp.maximum(weights, 0), jnp.minimum(weights, 0)
-        squares = jnp.sum(normal**2, axis=1)
+        xp = library(normal, weights)
+        better, worse = xp.maximum(weights, 0), xp.minimum(weights, 0)
+        squares = (normal**2).sum(axis=1)
         # A bad candidate pushes by its direction alone, or a long one could flip the factor.
-        signed = points.pooled(better) + points.pooled(worse) * size / jnp.maximum(squares, 1e-20)
-        ones = jnp.ones_like(weights)
+        signed = points.pooled(better) + points.pooled(worse) * size / xp.maximum(squares, 1e-20)
+        ones = xp.ones_like(weights)
         return Sums(
             points.weighted_sum(better),
             points.weighted_sum(ones),
-            jnp.sum(points.pooled(ones) * squares),
+            (points.pooled(ones) * squares).sum(),
             params.factor.rank_mu_sum(signed, normal),
         )
 
     def project(self, params: Adapted, gamma: jax.Array, statistics: Sums, tilt: Tilt) -> Adapted:
         factor, rates, size = params.factor, self._rates(params, tilt), len(params.centre)
         weights, informed = self.weigh(params, tilt), tilt.is_informative
-        better = jnp.maximum(weights, 0)
+        xp, dtype, units = library(weights, params.centre), params.centre.dtype, params.units
+        better = xp.maximum(weights, 0)
 
         # A later round is careful: pairs that cancel on a sharp ridge must not narrow it. Once
         # they outnumber the dimensions, that care would only slow it down.
@@ -141,7 +167,7 @@ class AdaptiveGaussian(VectorFamily):
         step_path = _extend(params.step_path, signal, step_rate)
         path_variance = 1 - (1 - step_rate) ** 2 * (1 - params.path_variance)
         length = (
-            jnp.sqrt(jnp.sum(step_path**2) / jnp.maximum(path_variance, 1e-9)) / rates.normal_length
+            xp.sqrt((step_path**2).sum() / xp.maximum(path_variance, 1e-9)) / rates.normal_length
         )
         # While the step size is still catching up, long moves say nothing about the shape.
         is_settled = length <= 1.4 + 2 / (size + 1)
@@ -149,12 +175,12 @@ class AdaptiveGaussian(VectorFamily):
 
         # Uneven weights carry less than the rates assume, so they teach the covariance less.
         total, squares = together(sums=(weights, better**2))
-        evenness = 1 / jnp.maximum(1, rates.effective_size * squares)
+        evenness = 1 / xp.maximum(1, rates.effective_size * squares)
         update = CovarianceUpdate(
             rank_mu_sum=statistics.rank_mu_sum,
             total=total,
             path=shape_path,
-            path_variance=jnp.where(is_settled, 1, (1 - shape_rate) ** 2),
+            path_variance=xp.where(is_settled, 1, (1 - shape_rate) ** 2),
             rank_mu=evenness * rates.rank_mu,
             rank_one=informed * rates.rank_one,
             axis_mu=evenness * rates.axis_mu,
@@ -162,35 +188,37 @@ class AdaptiveGaussian(VectorFamily):
         )
         learnt = factor.learnt(update)
 
-        num_blind = jnp.where(tilt.least < jnp.inf, 0, params.num_blind + 1)
-        fall = jnp.where(tilt.is_on_kink, rates.kink_fall, jnp.inf)
-        growth = jnp.where(
+        num_blind = xp.where(tilt.least < jnp.inf, 0, params.num_blind + 1)
+        fall = xp.where(tilt.is_on_kink, rates.kink_fall, jnp.inf)
+        growth = xp.where(
             informed,
-            jnp.clip(rates.step_size * (length - 1), -fall, rates.max_growth),
-            jnp.where(num_blind > 0, _step_size_oscillation(num_blind), 0.2 + rates.step_size),
+            clip(rates.step_size * (length - 1), -fall, rates.max_growth),
+            xp.where(num_blind > 0, _step_size_oscillation(num_blind), 0.2 + rates.step_size),
         )
         # In their units, the squares of the widths must fit in a float.
         limits = jnp.finfo(factor.array.dtype)
         least, most = 16 * math.sqrt(limits.tiny), math.sqrt(limits.max) / 128
-        widths = jnp.maximum(jnp.sqrt(factor.variances(params.units)), least / 4)
-        stretch = jnp.clip(jnp.exp(growth), least / widths.max(), most / widths.max())
+        widths = xp.maximum(xp.sqrt(factor.variances(units)), least / 4)
+        stretch = clip(xp.exp(growth), least / widths.max(), most / widths.max())
         # Any wider than its range, a coordinate would just be folded over and over. In many
         # dimensions the folds hide the slope well before that, and the search would be lost.
         share = min(1 / 2, _MAX_EDGES / math.sqrt(size))
-        ceiling = jnp.minimum(share * params.space.ranges, limits.max / 256)
-        stretch = jnp.minimum(stretch, ceiling / params.units / widths)
+        ceiling = xp.minimum(share * params.space.ranges, limits.max / 256)
+        stretch = xp.minimum(stretch, ceiling / units / widths)
         learnt = learnt.stretched(stretch)
         if self.num_neighbours(params):
             stds, floors = params._replace(factor=learnt).stds, params.floors
-            learnt = learnt.stretched(jnp.where(stds < floors, divide(floors, stds), 1))
+            learnt = learnt.stretched(xp.where(stds < floors, divide(floors, stds), 1))
         move = statistics.move + informed * rates.momentum * noise * shape_path
+        centre = clip(params.centre + factor.apply(move), -limits.max, limits.max)
+        first_stds = params.first_stds * xp.where(informed & (widths > 2**20), 2, 1)
         return params._replace(
-            centre=jnp.clip(params.centre + factor.apply(move), -limits.max, limits.max),
+            centre=centre.astype(dtype),
             factor=learnt,
-            first_stds=params.first_stds * jnp.where(informed & (widths > 2**20), 2, 1),
-            step_path=step_path,
-            shape_path=shape_path,
-            path_variance=path_variance,
+            first_stds=first_stds.astype(dtype),
+            step_path=step_path.astype(dtype),
+            shape_path=shape_path.astype(dtype),
+            path_variance=path_variance.astype(dtype),
             num_blind=num_blind,
         )
 
@@ -205,14 +233,13 @@ class AdaptiveGaussian(VectorFamily):
         return params._replace(centre=centre, factor=factor)
 
     def width(self, params: Adapted) -> Width:
-        stds, sizes, layout = params.stds, jnp.abs(params.centre), params.space.layout
+        stds, sizes, layout = params.stds, abs(params.centre), params.space.layout
         finest = params.finest(sizes, sizes <= NEAR_ZERO * stds)
-        is_fine = layout.is_integer | (
-            stds <= jnp.maximum(finest, layout.granularity(params.centre))
-        )
+        finest = library(finest).maximum(finest, layout.granularity(params.centre))
         return Width(
-            is_collapsed=jnp.all(is_fine) & (not layout.is_integer.all()),
-            is_exploded=jnp.any(stds > jnp.finfo(stds.dtype).max / 1024),
+            is_collapsed=(layout.is_integer | (stds <= finest)).all()
+            & (not layout.is_integer.all()),
+            is_exploded=(stds > jnp.finfo(stds.dtype).max / 1024).any(),
         )
 
     def num_neighbours(self, params: Adapted) -> int:
@@ -221,7 +248,7 @@ class AdaptiveGaussian(VectorFamily):
     def stays(self, params: Adapted, x: PyTree) -> jax.Array:
         layout = params.space.layout
         is_same = layout.plain.ravel(x) == layout.plain.ravel(params.mean)
-        return jnp.all(is_same | ~layout.is_integer, axis=-1)
+        return (is_same | ~layout.is_integer).all(axis=-1)
 
     def _rates(self, params: Adapted, tilt: Tilt) -> Rates:
         size = len(params.centre)
@@ -249,20 +276,20 @@ def _standardised_move(
     independent, so this takes the variance over permutations of the weights, which suits all.
     If `in_pairs`, it takes only the swaps within mirrored pairs. Its root is returned too.
     """
-    count, size = tilt.size, len(sums.move)
-    scatter = (sums.squares - jnp.sum(sums.total**2) / count) / ((count - 1) * size)
-    offsets = jnp.where(tilt.is_used, weights - jnp.ones((), weights.dtype) / count, 0)
-    variance = jnp.sum(offsets**2) * scatter
+    xp, count, size = library(weights), tilt.size, len(sums.move)
+    scatter = (sums.squares - (sums.total**2).sum() / count) / ((count - 1) * size)
+    offsets = xp.where(tilt.is_used, weights - xp.ones((), weights.dtype) / count, 0)
+    variance = (offsets**2).sum() * scatter
     if in_pairs is not False:
-        swaps = jnp.sum((weights[::2] - weights[1::2]) ** 2) * sums.squares / (count * size)
-        variance = jnp.where(in_pairs, swaps, variance)
-    noise = jnp.sqrt(jnp.maximum(variance, 1e-12))
+        swaps = ((weights[::2] - weights[1::2]) ** 2).sum() * sums.squares / (count * size)
+        variance = xp.where(in_pairs, swaps, variance)
+    noise = xp.sqrt(xp.maximum(variance, 1e-12))
     return (sums.move - sums.total / count) / noise, noise
 
 
 def _extend(path: jax.Array, signal: jax.Array, rate: jax.Array) -> jax.Array:
     """A running sum that stays N(0, I) while the signals are independent N(0, I)."""
-    return (1 - rate) * path + jnp.sqrt(rate * (2 - rate)) * signal
+    return (1 - rate) * path + library(rate).sqrt(rate * (2 - rate)) * signal
 
 
 def _step_size_oscillation(num_blind: jax.Array) -> jax.Array:
@@ -270,5 +297,6 @@ def _step_size_oscillation(num_blind: jax.Array) -> jax.Array:
 
     With no valid value in sight, the valid region may be far away, or tiny and at the mean.
     """
-    turn = jnp.maximum(num_blind - 3, 0) % 100
-    return 0.2 * jnp.where(turn % 2 == 1, turn, -turn)
+    xp = library(num_blind)
+    turn = xp.maximum(num_blind - 3, 0) % 100
+    return 0.2 * xp.where(turn % 2 == 1, turn, -turn)

@@ -1,12 +1,15 @@
 """The `Family` protocol: all that the step knows about a search distribution."""
 
 import abc
+import functools
+import inspect
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gfoi_jax.core.arrays import library
 from gfoi_jax.core.pytree import Node, PyTree
 from gfoi_jax.families.tilt import Scaling, Tilt
 from gfoi_jax.sampling import Points
@@ -55,6 +58,18 @@ class Family(Node, abc.ABC):
         """Whether it gains more from nearly orthogonal points than from exactly normal ones."""
         return False
 
+    @property
+    def runs_on_numpy(self) -> bool:
+        """Whether its methods give NumPy arrays for NumPy arrays, with no use of JAX's."""
+        return False
+
+    @property
+    def can_locate(self) -> bool:
+        """Whether `locate` gives rows."""
+        return inherits(type(self), Family, "statistics") or not inherits(
+            type(self), Family, "locate"
+        )
+
     def prepare(self, x0: PyTree) -> PyTree:
         """Check the user's start and return what `init` takes. It may see tracers."""
         return as_start(x0)
@@ -101,6 +116,17 @@ class Family(Node, abc.ABC):
     @abc.abstractmethod
     def sample(self, params: Any, gamma: jax.Array, points: Points) -> PyTree:
         """One candidate from each row of `points`, stacked."""
+
+    def locate(self, params: Any, gamma: jax.Array, x: PyTree) -> jax.Array | None:
+        """The standard normal rows that would have drawn a stack of points, or None if unknown.
+
+        With these rows, a step can learn from points that the distribution did not draw. If
+        `statistics` reads only `x`, any rows will do.
+        """
+        if not self.can_locate:
+            return None
+        variates, count = self.variates(params), len(jax.tree.leaves(x)[0])
+        return library(params, x).zeros((count, *variates.shape), variates.dtype)
 
     def weigh(self, params: Any, tilt: Tilt) -> PyTree:
         """The weights that `statistics` gets: arrays with one entry for each candidate."""
@@ -155,4 +181,16 @@ class Family(Node, abc.ABC):
 
     def stays(self, params: Any, x: PyTree) -> jax.Array:
         """For each of a stack of candidates, whether it has made none of those moves."""
-        return jnp.ones(len(jax.tree.leaves(x)[0]), bool)
+        return library(x).ones(len(jax.tree.leaves(x)[0]), bool)
+
+
+@functools.lru_cache(maxsize=256)
+def inherits(cls: type, base: type, *names: str) -> bool:
+    """Whether a class has these methods of `base` unchanged, or with no names, all its methods."""
+    members = {name: inspect.getattr_static(base, name) for name in names or dir(base)}
+    return all(
+        inspect.getattr_static(cls, name) is member
+        for name, member in members.items()
+        if not name.startswith("__")
+        and (inspect.isfunction(member) or isinstance(member, property))
+    )

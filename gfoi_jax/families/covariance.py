@@ -15,6 +15,7 @@ import numpy as np
 
 from gfoi_jax.core.arrays import library, where_needed
 from gfoi_jax.core.matrices import along, matmul
+from gfoi_jax.core.outliers import divide
 from gfoi_jax.core.pytree import Node
 from gfoi_jax.families.rates import MAX_SMALL
 
@@ -55,7 +56,7 @@ class CovarianceUpdate(NamedTuple):
     @property
     def axis_logs(self) -> jax.Array:
         """The log of each axis's stretch."""
-        drift = jnp.minimum(self.path**2, _MAX_PATH_SQUARE) - self.path_variance
+        drift = library(self.path).minimum(self.path**2, _MAX_PATH_SQUARE) - self.path_variance
         return (self.axis_mu * (self.rank_mu_sum.axes - self.total) + self.axis_one * drift) / 2
 
 
@@ -72,6 +73,10 @@ class Factor(Node, abc.ABC):
     @abc.abstractmethod
     def apply(self, normal: jax.Array) -> jax.Array:
         """z·A, for each row z."""
+
+    @abc.abstractmethod
+    def solve(self, steps: jax.Array, units: jax.Array) -> jax.Array:
+        """Undo `apply`. The steps are 0 in a fixed coordinate, and `units` is as in `variances`."""
 
     @abc.abstractmethod
     def rank_mu_sum(self, weights: jax.Array, normal: jax.Array) -> RankMuSum:
@@ -109,10 +114,17 @@ class Full(Factor):
 
     @classmethod
     def of(cls, stds: jax.Array) -> Self:
-        return cls(jnp.diag(stds))
+        return cls(library(stds).diag(stds))
 
     def apply(self, normal: jax.Array) -> jax.Array:
-        return normal @ self.array if library(self, normal) is np else matmul(normal, self.array)
+        return matmul(normal, self.array)
+
+    def solve(self, steps: jax.Array, units: jax.Array) -> jax.Array:
+        """A fixed coordinate makes A singular, so this gives the shortest z."""
+        xp, stds = library(self.array, steps), units * self.variances(units) ** 0.5
+        cutoff = len(stds) * jnp.finfo(stds.dtype).eps
+        inverse = xp.linalg.pinv(xp.nan_to_num(divide(self.array, stds)), rtol=cutoff)
+        return matmul(divide(steps, stds), inverse)
 
     def rank_mu_sum(self, weights: jax.Array, normal: jax.Array) -> RankMuSum:
         axes = matmul(weights, normal**2) if len(self.array) > MAX_SMALL else None
@@ -122,14 +134,13 @@ class Full(Factor):
         """The diagonal of Δ may be learnt faster than the rest. Being in units of A, its noise
         does little harm to a valley along no axis."""
         path, rank_one = update.path[None], update.rank_one
-        gained = update.rank_mu * update.rank_mu_sum.shape + matmul(
-            rank_one * path.T, self.apply(path)
-        )
+        outer = matmul(rank_one * path.T, self.apply(path))
+        gained = update.rank_mu * update.rank_mu_sum.shape + outer
         lost = rank_one * update.path_variance + update.rank_mu * update.total
         array = (1 - lost / 2) * self.array + gained / 2
         if update.rank_mu_sum.axes is not None:
-            array *= jnp.exp(update.axis_logs)[:, None]
-        return self._replace(array=array)
+            array *= library(array).exp(update.axis_logs)[:, None]
+        return self._replace(array=array.astype(self.array.dtype))
 
     def reset(self, stds: jax.Array, kept: float) -> Self:
         shape = _in_units(self.array, stds)
@@ -164,13 +175,16 @@ class Diagonal(Factor):
     def apply(self, normal: jax.Array) -> jax.Array:
         return normal * self.array
 
+    def solve(self, steps: jax.Array, units: jax.Array) -> jax.Array:
+        return steps / library(self.array).where(self.array == 0, 1, self.array)
+
     def rank_mu_sum(self, weights: jax.Array, normal: jax.Array) -> RankMuSum:
         return RankMuSum(matmul(weights, normal**2))
 
     def learnt(self, update: CovarianceUpdate) -> Self:
         # Only the faster rates of many dimensions could take a first-order update past 0.
         logs = update.axis_logs
-        return self.stretched(jnp.exp(logs) if len(logs) > MAX_SMALL else 1 + logs)
+        return self.stretched(library(logs).exp(logs) if len(logs) > MAX_SMALL else 1 + logs)
 
     def reset(self, stds: jax.Array, kept: float) -> Self:
         blend = kept * _in_units(self.array, stds) ** 2 + (1 - kept)

@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from gfoi_jax.core import checks
 from gfoi_jax.core.arrays import library
 from gfoi_jax.core.pytree import PyTree
-from gfoi_jax.families.base import Family, Mean
+from gfoi_jax.families.base import Family, Mean, inherits
 from gfoi_jax.families.tilt import Scaling, Tilt
 from gfoi_jax.sampling import Points
 from gfoi_jax.space.layout import Layout
@@ -39,6 +39,10 @@ class Discrete(Family):
     @property
     def default_scaling(self) -> Scaling:
         return "always" if self._margin is None else "rank"
+
+    @property
+    def can_locate(self) -> bool:
+        return inherits(type(self), Discrete, "statistics") or super().can_locate
 
     def beside_reals(self, num_variables: int) -> Self:
         """The family as it steps in a `Product` that adapts, and has this many discrete variables.
@@ -67,7 +71,7 @@ class Discrete(Family):
 
     def stays(self, params: Mean, x: PyTree) -> jax.Array:
         layout = self._layout(params.mean)
-        return jnp.all(layout.ravel(x) == layout.ravel(self.mode(params)), axis=-1)
+        return (layout.ravel(x) == layout.ravel(self.mode(params))).all(axis=-1)
 
     def prepare(self, x0: PyTree) -> PyTree:
         start = as_start(x0)
@@ -150,7 +154,8 @@ class Bernoulli(Discrete):
         return jax.tree.map(lambda p: (p > 0.5).astype(jnp.int32), params.mean)
 
     def outcomes(self, params: Mean) -> list[jax.Array | None]:
-        return [jnp.stack([p, 1 - p]) for p in Layout.of(params.mean).ravel(params.mean)]
+        each = Layout.of(params.mean).ravel(params.mean)
+        return [library(p).stack([p, 1 - p]) for p in each]
 
     def _variables(self, p: Any) -> Any:
         return p

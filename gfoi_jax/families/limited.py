@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gfoi_jax.core.arrays import library
+from gfoi_jax.core.arrays import clip, library
 from gfoi_jax.core.matrices import matmul
 from gfoi_jax.core.outliers import divide
 from gfoi_jax.families.covariance import CovarianceUpdate, Diagonal, RankMuSum
@@ -30,26 +30,39 @@ class Limited(Diagonal):
 
     @classmethod
     def of(cls, stds: jax.Array) -> Self:
-        return cls(stds, jnp.zeros((min(NUM_DIRECTIONS, len(stds)), len(stds)), stds.dtype))
+        shape = min(NUM_DIRECTIONS, len(stds)), len(stds)
+        return cls(stds, library(stds).zeros(shape, stds.dtype))
 
     def apply(self, normal: jax.Array) -> jax.Array:
         return self._stretched(normal) * self.array
+
+    def solve(self, steps: jax.Array, units: jax.Array) -> jax.Array:
+        """By Woodbury's identity, since `widened` leaves rows that are not orthogonal."""
+        xp, rows = library(self.directions, steps), self.directions
+        stretched = super().solve(steps, units)
+        inner = xp.diag(self._divisors) + matmul(rows, rows.T)
+        along = matmul(matmul(stretched, rows.T), xp.linalg.pinv(inner, hermitian=True))
+        return stretched - matmul(along, rows)
 
     def rank_mu_sum(self, weights: jax.Array, normal: jax.Array) -> RankMuSum:
         along = matmul(weights, matmul(normal, self.directions.T) ** 2)
         return super().rank_mu_sum(weights, normal)._replace(shape=divide(along, self._squares))
 
     def learnt(self, update: CovarianceUpdate) -> Self:
+        xp = library(self.directions, update.path)
         logs, squares, rate = update.axis_logs, self._squares, _PATH_FACTOR * update.rank_one
         growth = _LENGTH_SHARE * update.axis_mu * (update.rank_mu_sum.shape - update.total) - rate
         # Beside a longer one, the other directions would be lost to rounding.
-        wanted = jnp.clip((1 + squares) * jnp.exp(growth) - 1, 0, 1 / jnp.finfo(logs.dtype).eps)
-        kept = self.directions * jnp.sqrt(divide(wanted, squares))[:, None]
-        rows = jnp.concatenate([kept, jnp.sqrt(rate) * self._stretched(update.path)[None]])
+        wanted = clip((1 + squares) * xp.exp(growth) - 1, 0, 1 / jnp.finfo(squares.dtype).eps)
+        kept = self.directions * xp.sqrt(divide(wanted, squares))[:, None]
+        rows = xp.concatenate([kept, xp.sqrt(rate) * self._stretched(update.path)[None]])
         # A valley stays where it is while the axes change their scales.
-        rows *= jnp.exp(logs.mean() - logs)
-        turn = jnp.linalg.eigh(matmul(rows, rows.T), symmetrize_input=False).eigenvectors
-        return super().learnt(update)._replace(directions=matmul(turn[:, 1:].T, rows))
+        rows *= xp.exp(logs.mean() - logs)
+        # Both libraries then read the lower triangle alone.
+        options = {} if xp is np else {"symmetrize_input": False}
+        turn = xp.linalg.eigh(matmul(rows, rows.T), **options).eigenvectors
+        directions = matmul(turn[:, 1:].T, rows).astype(self.directions.dtype)
+        return super().learnt(update)._replace(directions=directions)
 
     def reset(self, stds: jax.Array, kept: float) -> Self:
         new = super().reset(stds, kept)._replace(directions=kept**0.5 * self.directions)
@@ -69,8 +82,11 @@ class Limited(Diagonal):
         return (self.directions**2).sum(axis=-1)
 
     def _stretched(self, normal: Any) -> Any:
-        """z·√(I + VᵀV). It works in NumPy too."""
-        xp = library(self, normal)
-        times = np.matmul if xp is np else matmul
-        along = times(normal, self.directions.T) / (1 + xp.sqrt(1 + self._squares))
-        return normal + times(along, self.directions)
+        """z·√(I + VᵀV)."""
+        along = matmul(normal, self.directions.T) / self._divisors
+        return normal + matmul(along, self.directions)
+
+    @property
+    def _divisors(self) -> Any:
+        """The vector c for which √(I + VᵀV) is I + Vᵀ·diag(1/c)·V."""
+        return 1 + library(self.directions).sqrt(1 + self._squares)

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import itertools
+import operator
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gfoi_jax.core.arrays import library
 from gfoi_jax.core.pytree import Node, PyTree, static
 from gfoi_jax.families.base import Family, Width
 from gfoi_jax.families.discrete import Discrete
@@ -57,6 +59,10 @@ class Product(Family):
     @property
     def adapts(self) -> bool:
         return any(family.adapts for family in self.families)
+
+    @property
+    def can_locate(self) -> bool:
+        return all(family.can_locate for family in self.families)
 
     def prepare(self, x0: PyTree) -> list[PyTree]:
         return self.prepare_within(x0, (Limits(None, None),))
@@ -110,6 +116,13 @@ class Product(Family):
         each = self._each(params, gamma, self._columns(params, points))
         return self._structure.unflatten(family.sample(*inputs) for family, *inputs in each)
 
+    def locate(self, params: Parts, gamma: PyTree, x: PyTree) -> jax.Array | None:
+        each = self._each(params, gamma, self._structure.flatten_up_to(x))
+        columns = [family.locate(*inputs) for family, *inputs in each]
+        if any(own is None for own in columns):
+            return None
+        return library(columns).concatenate(columns, axis=1)
+
     def weigh(self, params: Parts, tilt: Tilt) -> PyTree:
         return [family.weigh(own, tilt) for family, own in self._each(params)]
 
@@ -141,14 +154,15 @@ class Product(Family):
         """Bits and choices never narrow, so they have no say."""
         widths = [f.width(own) for f, own in self._leaves(params) if not isinstance(f, Discrete)]
         collapsed, exploded = zip(*widths or [Width()], strict=True)
-        return Width(jnp.array(collapsed).all(), jnp.array(exploded).any())
+        xp = library(*collapsed, *exploded)
+        return Width(xp.array(collapsed).all(), xp.array(exploded).any())
 
     def num_neighbours(self, params: Parts) -> int:
         return sum(family.num_neighbours(own) for family, own in self._leaves(params))
 
     def stays(self, params: Parts, x: PyTree) -> jax.Array:
         each = self._each(params, self._structure.flatten_up_to(x))
-        return functools.reduce(jnp.logical_and, (f.stays(own, x) for f, own, x in each))
+        return functools.reduce(operator.and_, (f.stays(own, x) for f, own, x in each))
 
     @property
     def families(self) -> list[Family]:

@@ -36,6 +36,11 @@ class Iterate(Centre):
 class ProximalGaussian(Gaussian):
     """A Gaussian whose `project` takes one iteration of the solver."""
 
+    @property
+    def can_locate(self) -> bool:
+        """All the batches of a step must have the same normal rows."""
+        return False
+
     def init(self, start: Start) -> Iterate:
         params = super().init(start)
         zeros, one = jnp.zeros_like(params.centre), jnp.ones((), params.centre.dtype)

@@ -1,5 +1,6 @@
 """The adaptive family's learning rates, which follow from d and N alone."""
 
+import functools
 import math
 from typing import NamedTuple, Self
 
@@ -43,6 +44,7 @@ class Rates(NamedTuple):
     momentum: float  # Not in CMA-ES: the mean also moves by this much of the shape path.
 
     @classmethod
+    @functools.lru_cache(maxsize=256)
     def of(cls, size: int, num_samples: int, is_full: bool) -> Self:
         utilities = np.log((num_samples + 1) / 2 / np.arange(1, num_samples + 1))
         better, worse = (

@@ -12,13 +12,14 @@ NaN and +inf mean "not here", and get no weight.
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
 from gfoi_jax.core import checks
+from gfoi_jax.core.arrays import clip, library
 from gfoi_jax.core.matrices import matmul
 from gfoi_jax.core.outliers import divide, is_ordinary, robust_std
 from gfoi_jax.core.reductions import together
@@ -26,7 +27,7 @@ from gfoi_jax.sampling import PaddedSizes
 
 Scaling: TypeAlias = Literal["always", "never", "rank"] | int
 
-# Up to this many values, comparing all pairs gives their ranks faster than sorting does.
+# Up to this many values, comparing all pairs gives XLA their ranks faster than sorting does.
 _MAX_PAIRWISE_RANKS = 512
 
 
@@ -76,31 +77,39 @@ class Tilt:
         padded: PaddedSizes | None = None,
         is_on_kink: jax.Array | bool = False,
     ) -> None:
+        xp = self._xp = library(values)
         self.valid = values < jnp.inf
-        self.values = jnp.where(self.valid, values, jnp.inf)
+        self.values = xp.where(self.valid, values, jnp.inf)
         self.num_invalid, self.least, greatest = together(
             sums=[(~self.valid).astype(values.dtype)],
             minima=[self.values],
-            maxima=[jnp.where(self.valid, values, -jnp.inf)],
+            maxima=[xp.where(self.valid, values, -jnp.inf)],
         )
         # N, and which entries are candidates.
         self.size: jax.Array | int = padded.size if padded else len(values)
         self.is_used: jax.Array | bool = padded.is_used if padded else True
         self.num_invalid -= len(values) - self.size
         # The greatest valid value, or +inf if there is none.
-        self.greatest = jnp.maximum(greatest, self.least)
+        self.greatest = xp.maximum(greatest, self.least)
         # Whether some candidate is better than another.
-        self.is_informative = jnp.where(self.num_invalid > 0, jnp.inf, greatest) > self.least
+        self.is_informative = xp.where(self.num_invalid > 0, jnp.inf, greatest) > self.least
         # Whether every candidate has a mirror.
         self.is_paired = mirrored and len(values) % 2 == 0
         self.scaling, self.phase, self.is_on_kink = scaling, phase, is_on_kink
         self._count, self._last_scale, self._padded = count, last_scale, padded
         self._masses = None if masses is None else masses.astype(values.dtype)
+        self._results: dict[Hashable, Any] = {}
 
     def weigh(self, default: Scaling) -> Weights:
         """The weights under the user's scaling, or under `default` if there is none."""
         scaling = default if self.scaling is None else self.scaling
         return self._by_rank if scaling == "rank" else self._exponential
+
+    def once(self, name: Hashable, compute: Callable[[], Any]) -> Any:
+        """`compute()`, which is called only once for each name. NumPy would repeat the work."""
+        if name not in self._results:
+            self._results[name] = compute()
+        return self._results[name]
 
     def at_size(self, function: Callable[[int], Any], dtype: jnp.dtype) -> Any:
         """`function(N)`, for a function that works on the host and gives a pytree of numbers."""
@@ -114,17 +123,18 @@ class Tilt:
         """
         if self._masses is not None:
             return weights
-        is_symmetric = jnp.all(self.values[:-1:2] == self.values[1::2]) & self.is_informative
-        kept = jnp.where(is_symmetric & (jnp.arange(len(weights)) % 2 == 1), 0, weights)
-        return divide(kept, jnp.sum(kept))
+        xp = self._xp
+        is_symmetric = (self.values[:-1:2] == self.values[1::2]).all() & self.is_informative
+        kept = xp.where(is_symmetric & (xp.arange(len(weights)) % 2 == 1), 0, weights)
+        return divide(kept, kept.sum())
 
     def smoothed_value(self, masses: jax.Array | float) -> jax.Array:
         """−log of the mean of exp(−λ·l) under `masses`, which estimates (λ·l)_γ."""
-        scale = self.weigh("always").scale
-        mean = jnp.sum(masses * jnp.exp(-scale * self._gaps))
+        xp, scale = self._xp, self.weigh("always").scale
+        mean = xp.sum(masses * xp.exp(-scale * self._gaps))
         # Near 1, the mean has lost the digits of gaps that are far under 1.
-        near_one = jnp.log1p(jnp.sum(masses * jnp.expm1(-scale * self._gaps)))
-        return scale * self.least - jnp.where(mean > 0.5, near_one, jnp.log(mean))
+        near_one = xp.log1p(xp.sum(masses * xp.expm1(-scale * self._gaps)))
+        return scale * self.least - xp.where(mean > 0.5, near_one, xp.log(mean))
 
     @property
     def masses(self) -> jax.Array | float:
@@ -134,41 +144,44 @@ class Tilt:
     @functools.cached_property
     def deviations(self) -> jax.Array:
         """λ·l less its mean. Invalid values count as the worst, and with scaling so do outliers."""
+        xp = self._xp
         is_kept = self._gaps < jnp.inf if self.scaling == "never" else is_ordinary(self._gaps, None)
-        worst = jnp.max(jnp.where(is_kept, self._gaps, 0))
+        worst = xp.max(xp.where(is_kept, self._gaps, 0))
         # If the others all tie, any gap will do to tell them from the rest.
-        gaps = self.weigh("always").scale * jnp.minimum(self._gaps, jnp.where(worst > 0, worst, 1))
-        return gaps - jnp.sum(self.masses * gaps)
+        gaps = self.weigh("always").scale * xp.minimum(self._gaps, xp.where(worst > 0, worst, 1))
+        return gaps - xp.sum(self.masses * gaps)
 
     @functools.cached_property
     def utilities(self) -> jax.Array:
         """log((N + 1)/2) − log(rank): above 0 in the better half. Ties share their mean rank."""
-        values, size = self.values, self.size
+        xp, values, size = self._xp, self.values, self.size
         if self._padded:
             twice_rank = _twice_below_in_blocks(values, self._padded) + 1
-        elif len(values) <= _MAX_PAIRWISE_RANKS:
-            twice_rank = matmul(jnp.ones_like(values), _pairwise(values, values)) + 1
+        elif xp is jnp and len(values) <= _MAX_PAIRWISE_RANKS:
+            twice_rank = matmul(xp.ones_like(values), _pairwise(values, values)) + 1
         else:
-            search = functools.partial(jnp.searchsorted, jnp.sort(values), values)
+            search = functools.partial(xp.sort(values).searchsorted, values)
             twice_rank = search(side="left") + search(side="right") + 1
         # A difference, so that the middle rank gives exactly 0 however the division rounds.
-        utilities = jnp.log1p((size + 1 - twice_rank) / twice_rank).astype(values.dtype)
-        return jnp.where(self.is_used, utilities, 0)
+        utilities = xp.log1p((size + 1 - twice_rank) / twice_rank).astype(values.dtype)
+        return xp.where(self.is_used, utilities, 0) if self._padded else utilities
 
     @functools.cached_property
     def _by_rank(self) -> Weights:
-        weights = jnp.where(self.least == self.greatest, 1, jnp.maximum(self.utilities, 0))
-        return Weights.of(weights * self.valid, jnp.ones_like(self.least))
+        xp = self._xp
+        weights = xp.where(self.least == self.greatest, 1, xp.maximum(self.utilities, 0))
+        return Weights.of(weights * self.valid, xp.ones_like(self.least))
 
     @functools.cached_property
     def _gaps(self) -> jax.Array:
         """The values less the least: `exp` cannot overflow, and −inf needs no case of its own."""
+        xp = self._xp
         is_least = self.valid & (self.values == self.least)
-        return jnp.where(is_least, 0, jnp.where(self.valid, self.values - self.least, jnp.inf))
+        return xp.where(is_least, 0, xp.where(self.valid, self.values - self.least, jnp.inf))
 
     @functools.cached_property
     def _exponential(self) -> Weights:
-        scale = self._last_scale
+        xp, scale = self._xp, self._last_scale
         if self.scaling != "never":
             width = robust_std(self._gaps, self._masses)
             rescale = width > 0
@@ -177,8 +190,8 @@ class Tilt:
             if self.phase is not None:
                 rescale &= self.phase == 0
             tiny = jnp.finfo(width.dtype).tiny
-            scale = jnp.where(rescale, 1 / jnp.clip(width, tiny, 1 / tiny), scale)
-        weights = jnp.exp(-scale * self._gaps)
+            scale = xp.where(rescale, 1 / clip(width, tiny, 1 / tiny), scale)
+        weights = xp.exp(-scale * self._gaps)
         return Weights.of(weights if self._masses is None else weights * self._masses, scale)
 
 

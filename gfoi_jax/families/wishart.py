@@ -15,7 +15,7 @@ import numpy as np
 from gfoi_jax.core import checks
 from gfoi_jax.core.matrices import grams
 from gfoi_jax.core.pytree import PyTree
-from gfoi_jax.families.base import Family, Mean
+from gfoi_jax.families.base import Family, Mean, inherits
 from gfoi_jax.families.schedules import Gamma, check_gamma, gamma_at, power_schedule
 from gfoi_jax.families.tilt import Tilt
 from gfoi_jax.sampling import Points, gamma_variates
@@ -38,6 +38,10 @@ class Wishart(Family):
     def __post_init__(self) -> None:
         if self.gamma is not None:
             self._set(gamma=check_gamma(self.gamma))
+
+    @property
+    def can_locate(self) -> bool:
+        return inherits(type(self), Wishart, "statistics") or super().can_locate
 
     def prepare(self, x0: PyTree) -> PyTree:
         matrix = as_start(x0)

@@ -9,11 +9,12 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import ndtr
+import numpy as np
 
+from gfoi_jax.core.arrays import library
 from gfoi_jax.core.matrices import along, matmul
 from gfoi_jax.core.pytree import select
-from gfoi_jax.sampling.point_sets import PointSet, Request, Sobol
+from gfoi_jax.sampling.point_sets import Request, Sobol, Stored
 from gfoi_jax.sampling.points import Points
 
 # In more dimensions, or with more points, Sobol's are even enough as they are.
@@ -21,8 +22,8 @@ MAX_DIMENSION, MAX_SAMPLES_A_DIMENSION = 32, 6
 _NUM_ITERATIONS = 3
 
 
-class Frame(PointSet):
-    """Sobol points, turned apart. `seed` holds them all, or the first of each mirrored pair."""
+class Frame(Stored):
+    """Sobol points, turned apart."""
 
     @classmethod
     def suits(cls, request: Request) -> bool:
@@ -35,12 +36,6 @@ class Frame(PointSet):
         size = cls.size(request)
         normal = Sobol.draw(key, request).rows(0, size).base_normal
         return cls(_turned_apart(normal, len(normal)), size, request.antithetic, request.variates)
-
-    def rows(self, start: int | jax.Array, size: int) -> Points:
-        stride = 2 if self.antithetic else 1
-        normal = jax.lax.dynamic_slice_in_dim(self.seed, start // stride, -(-size // stride))
-        normal *= jnp.where(start % stride, -1, 1).astype(normal.dtype)
-        return Points(normal, ndtr(normal), start, size, self.antithetic and size > 1)
 
 
 class PaddedFrame(Frame):
@@ -74,24 +69,30 @@ def _turned_apart(normal: jax.Array, count: int | jax.Array) -> jax.Array:
         return along(jnp.add, rows**2, axis=1)[:, None] + 1e-30
 
     def reach(gram: jax.Array) -> jax.Array:
-        return along(jnp.maximum, along(jnp.add, jnp.abs(gram), axis=1), axis=0)
+        return along(jnp.maximum, along(jnp.add, abs(gram), axis=1), axis=0)
 
-    def turn(_: jax.Array, rows: jax.Array) -> jax.Array:
-        units = rows * jax.lax.rsqrt(squares(rows))
+    def turn(_: int | jax.Array, rows: jax.Array) -> jax.Array:
+        squared = squares(rows)
+        units = rows / np.sqrt(squared) if xp is np else rows * jax.lax.rsqrt(squared)
         wide = units if is_wide else units.T
         gram = matmul(wide, wide.T)
         # Under this bound on the largest eigenvalue, no direction can flip.
         bound = reach(gram)
         if not (is_wide or isinstance(count, int)):
             # Few rows have the tighter bound that they would have without the padding.
-            bound = jnp.where(count <= size, reach(matmul(units[:size], units[:size].T)), bound)
-        wide -= matmul(gram, wide) / (1.5 * jnp.maximum(least_bound, bound))
+            bound = xp.where(count <= size, reach(matmul(units[:size], units[:size].T)), bound)
+        wide = wide - matmul(gram, wide) / (1.5 * xp.maximum(least_bound, bound))
         return wide if is_wide else wide.T
 
-    size = normal.shape[1]
+    xp, size = library(normal), normal.shape[1]
     is_wide, least_bound = (
         len(normal) <= size,
-        jnp.maximum(2, 2 * count / size).astype(normal.dtype),
+        xp.maximum(2, 2 * count / size).astype(normal.dtype),
     )
-    turned = jax.lax.fori_loop(0, _NUM_ITERATIONS, turn, normal)
-    return turned * jnp.sqrt(squares(normal) / squares(turned))
+    if xp is np:
+        turned = normal
+        for index in range(_NUM_ITERATIONS):
+            turned = turn(index, turned)
+    else:
+        turned = jax.lax.fori_loop(0, _NUM_ITERATIONS, turn, normal)
+    return turned * xp.sqrt(squares(normal) / squares(turned))

@@ -5,8 +5,10 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
 
+from gfoi_jax.core.arrays import clip, library
 from gfoi_jax.core.pytree import Node, static
 from gfoi_jax.sampling import words
 
@@ -19,7 +21,8 @@ class Points(Node):
     """
 
     base_normal: jax.Array
-    base_uniform: jax.Array
+    # None in NumPy, which has no compiler to drop a view that nobody reads.
+    base_uniform: Any
     # The number of the first row, within the step.
     start: int | jax.Array
     size: int = static()
@@ -28,7 +31,13 @@ class Points(Node):
 
     @classmethod
     def from_words(cls, base: jax.Array, start: int | jax.Array, size: int, paired: bool) -> Self:
-        return cls(words.to_normal(base), words.to_uniform(base), start, size, paired)
+        uniform = None if library(base) is np else words.to_uniform(base)
+        return cls(words.to_normal(base), uniform, start, size, paired)
+
+    @classmethod
+    def from_normal(cls, base: jax.Array, start: int | jax.Array, size: int, paired: bool) -> Self:
+        uniform = None if library(base) is np else words.normal_cdf(base)
+        return cls(base, uniform, start, size, paired)
 
     @classmethod
     def of_blocks(cls, blocks: list[Self]) -> Self:
@@ -50,17 +59,20 @@ class Points(Node):
     @property
     def uniform(self) -> jax.Array:
         """Shaped `(size, num_variates)`. Each row is uniform on the open unit cube."""
-        if not self.paired:
-            return self.base_uniform
         base = self.base_uniform
-        mirrored = 1 - jnp.maximum(base, jnp.finfo(base.dtype).epsneg)
-        return self._interleave(jnp.stack([base, mirrored], axis=1))
+        if base is None:
+            base = _inside(words.normal_cdf(self.base_normal))
+        if not self.paired:
+            return base
+        xp = library(base)
+        mirrored = 1 - xp.maximum(base, jnp.finfo(base.dtype).epsneg)
+        return self._interleave(xp.stack([base, mirrored], axis=1))
 
     def around(self, centre: jax.Array | float, scale: jax.Array | float) -> jax.Array:
         """`centre + scale * normal`, without writing out the mirrored rows."""
         if not self.paired:
             return centre + scale * self.base_normal
-        signs = jnp.array([1, -1], self.base_normal.dtype)
+        signs = library(self.base_normal).array([1, -1], self.base_normal.dtype)
         scales = scale * signs.reshape(2, *(1,) * (self.base_normal.ndim - 1))
         return self._interleave(centre + scales * self.base_normal[:, None])
 
@@ -77,13 +89,16 @@ class Points(Node):
 
     def weighted_sum(self, weights: jax.Array) -> jax.Array:
         """`weights @ normal`, at half the cost for mirrored pairs."""
-        return jnp.tensordot(self._net(weights), self.base_normal, 1, precision="highest")
+        net = self._net(weights)
+        if library(net, self.base_normal) is np:
+            return net @ self.base_normal
+        return jnp.tensordot(net, self.base_normal, 1, precision="highest")
 
     def pooled(self, weights: jax.Array) -> jax.Array:
         """The weight of each stored row, with that of its mirror added."""
         if not self.paired:
             return weights
-        pairs = jnp.pad(weights, (0, self.size % 2)).reshape(-1, 2)
+        pairs = self._in_pairs(weights)
         return pairs[:, 0] + pairs[:, 1]
 
     @property
@@ -93,11 +108,10 @@ class Points(Node):
 
     def columns(self, start: int, stop: int, dtype: DTypeLike) -> Self:
         """Some of the columns."""
-        limits = jnp.finfo(dtype)
-        uniform = self.base_uniform[:, start:stop].astype(dtype)
+        uniform = self.base_uniform
         return self._replace(
             base_normal=self.base_normal[:, start:stop].astype(dtype),
-            base_uniform=jnp.clip(uniform, limits.tiny, 1 - limits.epsneg),
+            base_uniform=None if uniform is None else _inside(uniform[:, start:stop].astype(dtype)),
         )
 
     def block(self, start: int, shape: tuple[int, ...]) -> Self:
@@ -117,8 +131,18 @@ class Points(Node):
         weights = weights.astype(self.base_normal.dtype)
         if not self.paired:
             return weights
-        pairs = jnp.pad(weights, (0, self.size % 2)).reshape(-1, 2)
+        pairs = self._in_pairs(weights)
         return pairs[:, 0] - pairs[:, 1]
 
+    def _in_pairs(self, weights: jax.Array) -> jax.Array:
+        """A row for each pair. The last of an odd number has a mirror of no weight."""
+        return (library(weights).pad(weights, (0, 1)) if self.size % 2 else weights).reshape(-1, 2)
+
     def _interleave(self, pairs: jax.Array) -> jax.Array:
-        return jax.lax.collapse(pairs, 0, 2)[: self.size]
+        return pairs.reshape(2 * len(pairs), *pairs.shape[2:])[: self.size]
+
+
+def _inside(uniform: jax.Array) -> jax.Array:
+    """Uniform numbers that are never 0 or 1."""
+    limits = jnp.finfo(uniform.dtype)
+    return clip(uniform, limits.tiny, 1 - limits.epsneg)

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gfoi_jax.core.arrays import library
 from gfoi_jax.sampling import direction_numbers
 from gfoi_jax.sampling.window import repeated
 from gfoi_jax.sampling.words import sign_bit
@@ -30,7 +31,7 @@ def first_rows(
     num_low = 1 << (num_rows.bit_length() // 2)
     indices = stride * np.arange(-(-num_rows // num_low) * num_low)
     high = rows(indices[::num_low], shift, directions, column)
-    low = repeated(_table(indices[:num_low], directions), column, shift.shape)
+    low = repeated(_table(indices[:num_low], directions), column, shift.shape, library(shift))
     return (high[:, None] ^ low[None]).reshape(-1, *shift.shape)[:num_rows]
 
 
@@ -40,7 +41,7 @@ def rows(indices: Any, shift: jax.Array, directions: Any, column: int) -> jax.Ar
     Past Sobol's last dimension the columns repeat. Each has a shift of its own, so every point is
     still uniform on the cube.
     """
-    return shift[None] ^ repeated(_table(indices, directions), column, shift.shape)
+    return shift[None] ^ repeated(_table(indices, directions), column, shift.shape, library(shift))
 
 
 def directions_for(
@@ -51,7 +52,16 @@ def directions_for(
     directions = _directions(-(-size // num_tiles), num_samples, antithetic, dtype)
     if order is None:
         return directions
+    if isinstance(order, np.ndarray):
+        return directions[:, order]
     return jnp.asarray(directions).at[:, order].get(mode="promise_in_bounds")
+
+
+@functools.lru_cache(maxsize=32)
+def unshifted(size: int, dtype: np.dtype, num_samples: int, antithetic: bool) -> np.ndarray:
+    """All the rows that a set stores, with no shift and with the columns in their own order."""
+    directions = _directions(size, num_samples, antithetic, dtype)
+    return _table(np.arange(0, num_samples, 1 + antithetic), directions)
 
 
 def _table(indices: Any, directions: Any) -> Any:

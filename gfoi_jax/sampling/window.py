@@ -12,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.random import threefry2x32_p
 
+from gfoi_jax.sampling import keys
 from gfoi_jax.sampling.words import word_dtype
-
-THREEFRY = "threefry2x32"
 
 
 class Window(NamedTuple):
@@ -25,12 +24,12 @@ class Window(NamedTuple):
 
 
 def random_words(key: jax.Array, like: jax.ShapeDtypeStruct, window: Window | None) -> jax.Array:
-    """This window of `jax.random.bits(key, (total,))`."""
+    """This window of `jax.random.bits(key, (total,))`. Only a whole row takes a NumPy key."""
     dtype = word_dtype(like.dtype)
     if window is None or like.size == window.total:
-        return jax.random.bits(key, like.shape, dtype)
+        return keys.bits(key, like.shape, dtype)
     is_counted = jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
-    if not is_counted or jax.random.key_impl(key) != THREEFRY:
+    if not is_counted or jax.random.key_impl(key) != keys.THREEFRY:
         row = jax.random.bits(jax.random.clone(key), (window.total,), dtype)
         return row[window.start : window.start + like.size].reshape(like.shape)
 
@@ -53,11 +52,11 @@ def places(shape: tuple[int, ...]) -> jax.Array:
     return sum(terms, start=jnp.uint32(0))
 
 
-def repeated(table: Any, start: int, shape: tuple[int, ...]) -> Any:
-    """A window of each of the table's rows, if they were repeated for ever."""
+def repeated(table: Any, start: int, shape: tuple[int, ...], xp: Any) -> Any:
+    """A window of each of the table's rows, if they were repeated for ever. `xp` repeats them."""
     start, size = start % table.shape[1], math.prod(shape)
     if start + size > table.shape[1]:
         # Without the barrier, XLA would work the table out again for each copy.
-        table = jax.lax.optimization_barrier(table)
-        table = jnp.tile(table, (1, -(-(start + size) // table.shape[1])))
+        table = table if xp is np else jax.lax.optimization_barrier(table)
+        table = xp.tile(table, (1, -(-(start + size) // table.shape[1])))
     return table[:, start : start + size].reshape(len(table), *shape)

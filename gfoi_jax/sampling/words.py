@@ -4,17 +4,20 @@ A word is *folded*: its top bit says on which side of the median the number lies
 bits hold the probability t of lying farther out, on either side. Both tails then keep their full
 precision, and flipping the top bit mirrors a point exactly.
 
-Words of 32 bits give float32 and words of 64 bits give float64.
+Words of 32 bits give float32 and words of 64 bits give float64. They may be NumPy's or JAX's.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import ndtri
+from jax.scipy import special
 from jax.typing import DTypeLike
+
+from gfoi_jax.core.arrays import library
 
 # Minimax fits. On [0, 1], log2(1 + m) = m + m(1 − m)·LOG2(m) to 1.6e-5. With w = −log2(t),
 # |z| = w·NUMERATOR(w) / DENOMINATOR(w) to 4.7e-5 out to 5.2σ, and to 4.7e-4 beyond.
@@ -37,26 +40,47 @@ def to_normal(words: jax.Array) -> jax.Array:
     """The inverse normal CDF: within 1e-4 out to 5σ in float32, and to rounding in float64."""
     sign = sign_bit(words.dtype)
     if words.dtype == np.uint64:
-        magnitude = -ndtri(_half_tail(words))
-        return jnp.where(words >= sign, -magnitude, magnitude)
+        magnitude = -_special(words).ndtri(_half_tail(words))
+        return library(words).where(words >= sign, -magnitude, magnitude)
 
     # Sampling is most of a step's cost, and `log` would be most of sampling's. The bits of a float
     # already are its logarithm, but for a small correction that depends on the mantissa alone.
-    bits = lax.bitcast_convert_type((words & ~sign).astype(jnp.int32) + np.float32(0.5), jnp.int32)
-    mantissa = (bits & 0x7FFFFF).astype(jnp.float32) * 2.0**-23
-    w = (np.float32(2.0**31).view(np.int32) - bits).astype(jnp.float32) * 2.0**-23
+    bits = _viewed((words & ~sign).astype(np.int32).astype(np.float32) + np.float32(0.5), np.int32)
+    mantissa = (bits & 0x7FFFFF).astype(np.float32) * 2.0**-23
+    w = (np.float32(2.0**31).view(np.int32) - bits).astype(np.float32) * 2.0**-23
     w -= mantissa * (1 - mantissa) * _polynomial(_LOG2, mantissa)
-    signed = lax.bitcast_convert_type(w * _polynomial(_NUMERATOR, w), jnp.uint32) ^ (words & sign)
+    signed = _viewed(w * _polynomial(_NUMERATOR, w), np.uint32) ^ (words & sign)
     # XLA copies cheap operations into each of their consumers. It leaves a division alone, so
     # ending on one has the numbers made once.
-    return lax.bitcast_convert_type(signed, jnp.float32) / _polynomial(_DENOMINATOR, w)
+    return _viewed(signed, np.float32) / _polynomial(_DENOMINATOR, w)
 
 
 def to_uniform(words: jax.Array) -> jax.Array:
     """The normal CDF of `to_normal(words)`, computed directly. It is never 0 or 1."""
-    tail = _half_tail(words)
-    upper = 1 - jnp.maximum(tail, jnp.finfo(tail.dtype).epsneg)
-    return jnp.where(words >= sign_bit(words.dtype), tail, upper)
+    xp, tail = library(words), _half_tail(words)
+    upper = 1 - xp.maximum(tail, jnp.finfo(tail.dtype).epsneg)
+    return xp.where(words >= sign_bit(words.dtype), tail, upper)
+
+
+def normal_cdf(normal: jax.Array) -> jax.Array:
+    """The uniform numbers that belong to normal ones."""
+    return _special(normal).ndtr(normal)
+
+
+def _special(array: jax.Array) -> Any:
+    """The special functions of this array's library. SciPy's are slow to import."""
+    if library(array) is jnp:
+        return special
+    import scipy.special
+
+    return scipy.special
+
+
+def _viewed(array: jax.Array, dtype: DTypeLike) -> jax.Array:
+    """The same bits, as another dtype."""
+    if isinstance(array, np.ndarray):
+        return array.view(dtype)
+    return lax.bitcast_convert_type(array, dtype)
 
 
 def _half_tail(words: jax.Array) -> jax.Array:
@@ -66,7 +90,7 @@ def _half_tail(words: jax.Array) -> jax.Array:
 
 
 def _polynomial(coefficients: Sequence[float], x: jax.Array) -> jax.Array:
-    """Horner's rule, lowest power first. `jnp.polyval` would start from a product with zero."""
+    """Horner's rule, lowest power first. `xp.polyval` would start from a product with zero."""
     value = coefficients[-1] * x
     for coefficient in coefficients[-2:0:-1]:
         value = (value + coefficient) * x

@@ -7,7 +7,7 @@ a point in the box. The maps work in NumPy too.
 import jax
 import jax.numpy as jnp
 
-from gfoi_jax.core.arrays import library
+from gfoi_jax.core.arrays import clip, library
 from gfoi_jax.core.pytree import Node, PyTree
 from gfoi_jax.space.bounds import Start
 from gfoi_jax.space.layout import Layout
@@ -102,8 +102,9 @@ class Box(Space):
         return ranges + (self.layout.is_integer & (ranges > 0)) * cells
 
     def scale(self, share: float) -> jax.Array:
-        distance = jnp.maximum(1, jnp.maximum(self.lower, -self.upper))
-        return jnp.where(self.ranges / distance < _MAX_RANGE, share * self.ranges, 1)
+        xp = library(self.lower, self.upper)
+        distance = xp.maximum(1, xp.maximum(self.lower, -self.upper))
+        return xp.where(self.ranges / distance < _MAX_RANGE, share * self.ranges, 1)
 
     def lowered(self, vector: jax.Array) -> jax.Array:
         # Unlike `clip`, these keep even NaN inside.
@@ -111,7 +112,7 @@ class Box(Space):
         return xp.fmin(xp.fmax(vector, self.lower), self.upper)
 
     def tether(self, centre: jax.Array, slack: jax.Array) -> jax.Array:
-        return jnp.clip(centre, self.lower - slack, self.upper + slack)
+        return clip(centre, self.lower - slack, self.upper + slack)
 
     def folded(self, margins: jax.Array) -> "FoldedBox":
         """An integer's folds are sharp, so that its cells at the bounds are as wide as any."""
@@ -137,8 +138,8 @@ class FoldedBox(Box):
         xp, limits = library(vector, self.margins), jnp.finfo(vector.dtype)
         low, high = self.lower - self.margins, self.upper + self.margins
         beyond = xp.maximum(low - vector, vector - high)
-        period = xp.clip(2 * (high - low), limits.tiny, limits.max / 4)
-        rest = beyond - period * xp.round(beyond / period)
+        period = clip(2 * (high - low), limits.tiny, limits.max / 4)
+        rest = beyond - period * (beyond / period).round()
         inward, signs = xp.abs(rest), xp.where((beyond > 0) & (rest > 0), -1, 1)
         inside = xp.where(
             vector < low, low + inward, xp.where(vector > high, high - inward, vector)

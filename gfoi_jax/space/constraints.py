@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gfoi_jax.core.arrays import library
+from gfoi_jax.core.arrays import clip, library
 from gfoi_jax.core.outliers import robust_std
 from gfoi_jax.core.pytree import Node, static
 
@@ -61,9 +61,10 @@ class Penalty(Node):
         return values, self
 
     def best(self, values: jax.Array, constraints: jax.Array | None) -> Best:
-        values = jnp.where(values < jnp.inf, values, jnp.inf)
-        row = jnp.argmin(values)
-        return Best(row, values[row], jnp.zeros((), values.dtype))
+        xp = library(values)
+        values = xp.where(values < jnp.inf, values, jnp.inf)
+        row = values.argmin()
+        return Best(row, values[row], xp.zeros((), values.dtype))
 
 
 class Lagrangian(Penalty):
@@ -75,71 +76,79 @@ class Lagrangian(Penalty):
     def apply(
         self, values: jax.Array, constraints: Any, stays: jax.Array | None = None
     ) -> tuple[jax.Array, Self]:
+        xp = library(values, constraints, stays, self.multipliers)
         valid = usual = _is_valid(values, constraints)
-        counted = (valid & jnp.isfinite(values))[:, None] & jnp.isfinite(constraints)
-        widths = jax.vmap(_std_where, 1)(constraints, counted)
+        counted = (valid & xp.isfinite(values))[:, None] & xp.isfinite(constraints)
+        widths = _column_stds(constraints, counted)
         if stays is not None:
             # A discrete move dwarfs the reals' last ones, so it must not set the penalty's scale.
             narrow, wide = (
-                _std_where(values, a & jnp.isfinite(values)) for a in (valid & stays, valid)
+                _std_where(values, a & xp.isfinite(values)) for a in (valid & stays, valid)
             )
-            is_enough = (jnp.sum(valid & stays) >= _MIN_STAYING) & (narrow > 0)
+            is_enough = ((valid & stays).sum() >= _MIN_STAYING) & (narrow > 0)
             usual = valid & (stays | ~is_enough)
             counted &= usual[:, None]
-            own = jax.vmap(_std_where, 1)(constraints, counted)
+            own = _column_stds(constraints, counted)
             # A constraint on the discrete parts alone is as stiff against those moves as ever.
-            widths = jnp.where(own > 0, own, widths * jnp.where(is_enough, narrow / wide, 1))
+            widths = xp.where(own > 0, own, widths * xp.where(is_enough, narrow / wide, 1))
         varies = widths > 0
-        units = jnp.where(varies, widths, 1)
+        units = xp.where(varies, widths, 1)
         # In units of their own spread. The cap keeps the squares finite.
-        levels = jnp.where(varies, jnp.clip(constraints / units, -_MAX_LEVEL, _MAX_LEVEL), 0)
+        levels = xp.where(varies, clip(constraints / units, -_MAX_LEVEL, _MAX_LEVEL), 0)
         slopes = self.multipliers * widths
 
-        centred = levels - jnp.where(counted, levels, 0).sum(0) / jnp.maximum(counted.sum(0), 1)
-        pull = jnp.sum(slopes * centred, axis=1)
-        plain, scale = (
-            _std_where(v, usual & jnp.isfinite(values)) for v in (values, values + pull)
-        )
-        lags = (levels - centred).mean(axis=0, where=valid[:, None])
+        centred = levels - xp.where(counted, levels, 0).sum(0) / xp.maximum(counted.sum(0), 1)
+        pull = (slopes * centred).sum(axis=1)
+        plain, scale = (_std_where(v, usual & xp.isfinite(values)) for v in (values, values + pull))
+        lags = (levels - centred).sum(axis=0, where=valid[:, None]) / valid.sum()
         slopes, stiffness, rates = self._terms(slopes, lags)
-        stiffness *= jnp.where(scale > 0, scale, 1)
-        active = jnp.maximum(levels, -slopes / stiffness)
-        merit = values + jnp.sum(active * (slopes + stiffness * active / 2), axis=1)
+        stiffness *= xp.where(scale > 0, scale, 1)
+        active = xp.maximum(levels, -slopes / stiffness)
+        merit = values + (active * (slopes + stiffness * active / 2)).sum(axis=1)
 
-        drift = jnp.clip(lags, -2, 2)
+        drift = clip(lags, -2, 2)
         # `scale` grows with the multipliers, so on its own it could let them feed on themselves.
-        pace = jnp.where(drift > 0, jnp.minimum(scale, plain), scale)
+        pace = xp.where(drift > 0, xp.minimum(scale, plain), scale)
         moved = self.multipliers + rates * pace * drift / units
         # Where nothing is feasible they grow without end, and the merit must stay finite.
-        most = jnp.maximum(jnp.finfo(moved.dtype).max / _MAX_LEVEL**2 / 32, 1e3 * plain) / units
-        multipliers = jnp.where(jnp.isfinite(moved), jnp.clip(moved, 0, most), self.multipliers)
+        most = (
+            xp.maximum(jnp.finfo(self.multipliers.dtype).max / _MAX_LEVEL**2 / 32, 1e3 * plain)
+            / units
+        )
+        multipliers = xp.where(xp.isfinite(moved), clip(moved, 0, most), self.multipliers)
         if self.num_equalities:
-            multipliers = jnp.where(self._opposite(self.multipliers) > 0, 0, multipliers)
-        return jnp.where(valid, merit, jnp.inf), self._replace(multipliers=multipliers)
+            multipliers = xp.where(self._opposite(self.multipliers) > 0, 0, multipliers)
+        merit = xp.where(valid, merit, jnp.inf).astype(xp.result_type(values, self.multipliers))
+        return merit, self._replace(multipliers=multipliers.astype(self.multipliers.dtype))
 
     def best(self, values: jax.Array, constraints: jax.Array) -> Best:  # type: ignore[override]
         values, violations = screened(values, constraints)
-        least = jnp.min(violations)
-        best = super().best(jnp.where(violations == least, values, jnp.inf), None)
+        xp, least = library(violations), violations.min()
+        best = super().best(xp.where(violations == least, values, jnp.inf), None)
         return best._replace(violation=least)
 
     def _terms(self, slopes: jax.Array, lags: jax.Array) -> tuple[jax.Array, Any, Any]:
         """Each column's slope, with an equality's sign, its stiffness, and its rate of learning."""
         if not self.num_equalities:
             return slopes, _STIFFNESS, _RATE
+        xp = library(slopes, lags)
         is_paired = np.arange(len(slopes), 0, -1) <= 2 * self.num_equalities
-        lags = jnp.clip(jnp.fmax(lags, self._opposite(lags)), 0, _MAX_LAG)
-        stiffness = jnp.where(is_paired, (1 + lags) / self.num_equalities**0.5, _STIFFNESS)
+        lags = clip(xp.fmax(lags, self._opposite(lags)), 0, _MAX_LAG)
+        stiffness = xp.where(is_paired, (1 + lags) / self.num_equalities**0.5, _STIFFNESS)
         return (
             slopes - self._opposite(slopes),
             stiffness,
-            jnp.where(is_paired, _EQUALITY_RATE, _RATE),
+            xp.where(is_paired, _EQUALITY_RATE, _RATE),
         )
 
     def _opposite(self, row: jax.Array) -> jax.Array:
         """For each column, the entry of its band's other side, or 0."""
         first = len(row) - 2 * self.num_equalities
-        return jnp.pad(row[first:].reshape(-1, 2)[:, ::-1].ravel(), (first, 0))
+        swapped = row[first:].reshape(-1, 2)[:, ::-1].ravel()
+        if library(row) is np:
+            # NumPy's `pad` is slow.
+            return np.concatenate([np.zeros(first, row.dtype), swapped])  # type: ignore[return-value]
+        return jnp.pad(swapped, (first, 0))
 
 
 def screened(values: Any, constraints: Any) -> tuple[Any, Any]:
@@ -173,5 +182,10 @@ def _is_valid(values: jax.Array, constraints: jax.Array) -> jax.Array:
 
 
 def _std_where(values: jax.Array, where: jax.Array) -> jax.Array:
-    least = jnp.min(values, where=where, initial=jnp.inf)
-    return robust_std(jnp.where(where, values - least, jnp.inf))
+    least = values.min(axis=0, where=where, initial=jnp.inf)
+    return robust_std(library(values, where).where(where, values - least, jnp.inf))
+
+
+def _column_stds(values: jax.Array, where: jax.Array) -> jax.Array:
+    of_columns = _std_where if library(values, where) is np else jax.vmap(_std_where, 1)
+    return of_columns(values, where)

@@ -46,7 +46,7 @@ class Layout:
         """The vector's dtype."""
         return functools.reduce(jnp.promote_types, self.dtypes, np.dtype(np.float32))
 
-    @property
+    @functools.cached_property
     def resolution(self) -> np.ndarray | float:
         """The relative spacing of floats at each entry."""
         each = [float(jnp.finfo(dtype).eps) for dtype in self.dtypes]

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gfoi_jax.core.arrays import library
+from gfoi_jax.core.arrays import clip, library
 from gfoi_jax.core.pytree import Node, PyTree
 from gfoi_jax.space.layout import Layout
 
@@ -82,21 +82,14 @@ class VariableTransform(Node):
 
     def unravel(self, vector: jax.Array) -> PyTree:
         """A leaf that is all integers gets an integer dtype."""
-        ends = itertools.accumulate(self.plain.sizes)
-        dtypes = tuple(
-            np.dtype(f"int{8 * dtype.itemsize}")
-            if size and self.is_integer[end - size : end].all()
-            else dtype
-            for dtype, size, end in zip(self.plain.dtypes, self.plain.sizes, ends, strict=True)
-        )
-        return dataclasses.replace(self.plain, dtypes=dtypes).unravel(self._outward(vector))
+        return self._typed.unravel(self._outward(vector))
 
     @np.errstate(all="ignore")
     def inward(self, x: jax.Array) -> jax.Array:
         """From the user's units. A bound on the far side of 0 is no bound."""
         if not self.is_log.any():
             return x
-        xp, anchors = library(x, self), _over_rows(self.anchors, x)
+        xp, anchors = library(x, self.anchors), _over_rows(self.anchors, x)
         signs = xp.sign(anchors)
         # The ratio itself could overflow.
         roots = xp.sqrt(xp.maximum(signs * x, 0)) / xp.sqrt(signs * anchors)
@@ -110,7 +103,7 @@ class VariableTransform(Node):
     @np.errstate(all="ignore")
     def granularity(self, vector: jax.Array) -> jax.Array:
         """The least step that changes the point, beyond what the vector's own floats need."""
-        xp = library(vector, self)
+        xp = library(vector, self.anchors)
         granularity = xp.zeros_like(vector) + self.is_integer
         if self.is_log.any():
             # The mean of the steps to the two next integers, which rounds to each.
@@ -129,7 +122,7 @@ class VariableTransform(Node):
 
     @np.errstate(all="ignore")
     def _outward(self, vector: jax.Array) -> jax.Array:
-        xp, (least, most), x = library(vector, self), self._sizes, vector
+        xp, (least, most), x = library(vector, self.anchors), self._sizes, vector
         anchors, lower, upper = (_over_rows(a, x) for a in (self.anchors, self.lower, self.upper))
         if self.is_log.any():
             signs = xp.sign(anchors)
@@ -137,7 +130,19 @@ class VariableTransform(Node):
             x = xp.where(self.is_log, signs * xp.maximum(signs * anchors * root * root, least), x)
         # Adding 0 would be optimised away, and −0 is no whole number to print.
         x = xp.where(self.is_integer, xp.where(xp.abs(x) <= 0.5, 0, xp.round(x)), x)
-        return xp.clip(xp.clip(x, -most, most), lower, upper)
+        return clip(clip(x, -most, most), lower, upper)
+
+    @functools.cached_property
+    def _typed(self) -> Layout:
+        """The layout of the user's points."""
+        ends = itertools.accumulate(self.plain.sizes)
+        dtypes = tuple(
+            np.dtype(f"int{8 * dtype.itemsize}")
+            if size and self.is_integer[end - size : end].all()
+            else dtype
+            for dtype, size, end in zip(self.plain.dtypes, self.plain.sizes, ends, strict=True)
+        )
+        return dataclasses.replace(self.plain, dtypes=dtypes)
 
     @functools.cached_property
     def _sizes(self) -> tuple[np.ndarray, np.ndarray]:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from gfoi_jax.core.arrays import library
 from gfoi_jax.core.packing import Packing
 from gfoi_jax.core.pytree import Node, PyTree
 from gfoi_jax.families.tilt import Scaling, Tilt
@@ -26,6 +27,7 @@ class State(Node):
     """
 
     params: Any
+    # If it is an empty list, `tell` keeps no best point.
     best_packed: list[jax.Array]
     packing: Packing
     best_value: jax.Array
@@ -41,6 +43,14 @@ class State(Node):
         return self.params.mean
 
     @property
+    def tracks_best(self) -> bool:
+        """False once `best_packed` has been emptied, by a caller that keeps the best point itself.
+
+        A family with an empty `mode` has no point to keep, but still has a best value.
+        """
+        return bool(self.best_packed) or not self.packing.specs
+
+    @property
     def best_x(self) -> PyTree:
         return self.packing.unpack(self.best_packed)
 
@@ -54,13 +64,15 @@ class Batch(Node):
     """
 
     x: PyTree
-    noise_key: jax.Array
+    noise_key: Any
     count: jax.Array
     gamma: PyTree
     points: Points
     point_set: PointSet
     # From `Search.ask`, a hash of each point.
     marks: jax.Array | None = None
+    # From `Search.ask`, the points as drawn, against which `tell` checks any that were changed.
+    asked: PyTree = None
 
 
 class Info(NamedTuple):
@@ -92,14 +104,14 @@ class Info(NamedTuple):
     ) -> "Info":
         """Describe a step. A `Product` has a dispersion for each part."""
         weights, dtype = tilt.weigh(default_scaling), tilt.least.dtype
-        each = jax.tree.leaves(gammas)
-        gamma = jnp.asarray(sum(each) / len(each)).astype(dtype)
+        xp, each = library(tilt.least, distance), jax.tree.leaves(gammas)
+        gamma = xp.asarray(sum(each) / len(each)).astype(dtype)
         return cls(
             min_value=tilt.least,
             max_value=tilt.greatest,
             gamma=gamma,
             scale=weights.scale,
-            grad_norm=distance.astype(dtype) / jnp.maximum(gamma, jnp.finfo(dtype).tiny),
+            grad_norm=distance.astype(dtype) / xp.maximum(gamma, jnp.finfo(dtype).tiny),
             ess=weights.ess,
             num_invalid=tilt.num_invalid.astype("int32"),
         )

@@ -2,28 +2,33 @@
 
 It holds no objective, so all objectives share the traces of `ask` and `tell`, and one that has to
 be called in Python can use them too.
+
+On the host the same source runs in NumPy, if the family can, and then nothing is compiled. With
+any other family each call is compiled, and its results are fetched.
 """
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 
-from gfoi_jax.core import checks, devices
+from gfoi_jax.core import checks, devices, programs
+from gfoi_jax.core.arrays import library
 from gfoi_jax.core.packing import Packing
-from gfoi_jax.core.pytree import Node, PyTree, count, select, static
+from gfoi_jax.core.pytree import Node, PyTree, Static, count, select, static
 from gfoi_jax.families import proximal
 from gfoi_jax.families.base import Family
 from gfoi_jax.families.tilt import Scaling, Tilt, check_scaling
-from gfoi_jax.sampling import SAMPLERS, PaddedSizes, Points, Request, draw
+from gfoi_jax.sampling import SAMPLERS, PaddedSizes, Points, Request, Stored, draw, keys
 from gfoi_jax.space.constraints import Columns, Lagrangian, Penalty, outranks
 from gfoi_jax.step.objective import Evaluate, Outputs
 from gfoi_jax.step.state import Batch, Info, State
-from gfoi_jax.step.sweep import Chunk, Sweep, chunk_sizes
+from gfoi_jax.step.sweep import Chunk, Combine, Sweep, Visit, chunk_sizes
 
 MAX_SAMPLES = 2**24
 # Folded into a step's key to give its noise key. The samplers' counters never get this far.
@@ -34,6 +39,29 @@ MAX_NUMBERS_HELD = 2**24
 _MIN_NOISY_SAMPLES = 32
 # With more variates, exact normals in float64 would be half of an adaptive step's time.
 _MAX_LONG_WORDS = 128
+# The fields that are not options of `Search`.
+_INTERNAL = ("padded", "has_short_words", "on_host")
+
+
+def _placed(method: checks.Function) -> checks.Function:
+    """Compile a method of `Stepper`, or on the host, make it take and give NumPy arrays."""
+    jitted = jax.jit(method)
+
+    @functools.wraps(method)
+    def run(stepper: "Stepper", *args: Any) -> Any:
+        if not stepper.on_host:
+            return jitted(stepper, *args)
+        if stepper.runs_on_numpy and not any(isinstance(arg, jax.Array) for arg in args):
+            return method(stepper, *args)
+        if checks.is_traced((stepper, args)):
+            return jitted(stepper, *args)
+        work = sum(map(np.size, jax.tree.leaves(args)))
+        if isinstance(state := args[0], State):
+            work += stepper.batch_size(state) * stepper.variates(state).size
+        results = programs.run(method, stepper, *args, work=work)
+        return jax.tree.map(lambda a: a if keys.is_typed(a) else np.asarray(a), results)
+
+    return cast(checks.Function, run)
 
 
 class Stepper(Node):
@@ -43,6 +71,9 @@ class Stepper(Node):
         padded: Sets N at run time, in place of `num_samples`. See `with_padding`.
         has_short_words: Whether float64 points come from the random words of float32, so that a
             search takes the same path in both, to rounding.
+        on_host: Whether states, batches and infos are NumPy's. A batch is then always whole, with
+            no chunks, mesh or padding. The caller sets `jax.enable_x64` and
+            `np.errstate(all="ignore")`.
     """
 
     family: Family
@@ -57,6 +88,7 @@ class Stepper(Node):
     mesh: Mesh | None = static(default=None)
     padded: PaddedSizes | None = None
     has_short_words: bool = static(default=False)
+    on_host: bool = static(default=False)
 
     def checked(self) -> Self:
         """The same options, tidied, or an error that names the bad one."""
@@ -89,31 +121,44 @@ class Stepper(Node):
     def options(self) -> dict[str, Any]:
         """The fields that are options of `Search`, by name."""
         names = (field.name for field in dataclasses.fields(self))
-        return {
-            name: getattr(self, name) for name in names if name not in ("padded", "has_short_words")
-        }
+        return {name: getattr(self, name) for name in names if name not in _INTERNAL}
 
     def with_padding(self, padded: PaddedSizes) -> Self:
         """The same step, for a size that is chosen at run time. It needs mirrored points, no mesh,
         and room to hold the least of the sizes."""
+        assert not self.on_host
         return self._replace(num_samples=padded.capacity, padded=padded)
 
     @property
     def batches_per_step(self) -> int:
         return proximal.NUM_BATCHES if self.projection == "proximal" else 1
 
-    @jax.jit(static_argnames="columns")
+    @property
+    def runs_on_numpy(self) -> bool:
+        """Whether a step on the host compiles nothing, given a NumPy key."""
+        return self.family.runs_on_numpy and self.sampler != "quadrature"
+
+    @property
+    def takes_any_points(self) -> bool:
+        """Whether `batch_of` gives a batch."""
+        return self.sampler != "quadrature" and self._family.can_locate
+
     def init(self, start: PyTree, columns: Columns | None = None) -> State:
         """The first state, from what the family's `prepare` returned."""
-        family = self._family
+        return self._init(start, Static(columns))
+
+    @_placed
+    def _init(self, start: PyTree, held_columns: Static) -> State:
+        family, columns = self._family, held_columns.value
         params = family.init(start)
+        xp = library(params) if self.on_host and self.runs_on_numpy else jnp
         # Explicit dtypes: a weakly typed leaf would make the second step trace again.
-        dtype, zero = jax.dtypes.canonicalize_dtype(float), jnp.zeros((), jnp.int32)
-        inf, penalty = jnp.array(jnp.inf, dtype), Penalty()
+        dtype, zero = jax.dtypes.canonicalize_dtype(float), xp.zeros((), np.int32)
+        inf, penalty = xp.array(np.inf, dtype), Penalty()
         if columns is not None:
-            penalty = Lagrangian(jnp.zeros(columns.total, dtype), columns.num_equalities)
+            penalty = Lagrangian(xp.zeros(columns.total, dtype), columns.num_equalities)
         phase = zero if self.batches_per_step > 1 else None
-        mode, scale = family.mode(params), jnp.ones((), dtype)
+        mode, scale = family.mode(params), xp.ones((), dtype)
         packing = Packing.of(mode)
         return State(params, packing.pack(mode), packing, inf, inf, zero, phase, scale, penalty)
 
@@ -136,10 +181,15 @@ class Stepper(Node):
         state, infos = jax.lax.scan(one_batch, state, length=self.batches_per_step)
         return state, infos.merged()
 
-    @jax.jit
-    def ask(self, state: State, key: jax.Array) -> Batch:
-        """Sample. With padding the batch holds its first block alone: see `candidates`."""
-        noise_key = jax.random.fold_in(key, _NOISE)
+    @_placed
+    def ask(self, state: State, key: keys.Key) -> Batch:
+        """Sample. With padding the batch holds its first block alone: see `candidates`.
+
+        On the host, the batch has a `noise_key` only if the objective is noisy.
+        """
+        if not isinstance(key, np.ndarray):
+            key = keys.to_jax(key)
+        noise_key = keys.fold_in(key, _NOISE) if self.noisy or not self.on_host else None
         request = self._request(state.params)
         is_long = self._family.adapts and request.variates.size > _MAX_LONG_WORDS
         point_set = draw(self.sampler, key, request, self.has_short_words or is_long)
@@ -148,11 +198,42 @@ class Stepper(Node):
         x = self._family.sample(state.params, gamma, points)
         return Batch(x, noise_key, state.count, gamma, points, point_set)
 
-    @jax.jit
+    def batch_of(self, state: State, x: PyTree) -> Batch | None:
+        """A batch of any two or more points of the domain, or None unless it `takes_any_points`.
+
+        `tell` then steps as if it had drawn these points, unmirrored. It is for the host alone.
+        """
+        assert self.on_host
+        if not self.takes_any_points:
+            return None
+        if state.packing.specs:
+            x = jax.tree.map(lambda like, a: np.asarray(a, like.dtype), state.packing.like, x)
+        if (size := len(jax.tree.leaves(x)[0])) < 2:
+            raise ValueError(f"A step needs two or more points, and x has {size}.")
+        return self._batch_of(state, x)
+
+    @_placed
+    def _batch_of(self, state: State, x: PyTree) -> Batch | None:
+        gamma = self._family.dispersion(state.params, state.count)
+        normal = self._family.locate(state.params, gamma, x)
+        if normal is None:
+            return None
+        point_set = Stored(normal, len(normal), False, self.variates(state))
+        return Batch(x, None, state.count, gamma, point_set.rows(0, len(normal)), point_set)
+
     def tell(
         self, state: State, batch: Batch, outputs: Outputs, is_on_kink: jax.Array | bool = False
     ) -> tuple[State, Info]:
         """Tilt and project."""
+        if self.on_host:
+            # NumPy would widen the state to the outputs' dtype.
+            outputs = jax.tree.map(lambda a: np.asarray(a, state.scale.dtype), outputs)
+        return self._tell(state, batch, outputs, is_on_kink)
+
+    @_placed
+    def _tell(
+        self, state: State, batch: Batch, outputs: Outputs, is_on_kink: jax.Array | bool
+    ) -> tuple[State, Info]:
         family, old = self._family, state.params
         if self.padded:
             outputs = outputs._replace(
@@ -174,23 +255,23 @@ class Stepper(Node):
             self.padded,
             is_on_kink,
         )
-        weights, best = family.weigh(old, tilt), state.penalty.best(*outputs)
-        statistics, best_packed = self._sweep(state, batch, self._summed_size(state)).sum(
+        weights = family.weigh(old, tilt)
+        best = state.penalty.best(*outputs) if state.tracks_best else None
+        statistics, best_packed = self._sweep(state, batch, self._summed_size).sum(
             lambda chunk: (
                 family.statistics(old, chunk.points, chunk.x, chunk.share(weights)),
-                chunk.pick(state.packing.pack(chunk.x) if state.best_packed else [], best.row),
+                chunk.pick(state.packing.pack(chunk.x), best.row)
+                if best and state.best_packed
+                else [],
             )
         )
         new = family.project(old, batch.gamma, statistics, tilt)
 
-        is_better = (best.value < jnp.inf) & outranks(
-            best.value, best.violation, state.best_value, state.best_violation
-        )
-        best_packed, value, violation = select(
-            is_better,
-            (best_packed, best.value, best.violation),
-            (state.best_packed, state.best_value, state.best_violation),
-        )
+        kept = state.best_packed, state.best_value, state.best_violation
+        if best:
+            is_better = (best.value < jnp.inf) & outranks(best.value, best.violation, *kept[1:])
+            kept = select(is_better, (best_packed, best.value, best.violation), kept)
+        best_packed, value, violation = kept
         info = Info.of(tilt, family.default_scaling, batch.gamma, family.distance(old, new))
         phase = None if state.phase is None else (state.phase + 1) % self.batches_per_step
         steps = state.count + (1 if phase is None else phase == 0)
@@ -200,7 +281,13 @@ class Stepper(Node):
 
     def map(self, state: State, batch: Batch, function: Callable[[Chunk], PyTree]) -> PyTree:
         """Join `function`'s results over a batch's chunks. They have a row for each candidate."""
-        return self._sweep(state, batch, self.held_size(state)).map(function)
+        return self._sweep(state, batch, self.held_size).map(function)
+
+    def fold(
+        self, state: State, batch: Batch, function: Visit, combine: Combine, initial: PyTree
+    ) -> tuple[PyTree, PyTree]:
+        """`map`, with a summary of each chunk too. See `Sweep.fold`."""
+        return self._sweep(state, batch, self.held_size).fold(function, combine, initial)
 
     def candidates(self, state: State, batch: Batch) -> PyTree:
         """All of a batch's candidates at once. With padding, zeros follow those in use."""
@@ -213,7 +300,10 @@ class Stepper(Node):
 
     def abstract_state(self, start: PyTree) -> State:
         """The first state, with shapes for leaves."""
-        return Stepper.init.eval_shape(self, start)
+        is_concrete = all(isinstance(a, np.ndarray | np.generic) for a in jax.tree.leaves(start))
+        if self.on_host and self.runs_on_numpy and is_concrete:
+            return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), self.init(start))
+        return jax.eval_shape(Stepper.init, self, start)
 
     def variates(self, state: State) -> jax.ShapeDtypeStruct:
         """The random numbers that a candidate takes. The state may be abstract."""
@@ -261,6 +351,8 @@ class Stepper(Node):
         """A chunk of a sum may always hold as many random numbers as the mean has entries."""
         return max(self.held_size(state), count(state.mean) // self.variates(state).size)
 
-    def _sweep(self, state: State, batch: Batch, chunk_size: int) -> Sweep:
+    def _sweep(self, state: State, batch: Batch, chunk_size: Callable[[State], int]) -> Sweep:
         sample = functools.partial(self._family.sample, state.params, batch.gamma)
-        return Sweep(batch, sample, chunk_size, self.mesh, self.padded)
+        if self.on_host:
+            return Sweep(batch, sample, batch.point_set.num_samples, None, None)
+        return Sweep(batch, sample, chunk_size(state), self.mesh, self.padded)

@@ -11,9 +11,11 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 
 from gfoi_jax.core import devices
+from gfoi_jax.core.arrays import consecutive, library
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.sampling import PaddedSizes, Points
 from gfoi_jax.step.state import Batch
@@ -29,7 +31,7 @@ class Chunk(NamedTuple):
     def share(self, tree: PyTree) -> PyTree:
         """This chunk's part of arrays that have an entry for each of the N candidates."""
         size = self.points.size
-        return jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, self.start, size), tree)
+        return jax.tree.map(lambda a: consecutive(a, self.start, size), tree)
 
     def pick(self, tree: PyTree, index: jax.Array) -> PyTree:
         """Candidate number `index`'s row if it is here, or else zeros, to be summed over chunks."""
@@ -37,14 +39,57 @@ class Chunk(NamedTuple):
         here = (index >= 0) & (index < self.points.size)
 
         def row(leaf: jax.Array) -> jax.Array:
+            if library(leaf, index) is np:
+                return leaf[index] if here else np.zeros_like(leaf[0])  # type: ignore[return-value]
             found = jax.lax.dynamic_index_in_dim(leaf, index, keepdims=False)
             return jnp.where(here, found, jnp.zeros_like(found))
 
         return jax.tree.map(row, tree)
 
 
-# Gives a chunk's sums, and arrays with an entry for each of its candidates.
+# Gives a chunk's summary, and arrays with an entry for each of its candidates.
 Visit: TypeAlias = Callable[[Chunk], tuple[PyTree, PyTree]]
+Combine: TypeAlias = Callable[[PyTree, PyTree], PyTree]
+
+
+class _Sum:
+    """Merges the chunks' summaries by adding them."""
+
+    def combine(self, earlier: PyTree, later: PyTree) -> PyTree:
+        return jax.tree.map(jnp.add, earlier, later)
+
+    def first(self, like: PyTree) -> PyTree:
+        """What a loop over summaries with these shapes starts from."""
+        return jax.tree.map(jnp.zeros_like, like)
+
+    def alone(self, summary: PyTree) -> PyTree:
+        """The result if there is only one chunk."""
+        return summary
+
+    def across(self, mesh: Mesh, num_working: int, summary: PyTree) -> PyTree:
+        """The result of all devices, of which the first `num_working` had candidates."""
+        return devices.summed(mesh, summary)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Fold:
+    """Merges them with any function. Each device starts from `initial`. See `_Sum`."""
+
+    combine: Combine
+    initial: PyTree
+
+    def first(self, like: PyTree) -> PyTree:
+        return self.initial
+
+    def alone(self, summary: PyTree) -> PyTree:
+        return self.combine(self.initial, summary)
+
+    def across(self, mesh: Mesh, num_working: int, summary: PyTree) -> PyTree:
+        each = devices.joined(mesh, num_working, jax.tree.map(lambda a: a[None], summary))
+        return jax.lax.scan(lambda a, b: (self.combine(a, b), None), self.initial, each)[0]
+
+
+_Merge: TypeAlias = _Sum | _Fold
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,23 +112,36 @@ class Sweep:
 
     def map(self, function: Callable[[Chunk], PyTree]) -> PyTree:
         """Join the results, which have one entry for each candidate of a chunk."""
-        return self._run(lambda chunk: (None, function(chunk)))[1]
+        return self._run(lambda chunk: (None, function(chunk)), _Sum())[1]
 
     def sum(self, function: Callable[[Chunk], PyTree]) -> PyTree:
         """Add the results up."""
-        return self._run(lambda chunk: (function(chunk), None))[0]
+        return self._run(lambda chunk: (function(chunk), None), _Sum())[0]
 
-    def _run(self, function: Visit) -> tuple[PyTree, PyTree]:
+    def fold(self, function: Visit, combine: Combine, initial: PyTree) -> tuple[PyTree, PyTree]:
+        """Merge the chunks' summaries in the order of their rows, and join their entries.
+
+        Args:
+            function: Gives a chunk's summary, and entries as in `map`.
+            combine: Merges an earlier and a later summary into one with the dtypes of `initial`.
+                It must be associative, and `combine(s, s)` must equal s.
+            initial: The summary that comes before all others. On a mesh it also comes before
+                each device's share.
+        """
+        return self._run(function, _Fold(combine, initial))
+
+    def _run(self, function: Visit, merge: _Merge) -> tuple[PyTree, PyTree]:
         size = self.batch.point_set.num_samples
         if self.padded is not None:
-            return self._in_blocks(function, self.padded)
+            return self._in_blocks(function, merge, self.padded)
         if self.mesh is not None:
-            return self._over_devices(function, self.mesh)
+            return self._over_devices(function, merge, self.mesh)
         if self.chunk_size < size:
-            return self._in_chunks(function, 0, size)
-        return function(Chunk(0, self.batch.points, self.batch.x))
+            return self._in_chunks(function, merge, 0, size)
+        summary, entries = function(Chunk(0, self.batch.points, self.batch.x))
+        return merge.alone(summary), entries
 
-    def _over_devices(self, function: Visit, mesh: Mesh) -> tuple[PyTree, PyTree]:
+    def _over_devices(self, function: Visit, merge: _Merge, mesh: Mesh) -> tuple[PyTree, PyTree]:
         """The first devices take a full share each. One may take less, and any others rest."""
         size, place = self.batch.point_set.num_samples, devices.index(mesh)
         share = _share(size, mesh, self.batch.point_set.antithetic)
@@ -92,54 +150,58 @@ class Sweep:
         def work(count: int) -> tuple[PyTree, PyTree]:
             if not count:
                 return jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: work(share)))
-            sums, entries = self._in_chunks(function, share * place, count)
-            return sums, jax.tree.map(
+            summary, entries = self._in_chunks(function, merge, share * place, count)
+            return summary, jax.tree.map(
                 lambda a: jnp.pad(a, [(0, share - count)] + [(0, 0)] * (a.ndim - 1)), entries
             )
 
         if num_full == mesh.size:
-            sums, entries = work(share)
+            summary, entries = work(share)
         else:
             works = [functools.partial(work, count) for count in (share, left_over, 0)]
-            sums, entries = jax.lax.switch(place - num_full + 1, works)
-        return devices.summed(mesh, sums), devices.joined(mesh, size, entries)
+            summary, entries = jax.lax.switch(place - num_full + 1, works)
+        num_working = num_full + (left_over > 0)
+        return merge.across(mesh, num_working, summary), devices.joined(mesh, size, entries)
 
-    def _in_blocks(self, function: Visit, padded: PaddedSizes) -> tuple[PyTree, PyTree]:
+    def _in_blocks(
+        self, function: Visit, merge: _Merge, padded: PaddedSizes
+    ) -> tuple[PyTree, PyTree]:
         visit, size = self._visitor(function), padded.least
 
         def accumulate(block: jax.Array, past: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
             start, (total, joined) = block * size, past
-            sums, entries = visit(start, size)
+            summary, entries = visit(start, size)
             place = functools.partial(
                 jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=0
             )
-            return jax.tree.map(jnp.add, total, sums), jax.tree.map(place, joined, entries)
+            return merge.combine(total, summary), jax.tree.map(place, joined, entries)
 
-        sums, entries = visit.eval_shape(jnp.int32(0), size)
+        summary, entries = visit.eval_shape(jnp.int32(0), size)
         blank = jax.tree.map(lambda a: jnp.zeros((padded.capacity, *a.shape[1:]), a.dtype), entries)
-        zeros = jax.tree.map(jnp.zeros_like, sums)
-        return jax.lax.fori_loop(jnp.int32(0), padded.num_blocks, accumulate, (zeros, blank))
+        past = merge.first(summary), blank
+        return jax.lax.fori_loop(jnp.int32(0), padded.num_blocks, accumulate, past)
 
     def _in_chunks(
-        self, function: Visit, first: int | jax.Array, count: int
+        self, function: Visit, merge: _Merge, first: int | jax.Array, count: int
     ) -> tuple[PyTree, PyTree]:
         visit = self._visitor(function)
         if count <= self.chunk_size:
-            return visit(first, count)
+            summary, entries = visit(first, count)
+            return merge.alone(summary), entries
         size = self.chunk_size - _splits_a_pair(self.chunk_size, self.batch.point_set.antithetic)
         num_chunks, left_over = divmod(count, size)
 
         def accumulate(total: PyTree, start: jax.Array) -> tuple[PyTree, PyTree]:
-            sums, entries = visit(start, size)
-            return jax.tree.map(jnp.add, total, sums), entries
+            summary, entries = visit(start, size)
+            return merge.combine(total, summary), entries
 
         starts = first + size * jnp.arange(num_chunks + 1, dtype=jnp.int32)
-        zeros = jax.tree.map(jnp.zeros_like, visit.eval_shape(starts[0], size)[0])
-        total, entries = jax.lax.scan(accumulate, zeros, starts[:-1])
+        total = merge.first(visit.eval_shape(starts[0], size)[0])
+        total, entries = jax.lax.scan(accumulate, total, starts[:-1])
         entries = jax.tree.map(lambda a: jax.lax.collapse(a, 0, 2), entries)
         if left_over:
-            sums, rest = visit(starts[-1], left_over)
-            total = jax.tree.map(jnp.add, total, sums)
+            summary, rest = visit(starts[-1], left_over)
+            total = merge.combine(total, summary)
             entries = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), entries, rest)
         return total, entries
 
