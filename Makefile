@@ -3,10 +3,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test benchmarks lint docs notebooks wheel
+.PHONY: demo test benchmarks scorecard tables lint docs notebooks wheel
 
 demo: $(VENV)/plot.installed
-	$(BIN)/python -m benchmarks.paper
+	$(BIN)/python -m benchmarks.applications.paper
 
 test: $(VENV)/dev.installed
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal --ignore tests/test_benchmarks.py
@@ -14,6 +14,14 @@ test: $(VENV)/dev.installed
 # Only their --quick modes, which show that they still run.
 benchmarks: $(VENV)/dev.installed
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 tests/test_benchmarks.py
+
+# Compares the default of `minimize` with the saved baseline. Pass options as ARGS="--suites rough".
+scorecard: $(VENV)/dev.installed
+	$(BIN)/python -m benchmarks.scorecard $(ARGS)
+
+# Writes the manual's tables from benchmarks/results/.
+tables: | $(BIN)/python
+	$(BIN)/python -m benchmarks.tables
 
 lint: $(VENV)/dev.installed
 	$(BIN)/ruff check .

@@ -1,1 +1,6 @@
-"""One script a question. Run each from the project's root: `python -m benchmarks.step_speed`."""
+"""A folder for each kind of question, and a script for each question.
+
+Run a script from the project's root: `python -m benchmarks.speed.step_speed`. With `--save` its
+tables go into `results/`, from which `tables` writes them into the manual. `scorecard` compares the
+default of `minimize` with a saved baseline.
+"""

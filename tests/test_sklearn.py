@@ -12,7 +12,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
-from benchmarks.classifier import imbalanced
+from benchmarks.applications.classifier import imbalanced
 from gfoi_jax.sklearn import AUCClassifier
 
 COVARIANCE = np.array([[1, 0.8, 0], [0.8, 1, 0], [0, 0, 1]])

@@ -11,7 +11,7 @@ import pytest
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 import gfoi_jax as gfoi
-from benchmarks.traffic import collectives
+from benchmarks.speed.traffic import collectives
 from tests.helpers import KEY, run, sphere
 
 DEVICES = jax.devices("cpu")

@@ -1,0 +1,1 @@
+"""How many evaluations does a good answer take, beside other optimisers?"""

@@ -1,0 +1,1 @@
+"""What happens when evaluations are slow, fail, return late or are interrupted?"""

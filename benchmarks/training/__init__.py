@@ -1,0 +1,1 @@
+"""How well, and at what cost, does the smoothed gradient train a network?"""

@@ -1,0 +1,150 @@
+"""What does an update of a network cost, beside its forward passes and evosax's Open_ES?
+
+Each has N = 128 and feeds Adam. The loss is the error rate. The forward pass is one of the plain
+network over 128 times the rows. `--checkout` adds the full rank of another version to the race.
+With `--save` that must be the first release, which has the table's last column.
+"""
+
+import functools
+import importlib
+import os
+import sys
+from collections.abc import Callable
+from typing import NamedTuple
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import optax
+from flax import linen
+
+from benchmarks import harness
+from benchmarks.training import trainers
+
+SIGMA, RATE = 0.01, 0.001
+# Each method's heading.
+METHODS = {
+    "forward": "Forward",
+    "rank 1": "Rank 1",
+    "full rank": "Full rank",
+    "Open_ES": "evosax Open_ES",
+}
+FIRST_RELEASE = "22f5696"
+
+
+class Perceptron(linen.Module):
+    width: int = 768
+    depth: int = 3
+
+    @linen.compact
+    def __call__(self, x):
+        for _ in range(self.depth):
+            x = linen.relu(linen.Dense(self.width)(x))
+        return linen.Dense(10)(x)
+
+
+class Transformer(linen.Module):
+    @linen.compact
+    def __call__(self, tokens):
+        embed = linen.Embed(512, 192)
+        x = embed(tokens) + linen.Embed(16, 192)(jnp.arange(16))
+        for _ in range(2):
+            x += linen.MultiHeadDotProductAttention(4)(linen.LayerNorm()(x))
+            x += linen.Dense(192)(linen.gelu(linen.Dense(768)(linen.LayerNorm()(x))))
+        return embed.attend(linen.LayerNorm()(x))
+
+
+class Convolutional(linen.Module):
+    @linen.compact
+    def __call__(self, x):
+        for channels, stride in ((32, 1), (64, 2), (64, 1), (128, 2)):
+            x = linen.relu(linen.Conv(channels, (3, 3), stride)(x))
+        return linen.Dense(10)(x.mean(axis=(1, 2)))
+
+
+class Case(NamedTuple):
+    model: linen.Module
+    inputs: Callable[[jax.Array, int], jax.Array]
+    rows: int
+
+
+def floats(*shape):
+    return lambda key, rows: jax.random.normal(key, (rows, *shape))
+
+
+def tokens(key, rows):
+    return jax.random.randint(key, (rows, 16), 0, 512)
+
+
+CASES = {
+    "MLP, 1 row": Case(Perceptron(), floats(64), 1),
+    "MLP, 16 rows": Case(Perceptron(), floats(64), 16),
+    "Transformer, 2 rows of 16 tokens": Case(Transformer(), tokens, 2),
+    "Convolutional, 4 images": Case(Convolutional(), floats(16, 16, 3), 4),
+    "MLP in 100 leaves, 16 rows": Case(Perceptron(32, 49), floats(64), 16),
+}
+
+
+def imported_from(checkout):
+    """That folder's package, beside the one that is loaded."""
+
+    def unload():
+        return {n: sys.modules.pop(n) for n in list(sys.modules) if n.startswith("gfoi_jax")}
+
+    ours = unload()
+    with mock.patch.object(sys, "path", [checkout, *sys.path]):
+        package = importlib.import_module("gfoi_jax")
+    unload()
+    sys.modules.update(ours)
+    if not package.__file__.startswith(checkout):
+        raise FileNotFoundError(f"{checkout} has no gfoi_jax.")
+    return package
+
+
+def measure(case, methods, repeats):
+    key = jax.random.key(0)
+    params = jax.jit(case.model.init)(key, case.inputs(key, 1))
+
+    def loss(params, batch):
+        return jnp.mean(case.model.apply(params, batch).argmax(axis=-1) != 0)
+
+    calls = {}
+    for name, method in methods.items():
+        if name == "forward":
+            state, step, rows = params, loss, case.rows * trainers.NUM_SAMPLES
+        else:
+            (state, step, _), rows = (
+                method(loss, params, SIGMA, RATE, key),
+                case.rows,
+            )
+        calls[name] = functools.partial(jax.jit(step), state, case.inputs(key, rows))
+    times = harness.race(calls, repeats, lead=1)
+    cells = {name: f"{1e3 * t.run:,.1f} ({t.compile:.1f})" for name, t in times.items()}
+    return [f"{optax.tree.size(params):,}", *map(cells.get, [*METHODS, "the checkout"])]
+
+
+def main() -> None:
+    parser = harness.parser(__doc__, METHODS)
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--repeats", type=int, default=7)
+    parser.add_argument("--checkout", type=os.path.abspath, help="a folder with another version")
+    ours = ["forward", "rank 1", "full rank"]
+    report = harness.Report("networks", parser, "evosax", "flax", ours=ours)
+    options, other = report.options, FIRST_RELEASE
+    methods = {name: trainers.METHODS.get(name) for name in options.methods}
+    if options.checkout:
+        package = imported_from(options.checkout)
+        methods["the checkout"] = functools.partial(trainers.smoothed, package=package)
+        other = harness.commit(package)
+        if options.save and other != FIRST_RELEASE:
+            parser.error(f"--checkout is at {other}. With --save it must be at {FIRST_RELEASE}.")
+    cases = {name: CASES[name] for name in options.cases}
+    if options.quick:
+        cases, options.repeats = {"tiny": Case(Perceptron(8, 1), floats(4), 2)}, 1
+    rows = ([name, *measure(case, methods, options.repeats)] for name, case in cases.items())
+    print("An update in ms, and in brackets the seconds to compile it.")
+    report.table("updates", ["Network", "Parameters", *METHODS.values(), f"`{other}`"], rows)
+
+
+if __name__ == "__main__":
+    main()
