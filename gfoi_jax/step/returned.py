@@ -1,5 +1,8 @@
 """Check what the user's functions return, and make arrays of it."""
 
+import decimal
+import math
+import numbers
 from typing import Any
 
 import jax
@@ -12,7 +15,10 @@ class ReturnError(TypeError, ValueError):
 
 
 def as_values(returned: Any, shape: tuple[int, ...], source: str = "fun returned") -> Any:
-    """Real numbers of this shape. Integers, booleans and extra axes of length 1 are accepted."""
+    """Real numbers of this shape. A masked entry becomes NaN.
+
+    Integers, booleans, decimals, fractions and extra axes of length 1 are accepted.
+    """
     wanted = f"{shape[0]} real numbers, one a candidate," if shape else "one real number"
     values = _as_floats(returned, source, wanted)
     if [n for n in values.shape if n != 1] != [n for n in shape if n != 1]:
@@ -40,7 +46,8 @@ def _as_floats(returned: Any, source: str, wanted: str) -> Any:
         raise ReturnError(f"{source} None, where {wanted} should be. Is a `return` missing?")
     on_device = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(returned))
     try:
-        values = jnp.asarray(returned) if on_device else np.asarray(returned)
+        plain = jax.tree.map(_plain, returned)
+        values = jnp.asarray(plain) if on_device else np.asarray(plain)
     except (TypeError, ValueError):
         values = np.asarray(None)
     if values.dtype.kind == "c":
@@ -49,3 +56,19 @@ def _as_floats(returned: Any, source: str, wanted: str) -> Any:
         raise ReturnError(f"{source} a {type(returned).__name__}, where {wanted} should be.")
     with np.errstate(over="ignore"):
         return values.astype(float)
+
+
+def _plain(leaf: Any) -> Any:
+    """Turn masked entries into NaN, and numbers that NumPy holds as objects into floats."""
+    if isinstance(leaf, float | np.generic):
+        return leaf
+    if isinstance(leaf, numbers.Real | decimal.Decimal):
+        try:
+            return float(leaf)
+        except OverflowError:
+            return -math.inf if leaf < 0 else math.inf
+    if isinstance(leaf, np.ma.MaskedArray):
+        leaf = np.where(np.ma.getmaskarray(leaf), np.float64("nan"), leaf.data)
+    if getattr(leaf, "dtype", None) == np.dtype(object):
+        return np.reshape([_plain(item) for item in np.ravel(leaf)], leaf.shape)
+    return leaf
