@@ -10,7 +10,7 @@ import numpy as np
 
 from gfoi_jax.core import checks
 from gfoi_jax.core.pytree import PyTree
-from gfoi_jax.space import prefix
+from gfoi_jax.space import labels, prefix
 from gfoi_jax.space.start import as_start, is_number_list, refuse
 from gfoi_jax.space.variable_transform import Kinds
 
@@ -47,10 +47,12 @@ def readings(bounds: Any) -> tuple[Limits, ...]:
     items = list(bounds) if _is_sequence(bounds) else []
     if items and all(isinstance(item, Limits) for item in items):
         return tuple(items)
-    found = [Limits(*items)] if len(items) == 2 else []
+    found = [labels.kept(Limits(*items))] if len(items) == 2 else []
     if items and all(map(_is_pair, items)):
         lows, highs = zip(*items, strict=True)
         pairs = Limits(_vector(lows, -np.inf), _vector(highs, np.inf))
+        if names := labels.of(bounds):
+            pairs = Limits(*(labels.Labelled(side, names) for side in pairs))
         if isinstance(bounds, list) and all(isinstance(item, tuple) for item in items):
             found = [Unlikely(*limits) for limits in found]
         found.insert(len(found) if isinstance(bounds, tuple) else 0, pairs)
@@ -60,6 +62,16 @@ def readings(bounds: Any) -> tuple[Limits, ...]:
             "coordinate, or a scipy.optimize.Bounds."
         )
     return tuple(found)
+
+
+def in_order(candidates: tuple[Limits, ...], x0: PyTree) -> tuple[Limits, ...]:
+    """The readings with each Series in the order of `x0`. Labels also settle which one is meant."""
+    if not (labelled := tuple(filter(labels.are_in, candidates))):
+        return candidates
+    return tuple(
+        type(limits)(*(labels.ordered("bounds", side, x0) for side in limits))
+        for limits in (labelled if labels.are_in(x0) else candidates)
+    )
 
 
 def bounded_start(x0: PyTree, candidates: tuple[Limits, ...]) -> Start:

@@ -1,5 +1,6 @@
 """Turn whatever a user gives as `x0` into a pytree of arrays, or say why not."""
 
+import dataclasses
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 
 from gfoi_jax.core import checks
 from gfoi_jax.core.pytree import PyTree
+from gfoi_jax.space import labels
 
 
 def is_number_list(node: Any) -> bool:
@@ -29,6 +31,11 @@ def as_start(x0: PyTree) -> PyTree:
     widest = jax.dtypes.canonicalize_dtype(float)
     refuse_entries(start, lambda leaf: ~np.isfinite(leaf), f"a start must be finite in {widest}")
     return start
+
+
+def aligned(x: PyTree, x0: PyTree, name: str = "x") -> PyTree:
+    """A point with each pandas Series as an array, in the order of the labels that `x0` has."""
+    return labels.ordered(name, x, x0)
 
 
 def refuse_entries(start: PyTree, is_bad: Callable[[np.ndarray], np.ndarray], rule: str) -> None:
@@ -56,6 +63,12 @@ def _as_floats(path: jax.tree_util.KeyPath, leaf: Any) -> np.ndarray | jax.Array
         dtype = np.dtype(float)
     else:
         name = f"x0{jax.tree_util.keystr(path)}"
+        if dataclasses.is_dataclass(leaf) and not isinstance(leaf, type):
+            raise TypeError(
+                f"{name} is a dataclass that is not a pytree, so JAX cannot see its fields. Put "
+                f"@jax.tree_util.register_dataclass above the @dataclass of {type(leaf).__name__}, "
+                "or use a dict or a NamedTuple."
+            )
         raise TypeError(f"{name}={leaf!r} is not allowed: it must hold real numbers.")
     with np.errstate(over="ignore"):
         return array.astype(jax.dtypes.canonicalize_dtype(dtype))

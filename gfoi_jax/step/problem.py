@@ -9,7 +9,8 @@ import numpy as np
 from gfoi_jax.core import checks
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.families.adaptive import AdaptiveGaussian
-from gfoi_jax.space.bounds import Limits, readings
+from gfoi_jax.space import labels
+from gfoi_jax.space.bounds import Limits, in_order, readings
 from gfoi_jax.space.kinds import Flags, VariableTypes
 from gfoi_jax.step.objective import Objective, as_tuple
 from gfoi_jax.step.scipy_constraints import as_function
@@ -24,7 +25,7 @@ class Domain(NamedTuple):
     log_scale: Flags | None
 
     def checked(self) -> "Domain":
-        flags = Flags.of("integrality", self.integrality), Flags.of("log_scale", self.log_scale)
+        flags = (Flags.of(name, labels.kept(getattr(self, name))) for name in VariableTypes._fields)
         return Domain(readings(self.bounds) or None, *flags)
 
 
@@ -55,7 +56,8 @@ class Problem(NamedTuple):
             raise ValueError(
                 "sigma belongs to the default family. Pass it, or family, but not both."
             )
-        family = AdaptiveGaussian(sigma) if family is None else family
+        if family is None:
+            family = AdaptiveGaussian(labels.ordered("sigma", sigma, options.get("x0")))
         return cls.of({**options, "family": family}).checked()
 
     def checked(self) -> Self:
@@ -74,8 +76,9 @@ class Problem(NamedTuple):
         return type(self)(objective, self.domain.checked(), stepper)
 
     def prepare(self, x0: PyTree) -> PyTree:
-        """The start that `Stepper.init` takes."""
+        """The start that `Stepper.init` takes. Options that are Series follow `x0`'s labels."""
         family, (bounds, *flags) = self.stepper.family, self.domain
-        start = family.prepare(x0) if bounds is None else family.prepare_within(x0, bounds)
-        types = VariableTypes.of(*flags)
+        start = family.prepare_within(x0, in_order(bounds, x0)) if bounds else family.prepare(x0)
+        given = VariableTypes.of(*flags)._asdict().items()
+        types = VariableTypes(*(labels.ordered(name, own, x0) for name, own in given))
         return start if types.is_empty else family.with_kinds(start, types)

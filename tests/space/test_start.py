@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -53,3 +55,17 @@ def test_leaves_keep_their_dtypes_and_small_steps_add_up():
 def test_bad_start_is_named(x0, message):
     with pytest.raises((TypeError, ValueError), match=message):
         gfoi.Search(sphere).init(x0)
+
+
+def test_a_plain_dataclass_is_told_how_to_become_a_pytree():
+    @dataclasses.dataclass
+    class Filter:
+        width: float
+
+    with pytest.raises(TypeError, match=r"x0\['a'\] is a dataclass.*register_dataclass.*Filter"):
+        gfoi.Search(sphere).init({"a": Filter(2.0)})
+    for entry in (gfoi.solve, gfoi.minimize):
+        with pytest.raises(TypeError, match="register_dataclass"):
+            entry(sphere, Filter(2.0))
+    jax.tree_util.register_dataclass(Filter)
+    assert gfoi.Search(sphere).init(Filter(2.0)).mean == Filter(2.0)
