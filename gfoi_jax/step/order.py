@@ -2,7 +2,7 @@
 
 The update pairs each value with the random numbers behind its row. So a batch remembers a hash of
 each point, by which a point that has moved finds its row again. A point that was repaired has a new
-hash, and stays where it is.
+hash, and stays where it is, unless `repairs.py` finds that it cannot belong there.
 """
 
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 
 from gfoi_jax.core import checks, hashing
 from gfoi_jax.core.pytree import PyTree
+from gfoi_jax.step import repairs
 from gfoi_jax.step.state import Batch
 
 
@@ -32,20 +33,31 @@ def as_asked(batch: Batch, values: jax.Array) -> tuple[Batch, jax.Array]:
     """The batch and its values, with the rows in the order in which they were drawn."""
     if batch.marks is None:
         return batch, values
-    told = marks(batch.x)
-    if not checks.is_traced((told, batch.marks)):
+    told, drawn = marks(batch.x), batch.asked
+    if not checks.is_traced((told, batch.marks, batch.count)):
         asked, now = np.asarray(batch.marks), np.asarray(told)
+        if asked.shape != now.shape:
+            raise _misplaced()
         if (is_home := asked == now).all():
             return batch, values
-        has_moved = np.isin(now[~is_home], asked[~is_home])
-        is_real = any(jnp.issubdtype(a.dtype, jnp.floating) for a in jax.tree.leaves(batch.x))
-        if is_real and has_moved.any() and not has_moved.all():
-            raise ValueError(
-                "batch.x was both reordered and changed, so not every value can be matched to the "
-                "point that was drawn. Keep the order in which ask gave the points."
-            )
+        if drawn is not None and not np.array_equal(np.sort(asked), np.sort(now)):
+            # A repair does not turn a real point into exactly another one.
+            is_real = any(jnp.issubdtype(a.dtype, jnp.floating) for a in jax.tree.leaves(drawn))
+            has_moved = is_real and np.isin(now[~is_home], asked[~is_home]).any()
+            if has_moved or repairs.are_misplaced(drawn, batch.x, int(batch.count) == 0):
+                raise _misplaced()
     x, values = _restored(batch.marks, told, (batch.x, values))
     return batch._replace(x=x), values
+
+
+def _misplaced() -> ValueError:
+    return ValueError(
+        "batch.x was both reordered and changed, or holds points that were never asked for, so its "
+        "values cannot be matched to the points that were drawn. Keep the order in which ask gave "
+        "the points, or use gfoi.Minimizer, whose tell takes trials in any order and whose add "
+        "takes any point. If each row is a repair of the point that was drawn there, skip this "
+        "check with dataclasses.replace(batch, x=x, asked=None)."
+    )
 
 
 @jax.jit

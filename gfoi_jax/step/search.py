@@ -127,11 +127,15 @@ class Search(Node):
     def ask(self, state: State, key: jax.Array) -> Batch:
         """Draw a step's candidates, to be evaluated by the caller."""
         batch = self._single_batch_stepper().ask(state, _one_key(state, key))
-        return batch._replace(marks=order.marks(batch.x))
+        return batch._replace(marks=order.marks(batch.x), asked=batch.x)
 
     @exempt
     def tell(self, state: State, batch: Batch, values: Any) -> tuple[State, Info]:
-        """Finish a step, given a value for each candidate of the batch that `ask` drew."""
+        """Finish a step, given a value for each candidate of the batch that `ask` drew.
+
+        The points in `batch.x` may have been reordered, or rounded or repaired, but not both. To
+        tell single points, or points that were never asked for, use `Minimizer`.
+        """
         stepper = self._single_batch_stepper()
         if not checks.is_traced((state.count, batch.count)) and batch.count != state.count:
             raise ValueError(
