@@ -1,9 +1,9 @@
-"""Read the `constraints` option in SciPy's forms: dicts, its two classes, and lists of those."""
+"""Read the `constraints` option in SciPy's forms: dicts, its two classes, alone or several."""
 
 import dataclasses
 import functools
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -74,7 +74,7 @@ def as_function(constraints: Any, vectorized: bool) -> Callable[..., Any] | None
         return dataclasses.replace(constraints, vectorized=vectorized)
     if constraints is None or callable(constraints):
         return constraints
-    if not isinstance(constraints, list | tuple):
+    if isinstance(constraints, dict | str) or not isinstance(constraints, Iterable):
         return Ranges((_read("constraints", constraints),), vectorized)
     ranges = tuple(_read(f"constraints[{n}]", item) for n, item in enumerate(constraints))
     return Ranges(ranges, vectorized) if ranges else None
