@@ -1,9 +1,6 @@
 """Gradient-free optimisation via integration, in JAX."""
 
 from gfoi_jax import auc, moved
-from gfoi_jax.driver.minimize import minimize
-from gfoi_jax.driver.result import Result
-from gfoi_jax.driver.scipy_method import scipy_method
 from gfoi_jax.families.adaptive import AdaptiveGaussian
 from gfoi_jax.families.base import Family
 from gfoi_jax.families.discrete import Bernoulli, Categorical
@@ -11,12 +8,17 @@ from gfoi_jax.families.gaussian import Gaussian
 from gfoi_jax.families.product import Product
 from gfoi_jax.families.schedules import power_schedule
 from gfoi_jax.families.wishart import Wishart
+from gfoi_jax.phases.status import Status
+from gfoi_jax.run.minimize import minimize
+from gfoi_jax.run.minimizer import Minimizer, Trial
+from gfoi_jax.run.result import Result
+from gfoi_jax.run.scipy_method import scipy_method
+from gfoi_jax.run.solve import Solution, solve
 from gfoi_jax.smoothing.estimate import value_and_smoothed_grad
-from gfoi_jax.solver.solve import Solution, solve
-from gfoi_jax.solver.status import Status
 from gfoi_jax.step.search import Search
 from gfoi_jax.step.state import Batch, Info, State
 from gfoi_jax.transform import optimizer, smoothed_gradient
+from gfoi_jax.trials.evaluation import Evaluation
 
 moved.install()
 
@@ -25,15 +27,18 @@ __all__ = [
     "Batch",
     "Bernoulli",
     "Categorical",
+    "Evaluation",
     "Family",
     "Gaussian",
     "Info",
+    "Minimizer",
     "Product",
     "Result",
     "Search",
     "Solution",
     "State",
     "Status",
+    "Trial",
     "Wishart",
     "auc",
     "minimize",

@@ -4,12 +4,16 @@ import importlib
 import sys
 
 HOMES = {
-    "driver.status": "solver.status",
+    "driver.history": "run.history",
+    "driver.result": "run.result",
+    "driver.status": "phases.status",
     "packing": "core.packing",
     "proximal": "families.proximal",
     "pytree": "core.pytree",
     "schedules": "families.schedules",
     "search": "step.search",
+    "solver.solve": "run.solve",
+    "solver.status": "phases.status",
     "state": "step.state",
 }
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from gfoi_jax.core import checks
-from gfoi_jax.driver.result import Result
+from gfoi_jax.run.result import Result
 from gfoi_jax.space.layout import Layout
 from gfoi_jax.step.objective import as_tuple
 from gfoi_jax.step.returned import as_values

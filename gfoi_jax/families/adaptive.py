@@ -300,3 +300,9 @@ def _step_size_oscillation(num_blind: jax.Array) -> jax.Array:
     xp = library(num_blind)
     turn = xp.maximum(num_blind - 3, 0) % 100
     return 0.2 * xp.where(turn % 2 == 1, turn, -turn)
+
+
+def is_adaptive_gaussian(family: Any) -> bool:
+    """Whether the family searches the reals as `AdaptiveGaussian` does. A subclass with a `sample`
+    of its own may have a smaller domain, which probes along the axes would leave."""
+    return isinstance(family, AdaptiveGaussian) and type(family).sample is AdaptiveGaussian.sample

@@ -1,1 +1,1 @@
-"""Run a strategy on the host: `Minimizer`, `minimize`, workers and storage."""
+"""The entry points `solve`, `minimize` and `Minimizer`, and all that they do on the host."""

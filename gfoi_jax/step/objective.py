@@ -1,7 +1,7 @@
 """Call the user's functions on a stack of candidates."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +11,9 @@ from gfoi_jax.core import strictness
 from gfoi_jax.core.arrays import library
 from gfoi_jax.core.pytree import Node, PyTree, Static, release, static
 from gfoi_jax.space.constraints import Columns
-from gfoi_jax.step.returned import as_rows, as_values
+from gfoi_jax.step.returned import ReturnError, as_rows, as_values
 from gfoi_jax.step.scipy_constraints import Ranges, Sides
-
-
-class Outputs(NamedTuple):
-    """A value for each candidate, and a row of constraint values if there are constraints."""
-
-    values: jax.Array
-    constraints: jax.Array | None = None
-
+from gfoi_jax.trials.evaluation import Evaluation, Measured, Outputs
 
 # A stack of candidates and the step's noise key, to their outputs.
 Evaluate: TypeAlias = Callable[[PyTree, jax.Array], Outputs]
@@ -47,50 +40,61 @@ class Objective(Node):
         return is_among or self.equalities is not None
 
     def __call__(self, x: PyTree, noise_key: jax.Array) -> Outputs:
-        return self._over_stack(lambda x: self.once(x, noise_key)[0], x)
+        """Evaluate a stack for a bare step, whose state was made before `fun` was ever called."""
+
+        def outputs(x: PyTree) -> Outputs:
+            returned = self._returned(x, noise_key)
+            if isinstance(returned, Evaluation) and _sides_of(returned, self._leading(x)) != (
+                [],
+                [],
+            ):
+                raise ReturnError(
+                    "fun returned an Evaluation with constraints or equalities, which only "
+                    "minimize, solve and Minimizer take. Search takes them as options."
+                )
+            return self._outputs(x, returned)[0]
+
+        return self._over_stack(outputs, x)
 
     def once(self, x: PyTree, noise_key: jax.Array) -> tuple[Outputs, Columns | None]:
         """Call each function once: on a stack if they are vectorized, and otherwise on a point."""
-        if self.fun is None:
-            raise ValueError("fun is None, so there is nothing to evaluate: use ask and tell.")
-        value = _called(self.fun, x, (*(noise_key,) * self.noisy, *self.args))
-        rows, columns = self._constrain_once(x)
-        return Outputs(jnp.asarray(as_values(value, self._leading(x))), rows), columns
+        return self._outputs(x, self._returned(x, noise_key))
 
     def constrain(self, x: PyTree) -> jax.Array | None:
+        """The rows that the options `constraints` and `equalities` give for a stack."""
         if not self.is_constrained:
             return None
-        return self._over_stack(lambda x: self._constrain_once(x)[0], x)
+        return self._over_stack(lambda x: self._constrain_once(x)[0].constraints, x)
 
     def count_constraints(self, stepper: Any, start: PyTree) -> Columns | None:
         if not self.is_constrained:
             return None
         return Objective._columns_at.eval_shape(self, stepper, start).value
 
-    def rows(self, called: Callable[[Any], Any], shape: tuple[int, ...]) -> tuple[Any, Columns]:
-        """All that must be ≤ 0, on one axis after `shape`. `called(function)` calls one of ours.
+    def sides(self, called: Callable[[Any], Any], shape: tuple[int, ...]) -> Sides:
+        """The options' inequalities and equalities, as lists of arrays with one axis after `shape`.
 
-        An equality is a band, and has a column for each side. The band is half as wide as it may
-        be, since the answer lies on its edge, and the user's own check will round otherwise.
+        `called(function)` calls one of the user's functions.
         """
         found = None if self.constraints is None else called(self.constraints)
         below, equal = found if isinstance(found, Sides) else (found, ())
-        parts = [] if self.constraints is None else [as_rows(below, shape)]
         equal = [*equal, *([] if self.equalities is None else [called(self.equalities)])]
-        count = 0
-        for part in equal:
-            gaps = as_rows(part, shape, "equalities")[..., None]
-            sides = gaps * np.array([1, -1], gaps.dtype) - self.equality_tol / 2
-            parts.append(sides.reshape(*shape, -1))
-            count += gaps.shape[-2]
-        rows = library(*parts).concatenate(parts, axis=-1)
-        return rows, Columns(rows.shape[-1], count)
+        inequalities = [] if self.constraints is None else [as_rows(below, shape)]
+        return Sides(inequalities, [as_rows(part, shape, "equalities") for part in equal])
 
-    def _constrain_once(self, x: PyTree) -> tuple[jax.Array | None, Columns | None]:
-        if not self.is_constrained:
-            return None, None
-        rows, columns = self.rows(lambda own: _called(own, x, self.args), self._leading(x))
-        return jnp.asarray(rows), columns
+    def _returned(self, x: PyTree, noise_key: jax.Array) -> Any:
+        if self.fun is None:
+            raise ValueError("fun is None, so there is nothing to evaluate: use ask and tell.")
+        return _called(self.fun, x, (*(noise_key,) * self.noisy, *self.args))
+
+    def _outputs(self, x: PyTree, returned: Any) -> tuple[Outputs, Columns | None]:
+        shape = self._leading(x)
+        sides = self.sides(lambda function: _called(function, x, self.args), shape)
+        measured = measured_from(returned, sides, shape)
+        return jax.tree.map(jnp.asarray, measured.outputs(self.equality_tol)), measured.columns
+
+    def _constrain_once(self, x: PyTree) -> tuple[Outputs, Columns | None]:
+        return self._outputs(x, np.zeros(self._leading(x)))
 
     @jax.jit
     def _columns_at(self, stepper: Any, start: PyTree) -> Static:
@@ -103,6 +107,29 @@ class Objective(Node):
 
     def _over_stack(self, function: Callable[[PyTree], PyTree], x: PyTree) -> PyTree:
         return function(x) if self.vectorized else jax.vmap(function)(x)
+
+
+def measured_from(
+    returned: Any, sides: Sides, shape: tuple[int, ...], source: str = "fun returned"
+) -> Measured:
+    """Check a number or an `Evaluation`, and join its constraints to the options' `sides`."""
+    if isinstance(returned, Evaluation):
+        sides = Sides(*(a + b for a, b in zip(sides, _sides_of(returned, shape), strict=True)))
+        residuals, returned = returned.residuals, returned.value
+        if returned is None and residuals is not None:
+            returned = (as_rows(residuals, shape, "residuals") ** 2).sum(axis=-1)
+        source += " an Evaluation whose value is"
+    empty = np.zeros((*shape, 0))
+    rows = (library(*parts).concatenate(parts, axis=-1) if parts else empty for parts in sides)
+    return Measured(as_values(returned, shape, source), *rows)
+
+
+def _sides_of(evaluation: Evaluation, shape: tuple[int, ...]) -> Sides:
+    def rows(name: str) -> list[Any]:
+        given = getattr(evaluation, name)
+        return [as_rows(given, shape, name)] if jax.tree.leaves(given) else []
+
+    return Sides(rows("constraints"), rows("equalities"))
 
 
 def _called(function: Any, x: PyTree, args: tuple[Any, ...]) -> Any:

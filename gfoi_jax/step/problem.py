@@ -49,8 +49,9 @@ class Problem(NamedTuple):
 
     @classmethod
     def of_call(cls, options: Mapping[str, Any]) -> Self:
-        """From the arguments of `solve` or `minimize`, which need `fun` and take `sigma`."""
-        checks.function("fun", options["fun"])
+        """From the arguments of `solve`, `minimize` or `Minimizer`, which take `sigma`."""
+        if "fun" in options:
+            checks.function("fun", options["fun"])
         family, sigma = options["family"], options["sigma"]
         if family is not None and sigma is not None:
             raise ValueError(
@@ -58,7 +59,7 @@ class Problem(NamedTuple):
             )
         if family is None:
             family = AdaptiveGaussian(labels.ordered("sigma", sigma, options.get("x0")))
-        return cls.of({**options, "family": family}).checked()
+        return cls.of({"fun": None, **options, "family": family}).checked()
 
     def checked(self) -> Self:
         """The same, tidied, or an error that names the bad option."""

@@ -18,6 +18,9 @@ from tests.released import calls, write
 
 FOLDERS = {version: Path(__file__).parent / f"version_{version}" for version in (1, 2)}
 CALLS = {1: calls.CHECKPOINTS, 2: calls.CHECKPOINTS_2}
+# These were stored in the middle of a phase, or with a surrogate. Their state is rebuilt, so they go
+# on by another path.
+OTHER_PATHS = {"scaling", "verifying", "finished", "model", "scan", "equalities"}
 VERSIONS = pytest.mark.parametrize("version", FOLDERS)
 
 
@@ -66,9 +69,14 @@ def test_checkpoint_opens_whole_and_goes_on(version, name, tmp_path):
 
     # The file is now of the present format. Only the same distribution gives the same next steps.
     expected, continued = results["continued"], call(call.more, checkpoint=path)
-    if name == "finished":  # A run with rounds ends its first one sooner than this file's run did.
-        assert continued.nfev > 1_400
-        assert continued.fun <= stored.fun
+    if name in OTHER_PATHS:
+        assert continued.nfev > stored.nfev
+        finished = call({"max_evals": 6_000}, checkpoint=path)
+        assert finished.success
+        assert finished.fun <= min(stored.fun, expected.fun + 1e-5)
+        np.testing.assert_array_equal(
+            finished.history.min_value[:, : stored.nit], stored.history.min_value
+        )
         return
     assert (continued.nit, continued.nfev) == (expected.nit, expected.nfev)
     ours, theirs = (r.history.gamma[:, stored.nit] for r in (continued, expected))

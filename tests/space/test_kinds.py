@@ -12,10 +12,10 @@ from scipy import optimize
 
 import gfoi_jax as gfoi
 from gfoi_jax import Status
+from gfoi_jax.models import lattice
 from gfoi_jax.space.bounds import Start
 from gfoi_jax.space.box import layout_of
 from gfoi_jax.space.kinds import VariableTypes, with_kinds
-from gfoi_jax.surrogate import lattice
 from tests.helpers import KEY, assert_same
 
 GOAL, WEIGHTS = np.array([3, 8, -2, 5, 0.25, 1.5, -0.7, 2.2]), np.logspace(0, 4, 8)

@@ -12,7 +12,16 @@ Examples:
 
 from gfoi_jax.run.workers.keys import received, sendable
 from gfoi_jax.run.workers.option import Option, opened
-from gfoi_jax.run.workers.pool import Outcome, Pool
+from gfoi_jax.run.workers.pool import CallTimeoutError, Outcome, Pool
 from gfoi_jax.run.workers.replies import traceback_of
 
-__all__ = ["Option", "Outcome", "Pool", "opened", "received", "sendable", "traceback_of"]
+__all__ = [
+    "CallTimeoutError",
+    "Option",
+    "Outcome",
+    "Pool",
+    "opened",
+    "received",
+    "sendable",
+    "traceback_of",
+]

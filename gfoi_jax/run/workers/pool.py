@@ -8,6 +8,10 @@ from typing import Any, NamedTuple, TypeAlias
 Function: TypeAlias = Callable[[Any], Any]
 
 
+class CallTimeoutError(TimeoutError):
+    """A pool ended a call that overran. A function's own `TimeoutError` is an ordinary error."""
+
+
 class Outcome(NamedTuple):
     """How a call ended. `error` is None if the call returned `value`."""
 

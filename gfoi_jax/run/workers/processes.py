@@ -30,7 +30,7 @@ from joblib.externals.loky.backend.utils import kill_process_tree
 
 from gfoi_jax.run.workers import pickling, serving
 from gfoi_jax.run.workers.futures import FuturePool
-from gfoi_jax.run.workers.pool import Function
+from gfoi_jax.run.workers.pool import CallTimeoutError, Function
 from gfoi_jax.run.workers.replies import Reply
 
 THREAD_LIMITS = [
@@ -175,5 +175,5 @@ class _Worker:
             if self._closing.is_set() or not self.is_alive():
                 raise EOFError
             if time.monotonic() >= deadline:
-                raise TimeoutError(f"The call was ended after timeout={timeout:g} seconds.")
+                raise CallTimeoutError(f"The call was ended after timeout={timeout:g} seconds.")
         return self._connection.recv_bytes()

@@ -1,1 +1,0 @@
-"""`minimize`: all that happens on the host, between compiled stretches of steps."""

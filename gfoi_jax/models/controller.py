@@ -1,0 +1,197 @@
+"""The surrogate controller, which decides how much the surrogate may do in each step.
+
+Before a step the surrogate is fitted, and the controller gives `Guidance`. After the step the
+surrogate is scored by Kendall's τ on that step's candidates, which it had not seen.
+
+- With a good τ, the next step begins with surrogate generations: steps of the search that evaluate
+  the surrogate and not the objective, as in saACM-ES (Loshchilov, Schoenauer and Sebag, 2012).
+- With a fair τ, the covariance moves towards the inverse Hessian, and the surrogate's minimum
+  within a trust region is injected as one of the candidates.
+- With a poor τ the controller backs off: the surrogate does nothing, and is fitted less often.
+"""
+
+import math
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from gfoi_jax.core.arrays import dot, library
+from gfoi_jax.families.adapted import Adapted
+from gfoi_jax.models import lattice
+from gfoi_jax.models.surrogate import Surrogate
+from gfoi_jax.space.box import Space
+from gfoi_jax.trials.archive import Evaluated, Newest, as_table
+
+MAX_GENERATIONS = 3
+# The least τ that is good, and the least that is fair. At most `_NUM_SCORED` candidates are scored.
+_GOOD, _FAIR, _NUM_SCORED = 0.7, 0.3, 32
+# A small batch can be ranked well by luck. So τ counts only while its running mean, which has this
+# rate, is at least this high.
+_MEAN_RATE, _MIN_MEAN = 0.1, 0.15
+# An injected candidate that is the best point so far earns this many more, whatever τ is.
+_GRACE_STEPS = 4
+# When the controller has backed off fully, the surrogate is fitted once in this many steps.
+_MAX_INTERVAL = 8
+# The surrogate serves a local run for this many steps, or d² if that is more. Later, its small
+# gains along a ridge would keep the run from stalling, and so from being verified.
+_MAX_STEPS = 1_000
+# The trust radius is counted in units of √d standard deviations.
+_FIRST_RADIUS, _MIN_RADIUS, _MAX_RADIUS = 2.0, 0.6, 200.0
+# Reshaping takes no coordinate past this many first widths, or a flat one would grow for ever.
+_MAX_WIDTH = 4.0
+# During grace steps, the log of an estimated first scale falls by this much a step, up to a total.
+_NARROWING, _MAX_NARROWING = 0.5, 5.0
+
+
+class Guidance(NamedTuple):
+    """The controller's output for one step.
+
+    Attributes:
+        centre: With `factor`, the distribution from which the step goes on.
+        num_generations: The surrogate generations to take before the step.
+        injects: Whether the raveled point `candidate` is to be evaluated in the step.
+        distance: The candidate's distance from the best point, in the units of the trust radius.
+        least: The least value in the archive's newest points, which the candidate has to beat.
+    """
+
+    surrogate: Surrogate
+    centre: Any
+    factor: Any
+    num_generations: Any
+    injects: Any
+    candidate: Any
+    distance: Any
+    least: Any
+
+
+class Controller(NamedTuple):
+    """The controller's state.
+
+    Attributes:
+        correlation: The last τ, or 0 if `mean_correlation` is too low for it to count.
+        mean_correlation: The running mean of τ, which starts at 1.
+        generations: The surrogate generations for the next step, before rounding down.
+        trust_radius: How far an injected candidate may lie from the best point.
+        grace_steps: The steps for which a candidate is injected whatever τ is.
+        has_won: Whether the last injected candidate was the best point so far. The next step
+            then moves the mean there.
+        backoff: The steps since there was last a fair τ or a grace step.
+        narrowing: The log of the factor by which the controller may still narrow the search.
+    """
+
+    correlation: Any
+    mean_correlation: Any
+    generations: Any
+    trust_radius: Any
+    grace_steps: Any
+    has_won: Any
+    backoff: Any
+    narrowing: Any
+
+    @classmethod
+    def start(cls, like: Any) -> Self:
+        """`like` is a value of the loss, which gives the library and the dtype."""
+        zero, count = library(like).zeros_like(like), library(like).zeros((), np.int32)
+        return cls(zero, zero + 1, zero, zero + _FIRST_RADIUS, count, count > 0, count, zero)
+
+    def for_first_run(self, may_narrow: bool) -> "Controller":
+        """The state for the evolution after scale estimation, whose injected point may have won."""
+        return self._replace(
+            grace_steps=_GRACE_STEPS * self.has_won,
+            narrowing=self.narrowing + _MAX_NARROWING * may_narrow,
+        )
+
+    def is_due(self, newest: Newest, count: Any) -> Any:
+        """Whether to fit the surrogate at step `count` of a local run.
+
+        While the controller backs off, the gaps between fits double up to `_MAX_INTERVAL`.
+        """
+        backoff, size = self.backoff, newest.points.shape[1]
+        is_turn = (backoff <= 2) | (backoff == 4) | (backoff % _MAX_INTERVAL == 0)
+        return is_turn & (count < max(_MAX_STEPS, size**2)) & (newest.count >= size + 2)
+
+    def guide(self, newest: Newest, params: Adapted) -> Guidance:
+        """Fit the surrogate, and say what it may do in this step."""
+        space, xp, least = params.space, library(self.trust_radius, params.centre), newest.least
+        centre, signs = space.upright(params.centre)
+        factor = params.factor.array * signs
+        surrogate = Surrogate.fit(newest, space, factor)
+        generations = (surrogate.is_sound * self.generations).astype(np.int32)
+        if newest.is_constrained:
+            # The least value is then not the aim, so there are only surrogate generations.
+            no_candidate = xp.zeros((), bool), centre, self.trust_radius, least
+            same = params.centre, params.factor.array
+            return Guidance(surrogate, *same, generations, *no_candidate)
+
+        eigen, unit = surrogate.decomposed(), math.sqrt(len(centre))
+        step = eigen.least_within(unit * self.trust_radius)
+        minimum = surrogate.vector_at(step).astype(centre.dtype)
+        if space.layout.is_integer.any():
+            root = eigen.vectors / xp.sqrt(eigen.shifted(unit * self.trust_radius))[:, None]
+            minimum = lattice.rounded(minimum, dot(root, surrogate.basis), space.layout)
+        candidate = space.lowered(minimum)
+        injects = surrogate.is_sound & (self.backoff == 0) & xp.isfinite(candidate).all()
+
+        reshaped = surrogate.reshaped(factor, eigen)
+        room = xp.maximum(_MAX_WIDTH * params.first_stds, xp.abs(factor).max(axis=0))
+        is_fair = surrogate.is_sound & (self.correlation >= _FAIR)
+        factor = xp.where(is_fair & (xp.abs(reshaped) <= room).all(), reshaped, factor)
+        factor = xp.where(self._narrows, math.exp(-_NARROWING) * factor, factor)
+        centre = xp.where(self.has_won, surrogate.origin.astype(centre.dtype), centre)
+        distance = xp.sqrt((step * step).sum()) / unit
+        return Guidance(surrogate, centre, factor, generations, injects, candidate, distance, least)
+
+    def scored(
+        self, guidance: Guidance, space: Space, evaluated: Evaluated, is_injected: Any
+    ) -> "Controller":
+        """The state after a guided step. `is_injected` marks the rows that the surrogate chose."""
+        table, x = as_table(evaluated.outputs), space.layout.ravel(evaluated.x)[:_NUM_SCORED]
+        xp, is_used = library(self.trust_radius, table), np.arange(len(table)) < evaluated.size
+        predicted, is_drawn = guidance.surrogate.predict(space.lifted(x)), is_used & ~is_injected
+        correlation = _kendall_tau(predicted, table[:_NUM_SCORED], is_drawn[:_NUM_SCORED])
+        mean = self.mean_correlation + _MEAN_RATE * (correlation - self.mean_correlation)
+        is_proven = mean >= _MIN_MEAN
+        correlation = xp.where(is_proven, correlation, 0)
+
+        values = xp.where(is_used & (table[:, 0] < np.inf), table[:, 0], np.inf)
+        value = xp.where(is_injected, values, np.inf).min()
+        gains = (value < guidance.least) & (value > -np.inf)
+        has_won = is_proven & gains & (value == values.min())
+        radius = xp.clip(xp.where(gains, 2, 0.3) * guidance.distance, _MIN_RADIUS, _MAX_RADIUS)
+        grace_steps = xp.where(has_won, _GRACE_STEPS, xp.maximum(self.grace_steps - 1, 0))
+        more = xp.minimum(1.5 * self.generations + 1, MAX_GENERATIONS)
+        return Controller(
+            correlation=correlation,
+            mean_correlation=mean,
+            generations=xp.where(correlation >= _GOOD, more, self.generations / 3),
+            trust_radius=xp.where(is_injected.any(), radius, self.trust_radius).astype(mean.dtype),
+            grace_steps=grace_steps,
+            has_won=has_won,
+            backoff=xp.where((correlation >= _FAIR) | (grace_steps > 0), 0, self.backoff + 1),
+            narrowing=xp.where(self._narrows, self.narrowing - _NARROWING, self.narrowing),
+        )
+
+    def skipped(self) -> "Controller":
+        """The state after a step for which the surrogate was not fitted."""
+        return self._replace(backoff=self.backoff + (self.backoff > 0))
+
+    @property
+    def _narrows(self) -> Any:
+        return (self.grace_steps > 0) & (self.narrowing > 0)
+
+
+def _kendall_tau(predicted: Any, real: Any, is_used: Any) -> Any:
+    """The least τ over the value and the constraints that some point breaks, or is predicted to.
+
+    A tie counts for nothing, so a plateau earns no trust. An output that is not valid ranks last.
+    """
+    xp = library(predicted, real)
+    real = xp.where(real < np.inf, real, np.inf)
+    pairs = (real[:, None] < real) & (is_used[:, None] & is_used)[..., None]
+    score = (pairs & (predicted[:, None] < predicted)).sum(axis=(0, 1))
+    score -= (pairs & (predicted[:, None] > predicted)).sum(axis=(0, 1))
+    count = is_used.sum()
+    is_broken = (is_used[:, None] & ((real > 0) | (predicted > 0))).any(axis=0)
+    matters = is_broken | (np.arange(len(score)) == 0)
+    num_pairs = xp.maximum(count * (count - 1) // 2, 1)
+    return xp.where(matters, score / num_pairs, 1).min().astype(real.dtype)

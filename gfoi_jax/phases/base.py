@@ -1,0 +1,115 @@
+"""The `Phase` protocol. A phase asks for points and is told their values, and never calls the
+objective. The strategy runs it like this, on the host or under a trace:
+
+    if phase.is_due(search):
+        search = phase.init(search)
+        while not phase.done(search):
+            request = phase.ask(search, randomness)
+            search, info = phase.tell(search, request, evaluate(request))
+        search = phase.finish(search)
+
+All methods are pure functions of one search. They take their array library from their inputs, so
+the same source runs on NumPy and on JAX.
+"""
+
+import abc
+from typing import Any, ClassVar, Literal, NamedTuple
+
+import numpy as np
+
+from gfoi_jax.core.arrays import library
+from gfoi_jax.phases.requests import Request
+from gfoi_jax.phases.state import SearchState, Setup
+from gfoi_jax.sampling import keys
+from gfoi_jax.space.constraints import screened
+from gfoi_jax.step.state import Info
+from gfoi_jax.trials.archive import Evaluated
+
+
+class Randomness(NamedTuple):
+    """The random keys for one step of a phase.
+
+    Attributes:
+        phase_key: A key that stays the same until the phase finishes.
+        step: The number of steps that the phase has taken since its `init`.
+        key: This step's own key, which is `fold_in(phase_key, step)`.
+    """
+
+    phase_key: Any
+    step: Any
+    key: Any
+
+    @property
+    def seed(self) -> Any:
+        """A random word that stays the same until the phase finishes."""
+        return keys.to_data(self.phase_key)[-1]
+
+
+class Phase(abc.ABC):
+    """One phase of the strategy. It keeps its own state in `search.phase_state`.
+
+    Attributes:
+        name: What checkpoints and `search.num_finished` call it.
+        restarts: Which of `minimize`'s restarts take part once it is due for one of them: "all",
+            those for which it is "due", or only the "best" restart, if it is due for that one.
+        is_traceable: Whether it runs under JAX. If not, `solve` leaves it out.
+    """
+
+    name: ClassVar[str]
+    restarts: ClassVar[Literal["all", "due", "best"]] = "due"
+    is_traceable: ClassVar[bool] = True
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup = setup
+
+    def applies_to(self, search: SearchState) -> bool:
+        """Whether a search of this structure can ever need the phase. It must read no array."""
+        return True
+
+    @abc.abstractmethod
+    def is_due(self, search: SearchState) -> Any:
+        """Whether the phase should begin now."""
+
+    @abc.abstractmethod
+    def init(self, search: SearchState) -> SearchState:
+        """Begin the phase, by setting `phase_state`."""
+
+    @abc.abstractmethod
+    def ask(self, search: SearchState, randomness: Randomness) -> Request:
+        """The next batch. The same inputs give the same batch."""
+
+    @abc.abstractmethod
+    def tell(
+        self, search: SearchState, request: Any, evaluated: Evaluated
+    ) -> tuple[SearchState, Info]:
+        """Learn from the batch, which the archive already holds. The info goes into the history.
+
+        While other restarts go on, a phase may be told more batches after it is done.
+        """
+
+    @abc.abstractmethod
+    def done(self, search: SearchState) -> Any:
+        """Whether the phase needs no more batches."""
+
+    def finish(self, search: SearchState) -> SearchState:
+        """Pass what the phase has found on to the rest of the state."""
+        return search
+
+    def observed(
+        self, search: SearchState, evaluated: Evaluated, stds: Any
+    ) -> tuple[SearchState, Info]:
+        """For the `tell` of a phase that places its own points, with a spread of about `stds`: note
+        the range of the values, and describe the batch as if it were a step."""
+        values, _ = screened(*evaluated.outputs)
+        xp, is_valid, least = library(values, stds), values < np.inf, values.min()
+        one = xp.ones_like(least)
+        info = Info(
+            min_value=least,
+            max_value=xp.maximum(xp.where(is_valid, values, -np.inf).max(), least),
+            gamma=xp.mean(stds**2).astype(least.dtype),
+            scale=one,
+            grad_norm=0 * one,
+            ess=is_valid.sum().astype(least.dtype),
+            num_invalid=(~is_valid).sum(dtype=np.int32),
+        )
+        return search._replace(termination=search.termination.including(info)), info

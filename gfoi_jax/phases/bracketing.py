@@ -1,0 +1,262 @@
+"""From pairs of probes along each axis, find the step at which the loss rises by a target change.
+
+That step is the coordinate's scale. All axes share one target change, so in units of their scales
+the loss is about equally steep along each. On each axis the search is a bracketing one: it widens
+or narrows by large factors until the target lies between two steps, and then interpolates.
+
+A *log step* is the log₂ of a step over the axis's prior step. Values enter only by their ratios,
+so no unit matters. Tables have a row for each axis and a column for each pass of probes.
+"""
+
+import math
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from gfoi_jax.core.arrays import library
+
+# The target is at least this share of the best gain seen. On a parabola, a step that bends the
+# loss by a quarter of the gain goes half the way to the minimum.
+_GAIN_SHARE = 1 / 4
+# The target is at least this many times the noise, and at an answer this many times the tolerance.
+_ABOVE_NOISE, _ABOVE_TOLERANCE = 16, 1_000
+# An axis is settled by a rise whose log₂ is this near to the target's, or a bracket this narrow.
+_NEAR_TARGET, _NARROW_BRACKET = 4, 2
+# An axis that has shown no change at this log step keeps its prior.
+_HORIZON = 84
+
+
+class Pairs(NamedTuple):
+    """Each pair's log step, or NaN where there was no pair, and its two changes of the loss.
+
+    The two probes lie on opposite sides of the centre. Where a bound forbids that, `other` lies
+    halfway to `one`.
+    """
+
+    log_steps: Any
+    one: Any
+    other: Any
+
+
+class StepLimits(NamedTuple):
+    """Landmarks on each axis, as log steps.
+
+    Attributes:
+        least: The least step that is worth taking.
+        two_sided: The greatest step that fits within the bounds on both sides.
+        most: The greatest step that fits on one side.
+        unit: A step of 1 in the user's units.
+        extent: The greater of the coordinate's size and its first scale.
+    """
+
+    least: Any
+    two_sided: Any
+    most: Any
+    unit: Any
+    extent: Any
+
+
+class Centre(NamedTuple):
+    """What is known of the point about which the probes lie.
+
+    Attributes:
+        magnitude: The absolute value of its loss.
+        noise: The most by which the loss differs there for no reason.
+        is_zero: For each axis, whether the coordinate is 0, and so has no last digit.
+        stride: The number of coordinates that each probed axis stands for.
+        is_answer: Whether it is an answer to be verified, as opposed to a start. The first pass
+            at an answer takes the least steps, and the first pass at a start takes the priors.
+    """
+
+    magnitude: Any
+    noise: Any
+    is_zero: Any
+    stride: int
+    is_answer: bool
+
+
+class Findings(NamedTuple):
+    """What the probes have shown so far. All fields but the first matter only at an answer.
+
+    Attributes:
+        log_steps: Each axis's scale.
+        tolerance: What the least steps do to the value. A smaller gain is no real gain.
+        zeros_tolerance: The same for the coordinates at 0, which `tolerance` leaves out.
+        is_coarse: Whether the floats are too coarse to place the minimum.
+        is_kinked: Whether the loss rises like |step| along several axes, as it does on a ridge.
+    """
+
+    log_steps: Any
+    tolerance: Any
+    zeros_tolerance: Any
+    is_coarse: Any
+    is_kinked: Any
+
+
+class _Shapes(NamedTuple):
+    """What each pair says about the shape of the loss.
+
+    Attributes:
+        rise: The change beyond a straight line, or `lesser` if that is more.
+        slope: The size of the straight line's change.
+        lesser: The change on the better side.
+        size: The size of the greater finite change.
+    """
+
+    is_used: Any
+    rise: Any
+    slope: Any
+    lesser: Any
+    size: Any
+
+    @classmethod
+    def of(cls, pairs: Pairs, limits: StepLimits) -> Self:
+        xp, (log_steps, one, other) = library(pairs), pairs
+        is_two_sided = log_steps <= limits.two_sided[:, None]
+        is_valid = xp.isfinite(one) & xp.isfinite(other)
+        bend = xp.where(is_two_sided, one / 2 + other / 2, 2 * one - 4 * other)
+        slope = xp.where(is_two_sided, one / 2 - other / 2, 4 * other - one)
+        lesser = xp.where(is_two_sided, xp.minimum(one, other), one)
+        rise = xp.maximum(xp.where(is_valid, xp.abs(bend), 0), lesser)
+        size = xp.maximum(_finite(xp.abs(one)), _finite(xp.abs(other)))
+        return cls(~xp.isnan(log_steps), rise, xp.where(is_valid, xp.abs(slope), 0), lesser, size)
+
+
+def read(pairs: Pairs, limits: StepLimits, centre: Centre) -> tuple[Findings, Any]:
+    """The findings, and each axis's next log step, which is NaN if the axis is settled."""
+    xp, shapes, log_steps = library(pairs), _Shapes.of(pairs, limits), pairs.log_steps
+    eps = float(jnp.finfo(log_steps.dtype).eps)
+    noise = xp.maximum(centre.noise, 2 * eps * centre.magnitude)
+
+    finest = xp.maximum(_finite(xp.abs(shapes.lesser[:, 0])) - centre.noise, 0)
+    at_zeros = centre.stride * xp.where(centre.is_zero, finest, 0).sum()
+    elsewhere = centre.stride * xp.where(centre.is_zero, 0, finest).sum()
+    tolerance = xp.maximum(elsewhere + 2 * centre.noise, max(1e-13, 8 * eps) * centre.magnitude)
+    floor = _ABOVE_TOLERANCE * tolerance if centre.is_answer else _usual_rise(shapes, centre)
+    gain = _finite(-xp.minimum(pairs.one, pairs.other)).max()
+    target = xp.maximum(xp.maximum(_GAIN_SHARE * gain, floor), _ABOVE_NOISE * noise)
+
+    # Beyond the width of a well, all steps change the loss alike. Such steps are too wide whatever
+    # the target is, and the target must be less than the well's depth.
+    widest = xp.where(shapes.is_used & xp.isfinite(shapes.lesser), log_steps, -np.inf)
+    depth = _at(shapes.lesser, xp.argmax(widest, axis=1))[:, None]
+    is_outside = shapes.is_used & (xp.abs(shapes.lesser - depth) < xp.abs(depth) / 20)
+    is_outside &= xp.abs(depth) > xp.maximum(
+        _ABOVE_NOISE * noise, math.sqrt(eps) * centre.magnitude
+    )
+    is_well = (is_outside & (log_steps <= widest.max(axis=1)[:, None] - 3)).any(axis=1)[:, None]
+    target = xp.where(is_well, xp.minimum(target, _GAIN_SHARE * xp.abs(depth)), target)
+
+    # A rise is not too large while the pair's own parabola promises a gain of four times as much.
+    promise = xp.where(shapes.slope > 0, 2 * xp.log2(4 * shapes.rise / shapes.slope), np.inf)
+    excess = xp.minimum(xp.log2(shapes.rise / target), promise)
+    excess = xp.where(shapes.rise > noise, xp.where(is_outside & is_well, np.inf, excess), -np.inf)
+    found, following = _bracketed(log_steps, excess, shapes, noise, limits, centre.is_answer)
+
+    # The floats are too coarse if every axis must go past its extent to show the target change,
+    # or if the least step already climbs a good part of a well.
+    matters = (shapes.size > noise).any(axis=1)
+    is_gradual = ((shapes.size > 0) & (shapes.size < target)).any(axis=1)
+    is_blurred = (~matters | (is_gradual & (found > limits.extent + 1))).all() & matters.any()
+    is_skipped = (is_well[:, 0] & ~centre.is_zero & (finest > xp.abs(depth[:, 0]) / 16)).any()
+    is_kinked = _has_kink(log_steps, shapes, found, noise, limits).sum() > 1
+    return Findings(found, tolerance, at_zeros, is_blurred | is_skipped, is_kinked), following
+
+
+def _bracketed(
+    log_steps: Any, excess: Any, shapes: _Shapes, noise: Any, limits: StepLimits, is_answer: bool
+) -> tuple[Any, Any]:
+    """Each axis's estimate and its next log step. `excess` is log₂ of each rise over the target.
+
+    The bracket's `high` end is the least step that rose too much, and its `low` end is the
+    greatest step under that one. Either end may be missing.
+    """
+    xp = library(log_steps)
+    wide = xp.where(shapes.is_used & (excess > 0), log_steps, np.inf)
+    high, high_column = wide.min(axis=1), xp.argmin(wide, axis=1)
+    narrow = xp.where(log_steps < high[:, None], log_steps, -np.inf)
+    low, low_column = narrow.max(axis=1), xp.argmax(narrow, axis=1)
+    has_high, has_low = high < np.inf, low > -np.inf
+    over = xp.where(has_high, _at(excess, high_column), np.inf)
+    under = xp.where(has_low, _at(excess, low_column), -np.inf)
+    # Extrapolate as on a parabola, from whichever end is nearer to the target.
+    guess, miss = (
+        xp.where(over < -under, high - over / 2, low - under / 2),
+        xp.minimum(over, -under),
+    )
+    is_near, gap = miss <= _NEAR_TARGET, high - low
+
+    is_inside = (miss < np.inf) & (guess > low + gap / 16) & (guess < high - gap / 16)
+    between = xp.where(is_inside, guess, low + gap / 2)
+    wider = xp.minimum(xp.where(low < 0, 0, 4 * low + 4), xp.where(miss < np.inf, guess, np.inf))
+    finer = xp.maximum(4 * xp.minimum(high, 0) - 4, xp.where(miss < np.inf, guess, -np.inf))
+    following = xp.where(has_high, xp.where(has_low, between, finer), wider)
+
+    size = _at(shapes.size, low_column)
+    grows = size > 4 * xp.maximum(noise, xp.where(log_steps < low[:, None], shapes.size, 0).max(1))
+    is_silent = ~has_high & ~grows & (low >= _HORIZON)
+    # A start of 1e-300 may stand for 0, so a silent axis also tries a step of 1.
+    following = xp.where(is_silent, limits.unit, following)
+    # The loss is flat up to a wall, beyond which it has no valid value.
+    is_walled = has_high & has_low & (size <= noise) & (_at(shapes.lesser, high_column) == np.inf)
+    is_settled = (
+        is_near
+        | (gap <= _NARROW_BRACKET)
+        | (~has_high & (low >= limits.most))
+        | (~has_low & (high <= limits.least))
+        | (is_silent & (low >= limits.unit))
+        | (is_walled & (low >= 0))
+    )
+    if not is_answer:
+        # A single pair that found no way down may lie outside a well, so a finer pair follows it.
+        is_doubtful = is_near & (shapes.is_used.sum(axis=1) == 1) & ~(shapes.lesser[:, 0] < 0)
+        following, is_settled = xp.where(is_doubtful, -4, following), is_settled & ~is_doubtful
+    is_probed = shapes.is_used[:, 0]
+
+    found = xp.where(has_high & has_low, xp.where(is_walled, xp.minimum(low, 0), between), 0)
+    found = xp.where(~has_high & grows, low, found)
+    found = xp.where(~has_low & is_answer, high, found)
+    found = xp.where(is_near, xp.clip(guess, low, high), found)
+    found = xp.where(is_probed, xp.clip(found, limits.least, limits.most), 0)
+    following = xp.clip(following, limits.least, limits.most)
+    return found, xp.where(is_settled | ~is_probed, np.nan, following)
+
+
+def _has_kink(log_steps: Any, shapes: _Shapes, found: Any, noise: Any, limits: StepLimits) -> Any:
+    """For each axis, whether the loss near its scale rises more like |step| than like step²."""
+    xp = library(log_steps)
+    log_rises = xp.log2(shapes.rise)
+    is_clear = (log_steps <= limits.two_sided[:, None]) & (shapes.rise > 4 * noise)
+    is_clear &= log_rises < np.inf
+
+    def nearest(among: Any) -> Any:
+        return xp.argmin(xp.where(among, xp.abs(log_steps - found[:, None]), np.inf), axis=1)
+
+    one = nearest(is_clear)
+    is_apart = is_clear & (xp.abs(log_steps - _at(log_steps, one)[:, None]) >= _NARROW_BRACKET)
+    other = nearest(is_apart)
+    rise, run = (_at(table, one) - _at(table, other) for table in (log_rises, log_steps))
+    return is_apart.any(axis=1) & (xp.abs(rise / run - 1) < 1 / 2)
+
+
+def _usual_rise(shapes: _Shapes, centre: Centre) -> Any:
+    """The least target at a start, for when little can be gained along the axes.
+
+    It is the geometric mean of the rises at the prior steps, but no more than a share of the loss.
+    """
+    xp, rises = library(shapes), _finite(shapes.rise[:, 0])
+    top, count = rises.max(), xp.maximum((rises > 0).sum(), 1).astype(rises.dtype)
+    usual = top * xp.exp2(_finite(xp.log2(rises / top)).sum() / count)
+    return xp.where(centre.magnitude > 0, xp.minimum(usual, _GAIN_SHARE * centre.magnitude), usual)
+
+
+def _at(table: Any, columns: Any) -> Any:
+    """One entry from each row."""
+    return library(table, columns).take_along_axis(table, columns[:, None], axis=1)[:, 0]
+
+
+def _finite(array: Any) -> Any:
+    """The array with 0 in place of NaN and the infinities."""
+    xp = library(array)
+    return xp.where(xp.isfinite(array), array, 0)

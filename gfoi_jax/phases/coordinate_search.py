@@ -1,0 +1,184 @@
+"""Coordinate search: if the loss is separable, search each axis from end to end.
+
+A separable loss is a sum of functions of one coordinate each. One batch tests for that. If it
+holds, d searches along a line find the global minimum, however many local ones there are. Each
+follows Brent-STEP (Baudiš and Pošík, 2015): try the vertex of a parabola where one promises a gain,
+and otherwise the middle of the interval that could most easily hide a gain.
+
+The phase runs once, between the first two rounds of a search that has a surrogate. Only `minimize`
+has rounds, so it is written for NumPy alone.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gfoi_jax.core.hashing import scatter
+from gfoi_jax.phases.base import Phase, Randomness
+from gfoi_jax.phases.requests import Rows
+from gfoi_jax.phases.scale_estimation import later_scales
+from gfoi_jax.phases.state import SearchState
+from gfoi_jax.phases.status import is_settled
+from gfoi_jax.space.constraints import screened
+from gfoi_jax.step.state import Info
+from gfoi_jax.trials.archive import Evaluated
+
+# The lines reach this many of the second round's standard deviations to each side.
+_REACH = 2.5
+# The search ends when each axis has had `_MAX_POINTS`, or `_PATIENCE` with no gain on any axis.
+_MAX_POINTS, _PATIENCE = 160, 64
+# Moving two sets of coordinates must change the loss by the sum of their changes, to this share.
+_TOLERANCE = 1e-3
+# A gain is worth looking for if it is this share of an axis's median change.
+_GAIN = 1e-2
+
+
+class Lines(NamedTuple):
+    """The d line searches, between two batches.
+
+    Attributes:
+        centre: The raveled point through which the lines go, with its `value`.
+        lower: With `upper`, the ends of each line.
+        places: For each axis, the coordinates that have been tried, and then NaN.
+        changes: What each of those places adds to the loss.
+        cursor: The number of points that the lines have had, or −1 before the test.
+    """
+
+    centre: np.ndarray
+    value: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    places: np.ndarray
+    changes: np.ndarray
+    cursor: Any
+    is_done: Any
+
+    def test_points(self, size: int, seed: Any) -> np.ndarray:
+        """A far point, and then pairs of points that split its move between them."""
+        numbers = scatter(seed, np.arange(size)[:, None], len(self.centre))
+        far = np.where(numbers[0] > 0, self.upper, self.lower)
+        far = self.centre + (far - self.centre) * (0.2 + np.abs(numbers[0]) / 4)
+        is_moved = numbers > np.median(numbers, axis=1, keepdims=True)
+        is_moved[0], is_moved[2::2] = True, ~is_moved[1:-1:2]
+        return np.where(is_moved, far, self.centre).astype(self.centre.dtype)
+
+    def line_points(self, size: int, layout: Any) -> np.ndarray:
+        """Each row tries a new place on one axis, and has the best place of every other axis."""
+        best = np.take_along_axis(self.places, self.changes.argmin(axis=1)[:, None], axis=1)
+        points, axes = np.tile(best.T, (size, 1)), self._next_axes(size)
+        for axis in np.unique(axes):
+            (rows,), places = np.nonzero(axes == axis), self._promising(axis)
+            if layout.is_integer[axis]:
+                places = self._nearest_integers(axis, places, layout)
+            points[rows, axis] = np.resize(places, len(rows))
+        return points
+
+    def told(self, points: np.ndarray, values: np.ndarray) -> "Lines":
+        """The state after a batch. A value that is not valid is +inf."""
+        if self.is_done:
+            return self
+        gaps = values - self.value
+        if self.cursor < 0:
+            one, other = gaps[1:-1:2], gaps[2::2]
+            adds_up = np.abs(one + other - gaps[0]) < _TOLERANCE * (np.abs(one) + np.abs(other))
+            return self._replace(cursor=self.cursor + 1, is_done=~adds_up.all())
+        axes, places, changes = (
+            self._next_axes(len(values)),
+            self.places.copy(),
+            self.changes.copy(),
+        )
+        rows, least = np.arange(len(axes)), changes.min(axis=1)
+        columns = 1 + (self.cursor + rows) // len(self.centre)
+        places[axes, columns] = points[rows, axes]
+        changes[axes, columns] = gaps[rows] - (least.sum() - least[axes])
+        cursor, is_done = self.cursor + len(axes), np.bool_(len(axes) < len(values))
+        return self._replace(places=places, changes=changes, cursor=cursor, is_done=is_done)
+
+    def _next_axes(self, size: int) -> np.ndarray:
+        """The axis of each row of the next batch. There are fewer than `size` at the end."""
+        if self.is_done:
+            return np.arange(0)
+        bests, count = np.minimum.accumulate(self.changes, axis=1), self.cursor // len(self.centre)
+        median = np.sort(self.changes[:, : 1 + count], axis=1)[:, count // 2]
+        good_enough = bests[:, -1] + _GAIN * (median - bests[:, -1])
+        last_gain = np.argmax(bests <= good_enough[:, None], axis=1).max()
+        end = min(self.cursor + size, min(last_gain + _PATIENCE, _MAX_POINTS) * len(self.centre))
+        return np.arange(int(self.cursor), end) % len(self.centre)
+
+    def _promising(self, axis: int) -> np.ndarray:
+        """Places on an axis, best first: its ends, parabolas' vertices, and intervals' middles."""
+        is_tried, length = ~np.isnan(self.places[axis]), self.upper[axis] - self.lower[axis]
+        x, first = np.unique(self.places[axis, is_tried].astype(float), return_index=True)
+        y = self.changes[axis, is_tried][first]
+        y = np.minimum(y, y[y < np.inf].max()) - y.min()
+        y += _GAIN * np.median(y)  # A gain that is worth having now means y < 0.
+        widths = np.diff(x) / length
+        # The root of the curvature that a parabola needs to reach 0 within each interval.
+        difficulties = (np.sqrt(y[:-1]) + np.sqrt(y[1:])) / widths
+        middles = (x[:-1] + np.diff(x) / 2)[np.argsort(difficulties, stable=True)]
+
+        slopes = np.diff(y) / widths
+        curvatures = np.diff(slopes) / (widths[:-1] + widths[1:])
+        shifts = -(slopes[:-1] / curvatures + widths[:-1]) / 2
+        depths = y[1:-1] - curvatures * shifts**2
+        (dips,) = np.nonzero((slopes[:-1] < 0) & (slopes[1:] > 0) & (depths < 0))
+        vertices = (x[1:-1] + shifts * length)[dips[np.argsort(depths[dips])]]
+        ends = np.setdiff1d([self.lower[axis], self.upper[axis]], x)
+        return np.concatenate([ends, vertices, middles, x])
+
+    def _nearest_integers(self, axis: int, places: np.ndarray, layout: Any) -> np.ndarray:
+        """The integers nearest to these places, each once, with those already tried at the end."""
+        points = np.tile(self.centre, (len(places), 1))
+        points[:, axis] = places
+        whole = layout.snapped(points)[:, axis]
+        whole = whole[np.sort(np.unique(whole, return_index=True)[1])]
+        return whole[np.argsort(np.isin(whole, self.places[axis]), stable=True)]
+
+
+class CoordinateSearch(Phase):
+    """Its `phase_state` is a `Lines`. A better point that it finds is verified like any other."""
+
+    name = "coordinate search"
+    is_traceable = False
+
+    def applies_to(self, search: SearchState) -> bool:
+        return search.archive.newest is not None and not search.archive.newest.is_constrained
+
+    def is_due(self, search: SearchState) -> Any:
+        is_first = search.num_finished[self.name] == 0
+        return self.setup.has_rounds & is_first & is_settled(search.termination.status)
+
+    def init(self, search: SearchState) -> SearchState:
+        assert search.scales is not None
+        axes, best = self.setup.axes(search), search.archive.best
+        x, reach = axes.ravel(best.x), _REACH * later_scales(axes, search.scales, round=1)
+        ends = np.maximum(x - reach, axes.limits[0]), np.minimum(x + reach, axes.limits[1])
+        # Without both ends the test makes no move, and so it fails.
+        lower, upper = (np.where(np.isfinite(ends).all(), end, x) for end in ends)
+        places = np.full((len(x), _MAX_POINTS + 1), np.nan, x.dtype)
+        places[:, 0], changes = x, np.zeros(places.shape, best.value.dtype)
+        lines = Lines(x, best.value, lower, upper, places, changes, np.int32(-1), np.False_)
+        return search._replace(phase_state=lines)
+
+    def ask(self, search: SearchState, randomness: Randomness) -> Rows:
+        lines, layout = search.phase_state, search.step.params.space.layout
+        size = self.setup.stepper.batch_size(search.step)
+        if lines.cursor < 0:
+            x = lines.test_points(size, randomness.seed)
+        else:
+            x = lines.line_points(size, layout)
+
+        def spares(seed: Any) -> Any:
+            uniform = np.random.default_rng(seed).uniform(lines.lower, lines.upper, x.shape)
+            return layout.unravel(np.clip(uniform.astype(x.dtype), lines.lower, lines.upper))
+
+        return Rows(self.setup, search, lambda rows: layout.unravel(x[rows]), spares, notes=x)
+
+    def tell(
+        self, search: SearchState, request: Rows, evaluated: Evaluated
+    ) -> tuple[SearchState, Info]:
+        lines = search.phase_state.told(request.notes, screened(*evaluated.outputs)[0])
+        return self.observed(search._replace(phase_state=lines), evaluated, search.step.params.stds)
+
+    def done(self, search: SearchState) -> Any:
+        return search.phase_state.is_done

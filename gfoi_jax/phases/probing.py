@@ -1,0 +1,260 @@
+"""Probe the loss along each axis through a centre. Scale estimation and verification both do this.
+
+The probes come in passes. A pass gives one more pair of probes to every axis that is not settled,
+at the step that `bracketing` chooses. The rows of a pass are laid out like this:
+
+    the centre and its near copies (first pass only) | a pair for each axis | spare rows
+
+The rows are dealt out in batches of N, like the candidates of any step. The spare rows that fill
+a pass's last batch are scattered about the centre. It works in NumPy and in JAX.
+"""
+
+import math
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from gfoi_jax.core import arrays, hashing
+from gfoi_jax.core.arrays import library
+from gfoi_jax.core.pytree import Node, static
+from gfoi_jax.phases import bracketing
+from gfoi_jax.phases.axes import Axes
+from gfoi_jax.phases.bracketing import Findings, Pairs
+from gfoi_jax.space.constraints import screened
+from gfoi_jax.trials.evaluation import Outputs
+
+_MAX_PASSES = 12
+# Past this many coordinates, only evenly spaced ones are probed. Each stands for its neighbours.
+_MAX_AXES = 4_096
+# The centre and its near copies, which show how much the values differ for no reason.
+_NUM_CENTRES = 4
+# The row of an axis that has no pair in a pass. Neither it nor the next row exists.
+_NO_ROW = -2
+
+
+class AxisProbes(Node):
+    """The state of the probing between two batches. Vectors have an entry for each coordinate.
+
+    Attributes:
+        prior: The step from which each coordinate's log steps are counted.
+        finest: The least step that is worth taking.
+        extent: The greater of a coordinate's size and its first scale.
+        is_zero: Whether the coordinate is a plain real at 0, which has no last digit.
+        is_integer: Whether it is an integer. At an answer, only its two neighbours are probed.
+        value: The loss at the centre. If the centre's `violation` is above 0, the probes measure
+            the violation in place of the loss.
+        noise: The most by which the near copies of the centre differ from it.
+        pairs: The pairs so far. Column `passes` holds those of the present pass.
+        passes: The number of finished passes.
+        cursor: The number of rows of the present pass that have been told.
+        is_answer: Whether the centre is an answer to be verified, as opposed to a start.
+    """
+
+    centre: Any
+    lower: Any
+    upper: Any
+    prior: Any
+    finest: Any
+    extent: Any
+    is_zero: Any
+    is_integer: Any
+    value: Any
+    violation: Any
+    noise: Any
+    pairs: Pairs
+    passes: Any
+    cursor: Any
+    findings: Findings
+    is_done: Any
+    is_answer: bool = static()
+
+    @classmethod
+    def begin(
+        cls,
+        axes: Axes,
+        centre: Any,
+        *,
+        prior: Any,
+        finest: Any,
+        extent: Any,
+        is_probed: Any,
+        is_answer: bool,
+        dtype: np.dtype,
+    ) -> Self:
+        """Plan the first pass for the coordinates in `is_probed`. `dtype` is that of the loss."""
+        xp = library(centre, prior, is_probed)
+        zero, count, false = (xp.zeros((), kind) for kind in (dtype, np.int32, bool))
+        # At an answer the first steps are the finest, which show what rounding does to the value.
+        first = xp.log2(finest / prior) if is_answer else xp.zeros_like(prior)
+        first = _probed(xp.where(is_probed, first, np.nan)).astype(dtype)
+        table = xp.where(np.arange(_MAX_PASSES) == 0, first[:, None], np.nan).astype(dtype)
+        is_zero = (centre == 0) & (axes.granularity(centre) == 0)
+        return cls(
+            *(centre, *axes.limits, prior, finest, extent, is_zero, xp.asarray(axes.is_integer)),
+            value=zero,
+            violation=zero,
+            noise=zero,
+            pairs=Pairs(table, xp.zeros_like(table), xp.zeros_like(table)),
+            passes=count,
+            cursor=count,
+            findings=Findings(xp.zeros_like(first), zero, zero, false, false),
+            is_done=false,
+            is_answer=is_answer,
+        )
+
+    @property
+    def scales(self) -> Any:
+        """The scale that has been found for each coordinate so far."""
+        return self._steps(self.findings.log_steps)
+
+    @property
+    def first_spare(self) -> Any:
+        """The first row of the next batch that is spare. It may lie beyond the batch."""
+        return self._layout()[1] - self.cursor
+
+    def rises_within(self, step: float) -> Any:
+        """For each coordinate, whether a step no longer than this has made the loss worse."""
+        xp, (log_steps, one, other) = library(self.pairs), self.pairs
+        is_short = log_steps <= _probed(xp.log2(step / self.prior))[:, None]
+        rises = xp.maximum(one, other) > self.findings.tolerance
+        return self._to_all((is_short & rises).any(axis=1))
+
+    def level_steps(self) -> Any:
+        """For each coordinate, the longest step that did not raise the loss on one of its sides."""
+        xp, (log_steps, one, other) = library(self.pairs), self.pairs
+        is_level = (xp.minimum(one, other) <= self.findings.tolerance) & ~xp.isnan(log_steps)
+        return self._steps(xp.where(is_level, log_steps, -np.inf).max(axis=1))
+
+    def vectors(self, rows: Any, seed: Any) -> Any:
+        """These rows of the next batch. `seed` is a random word for the rows that are scattered."""
+        xp, size = library(self.centre, self.cursor, rows, seed), len(self.centre)
+        rows, (first, total) = (self.cursor + rows)[:, None], self._layout()
+        first = xp.where(np.arange(size) % _stride(self.centre), _NO_ROW, self._to_all(first))
+        steps = self._steps(self._planned)
+        is_two_sided = self._to_all(self._planned <= self._step_limits().two_sided)
+        is_two_sided |= self.is_integer & self.is_answer
+        has_room_above = self.upper - self.centre >= self.centre - self.lower
+        one = xp.where(is_two_sided | has_room_above, steps, -steps)
+        other = xp.where(is_two_sided, -steps, one / 2)
+        moves = xp.where(rows == first, one, xp.where(rows == first + 1, other, 0))
+
+        scatter = hashing.scatter(seed + self.passes.astype(np.uint32), rows, size)
+        # An answer may lie on the edge of a jump, where even the next float would look like noise.
+        # So its copies are exact.
+        if not self.is_answer:
+            jitter = xp.where(self.is_integer, 0, self.finest)
+            jitter = xp.where(self.is_zero, xp.minimum(jitter, _tiny_step(jitter)), jitter)
+            moves = xp.where((rows > 0) & (rows < self._num_centres), jitter * scatter, moves)
+        moves = xp.where(rows >= total, xp.minimum(self.prior, self.scales) * scatter, moves)
+        return xp.clip(self.centre + moves.astype(self.centre.dtype), self.lower, self.upper)
+
+    def told(self, outputs: Outputs) -> "AxisProbes":
+        """The state after the next batch has given these outputs."""
+        values, violations = screened(*outputs)
+        xp, size = library(self.cursor, values), len(values)
+        is_first = (self.passes == 0) & (self.cursor == 0)
+        value = xp.where(is_first, values[0], self.value)
+        violation = xp.where(is_first, violations[0], self.violation)
+        # A probe that leaves the feasible set has hit a wall. But the finest steps at an answer
+        # only measure rounding, which they can do on either side of a constraint.
+        counts = (violations == 0) | (self.is_answer & (self.passes == 0))
+        changes = xp.where(counts, values - value, np.inf)
+        changes = xp.where(violation > 0, violations - violation, changes)
+        changes = xp.where(changes < np.inf, changes, np.inf)
+        is_copy = (self.cursor + np.arange(size) < self._num_centres) & (changes < np.inf)
+        noise = xp.maximum(self.noise, xp.where(is_copy, xp.abs(changes), 0).max())
+        first, total = self._layout()
+
+        def noted(table: Any, rows: Any) -> Any:
+            rows = rows - self.cursor
+            is_here = (first >= 0) & (rows >= 0) & (rows < size)
+            change = changes[xp.clip(rows, 0, size - 1)]
+            return xp.where(is_here[:, None] & self._column, change[:, None], table)
+
+        log_steps, one, other = self.pairs
+        pairs = Pairs(log_steps, noted(one, first), noted(other, first + 1))
+        new = self._replace(value=value, violation=violation, noise=noise, pairs=pairs)
+        new = arrays.where(self.is_done, self, new)._replace(cursor=self.cursor + size)
+        is_pass_over = (new.cursor >= total) & ~self.is_done
+        has_pairs = (first >= 0).any() & xp.isfinite(value)
+        new = new._replace(is_done=self.is_done | (is_pass_over & ~has_pairs) | ~xp.isfinite(value))
+        return arrays.where_needed(is_pass_over & has_pairs, new._next_pass, new)
+
+    def _next_pass(self) -> "AxisProbes":
+        xp, pairs = library(self.pairs), self.pairs
+        magnitude = xp.abs(xp.where(self.violation > 0, self.violation, self.value))
+        centre = bracketing.Centre(
+            magnitude, self.noise, _probed(self.is_zero), _stride(self.centre), self.is_answer
+        )
+        if self.is_answer:
+            # An integer's neighbours say nothing about rounding, kinks or the scale.
+            is_hidden, blanks = _probed(self.is_integer)[:, None], (np.nan, 0, 0)
+            pairs = Pairs(*(xp.where(is_hidden, *both) for both in zip(blanks, pairs, strict=True)))
+        findings, following = bracketing.read(pairs, self._step_limits(), centre)
+        new = self._replace(passes=self.passes + 1, cursor=0 * self.cursor, findings=findings)
+        log_steps = xp.where(new._column, following[:, None], self.pairs.log_steps)
+        is_done = xp.isnan(following).all() | (new.passes == _MAX_PASSES)
+        return new._replace(pairs=self.pairs._replace(log_steps=log_steps), is_done=is_done)
+
+    def _step_limits(self) -> bracketing.StepLimits:
+        xp, above, below = library(self.centre), self.upper - self.centre, self.centre - self.lower
+        most = xp.minimum(xp.maximum(above, below), jnp.finfo(above.dtype).max / 1024)
+        least = xp.where(self.is_zero, _tiny_step(above) ** 2, self.finest)
+
+        def log_steps(steps: Any) -> Any:
+            # The ratio is exact under a change of units, but it can leave the floats' range.
+            logs = xp.log2(steps / self.prior)
+            logs = xp.where(xp.isfinite(logs), logs, xp.log2(steps) - xp.log2(self.prior))
+            return _probed(logs).astype(self.value.dtype)
+
+        steps = least, xp.minimum(above, below), most, xp.ones_like(most), self.extent
+        return bracketing.StepLimits(*map(log_steps, steps))
+
+    def _layout(self) -> tuple[Any, Any]:
+        """The row of each axis's first probe in this pass, and the row at which the pairs end."""
+        xp = library(self.pairs)
+        is_due = ~xp.isnan(self._planned) & ~self.is_done
+        ends = self._num_centres + 2 * xp.cumsum(is_due, dtype=np.int32)
+        return xp.where(is_due, ends - 2, _NO_ROW), ends[-1]
+
+    def _steps(self, log_steps: Any) -> Any:
+        """Each coordinate's step. The power is applied in two halves, which cannot overflow."""
+        root = library(log_steps).exp2(self._to_all(log_steps) / 2).astype(self.prior.dtype)
+        return self.prior * root * root
+
+    def _to_all(self, probed: Any) -> Any:
+        """Undo `_probed`, by giving each coordinate the entry of the axis that stands for it."""
+        return library(probed).repeat(probed, _stride(self.centre))[: len(self.centre)]
+
+    @property
+    def _column(self) -> Any:
+        """A mask for the present pass's column of `pairs`."""
+        return np.arange(_MAX_PASSES, dtype=np.int32) == self.passes
+
+    @property
+    def _planned(self) -> Any:
+        """The log step of each axis's pair in this pass, or NaN if it has none."""
+        xp = library(self.pairs, self.passes)
+        return xp.take(self.pairs.log_steps, self.passes, axis=1, mode="clip")
+
+    @property
+    def _num_centres(self) -> Any:
+        """The rows at the head of this pass that hold the centre and its copies."""
+        xp = library(self.pairs)
+        count = xp.where(xp.isnan(self._planned).all(), 1, _NUM_CENTRES)
+        return xp.where((self.passes == 0) & ~self.is_done, count, 0).astype(np.int32)
+
+
+def _stride(vector: Any) -> int:
+    return -(-len(vector) // _MAX_AXES)
+
+
+def _probed(vector: Any) -> Any:
+    """The entries of the coordinates that are probed."""
+    return vector[:: _stride(vector)]
+
+
+def _tiny_step(like: Any) -> float:
+    """A step from 0 whose square is still a normal float."""
+    return 4 * math.sqrt(jnp.finfo(like.dtype).tiny)

@@ -1,0 +1,161 @@
+"""Scale estimation: before the first step, find each coordinate's scale by probing about `x0`.
+
+The probes start from a prior, which comes from `sigma`, the size of `x0` and the bounds. The first
+row is `x0` itself, so the answer is never worse than the start. Coordinates with a `sigma` are not
+probed, and if all have one the phase is a single batch.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from gfoi_jax.core import arrays, control
+from gfoi_jax.core.arrays import library
+from gfoi_jax.core.pytree import PyTree
+from gfoi_jax.families.adapted import Adapted
+from gfoi_jax.models.surrogate import Surrogate
+from gfoi_jax.phases.axes import Axes
+from gfoi_jax.phases.axis_probing import AxisProbing
+from gfoi_jax.phases.base import Randomness
+from gfoi_jax.phases.probing import AxisProbes
+from gfoi_jax.phases.requests import Rows
+from gfoi_jax.phases.state import Scales, SearchState
+from gfoi_jax.step.state import Info
+from gfoi_jax.trials.archive import Evaluated
+
+# A start is taken to be off by about this share of its size, until the loss says otherwise.
+_SHARE_OF_SIZE = 1 / 4
+# Bounds whose range is more than this many times a start's size say nothing about its scale.
+_GENEROUS = 64
+# With more coordinates, as in a network, probing each would cost more than a short run has.
+_MAX_PROBED = 256
+# Each later round starts this many times wider than the last, as far as there is reason to.
+_ROUND_WIDENING = 8.0
+# The lengths of the surrogate's steps in spare rows, as multiples of its step to the minimum.
+_STEP_LENGTHS = (1.0, 0.3, 2.5, 0.08)
+
+
+def initial_scales(axes: Axes, start: PyTree) -> Scales:
+    """The scales before any probe. `axes` views the family's first params, for this start."""
+    x0, (lower, upper), widest = axes.ravel_start(start), axes.limits, axes.widest
+    xp = library(x0, lower)
+    sizes = abs(x0) if len(x0) <= _MAX_PROBED else axes.each(_leaf_sizes, x0)
+    is_boxed = (upper - lower) / _GENEROUS <= sizes
+    guess = xp.where(is_boxed, widest, xp.minimum(_SHARE_OF_SIZE * sizes, widest))
+    guess = xp.where(guess > 0, xp.maximum(guess, xp.minimum(axes.granularity(x0), widest)), 0)
+    prior = xp.where(axes.has_sigma | ~(guess > 0), axes.first_stds, guess)
+    return Scales(x0, prior, prior, xp.zeros((), bool))
+
+
+def later_scales(axes: Axes, scales: Scales, round: int) -> Any:
+    """The first standard deviations of a later round. A scale found near `x0` may be too local, so
+    it grows towards the size of the start, or towards the bounds' share. A `sigma` does not."""
+    limit = np.where(axes.widest < np.inf, axes.widest, scales.prior / _SHARE_OF_SIZE)
+    wider = scales.first * _ROUND_WIDENING ** min(round, 32)
+    return np.where(
+        axes.has_sigma, scales.first, np.minimum(wider, np.maximum(scales.first, limit))
+    )
+
+
+class ScaleEstimation(AxisProbing):
+    """It runs once, at the start of the first round."""
+
+    name = "scale estimation"
+
+    def applies_to(self, search: SearchState) -> bool:
+        return search.scales is not None
+
+    def is_due(self, search: SearchState) -> Any:
+        assert search.scales is not None
+        return ~search.scales.is_known
+
+    def init(self, search: SearchState) -> SearchState:
+        assert search.scales is not None
+        axes, (x0, prior, _, _) = self.setup.axes(search), search.scales
+        xp, granularity = library(x0, prior), axes.granularity(x0)
+        is_probed = ~axes.has_sigma & (prior > 0) & (len(x0) <= _MAX_PROBED)
+        prior = xp.where(is_probed, xp.maximum(prior, granularity), prior)
+        finest = xp.maximum(4 * axes.spacing(x0), granularity)
+        probes = AxisProbes.begin(
+            axes,
+            x0,
+            prior=prior,
+            finest=xp.where((x0 == 0) & (granularity == 0), prior, xp.minimum(finest, prior)),
+            extent=prior,
+            is_probed=is_probed,
+            is_answer=False,
+            dtype=search.archive.best.value.dtype,
+        )
+        return search._replace(phase_state=probes)
+
+    def ask(self, search: SearchState, randomness: Randomness) -> Rows:
+        """With a surrogate, the batch's spare rows take steps towards the surrogate's minimum."""
+        request, newest = super().ask(search, randomness), search.archive.newest
+        if newest is None or newest.is_constrained:
+            return request
+        places = np.arange(request.size, dtype=np.int32) - search.phase_state.first_spare
+        has_room = (places[-1] >= 0) & (newest.count > 0)
+        if (found := control.optional(has_room, lambda: self._towards_minimum(search))) is None:
+            return request
+        (vectors, is_sound), xp, layout = found, library(places), search.step.params.space.layout
+        is_injected = is_sound & (places >= 0) & (places < len(vectors))
+        vectors = vectors[xp.clip(places, 0, len(vectors) - 1)]
+
+        def points(rows: Any) -> PyTree:
+            return arrays.where(
+                is_injected[rows], layout.unravel(vectors[rows]), request.make(rows)
+            )
+
+        return dataclasses.replace(request, make=points, notes=is_injected)
+
+    def tell(
+        self, search: SearchState, request: Rows, evaluated: Evaluated
+    ) -> tuple[SearchState, Info]:
+        if search.controller is not None:
+            values, before = evaluated.outputs.values, request.search.archive.best
+            xp = library(values)
+            row = xp.argmin(xp.where(values < np.inf, values, np.inf))
+            is_injected = False if request.notes is None else request.notes[row]
+            has_won = xp.where(values[row] < before.value, is_injected, search.controller.has_won)
+            search = search._replace(controller=search.controller._replace(has_won=has_won))
+        return super().tell(search, request, evaluated)
+
+    def finish(self, search: SearchState) -> SearchState:
+        """Start the first local run with the scales that were found."""
+        assert search.scales is not None
+        axes, best, x0 = self.setup.axes(search), search.archive.best, search.scales.start
+        stds, x = self.usable_scales(search), axes.ravel(best.x)
+        xp = library(stds, x)
+        if axes.has_discrete_moves:
+            stds = xp.maximum(stds, axes.each(lambda p: p.floors))
+        # The scales do not hold at a distant probe. But a point that beats all the probes is one
+        # that the user added, and the user wants the search to go on from there.
+        is_better_start = (abs(x - x0) <= 2 * stds).all() | (best.value < search.termination.least)
+        centre = xp.where(is_better_start & (best.value < np.inf), x, x0)
+        search = self.with_local_run(search, axes.restarted_at(centre, stds))
+        scales = search.scales._replace(first=stds, is_known=xp.ones((), bool))  # type: ignore[union-attr]
+        controller = search.controller and search.controller.for_first_run(~axes.has_sigma.any())
+        return search._replace(scales=scales, controller=controller)
+
+    def _towards_minimum(self, search: SearchState) -> tuple[Any, Any]:
+        """A raveled point for each of `_STEP_LENGTHS`, and whether the points can be used."""
+        assert search.archive.newest is not None
+        assert search.controller is not None
+        scales, space = search.phase_state.scales, search.step.params.space.unfolded()
+        xp = library(scales)
+        surrogate = Surrogate.fit(search.archive.newest, space, xp.diag(scales))
+        eigen = surrogate.decomposed()
+        step = eigen.least_within(math.sqrt(len(scales)) * search.controller.trust_radius)
+        length = xp.sqrt((step * step).sum())
+        steps = [m * step if m >= 1 else eigen.least_within(m * length) for m in _STEP_LENGTHS]
+        vectors = space.lowered(surrogate.vector_at(xp.stack(steps)).astype(scales.dtype))
+        return vectors, surrogate.is_sound & xp.isfinite(vectors).all()
+
+
+def _leaf_sizes(part: Adapted, x0: Any) -> Any:
+    """For each coordinate, the mean size of the entries of its leaf."""
+    xp, sizes = library(x0), part.space.layout.plain.sizes
+    leaves = xp.split(abs(x0), np.cumsum(sizes)[:-1].tolist())
+    return xp.concatenate([(leaf / len(leaf)).sum() + 0 * leaf for leaf in leaves if len(leaf)])

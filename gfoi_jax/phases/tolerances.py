@@ -1,0 +1,97 @@
+"""`xtol` and `ftol`, which end a local run before the floats' precision does.
+
+Both are relative to a scale. The scale of a quantity is the lesser of its present size and how much
+it varied at the start. A quantity that is within its own spread of 0 has no size to go by, and
+keeps the first of those. A run meets the tolerances once all that were given have held for a few
+steps in a row. It works in NumPy and in JAX.
+"""
+
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from gfoi_jax.core.arrays import library
+from gfoi_jax.families.adapted import NEAR_ZERO
+from gfoi_jax.phases.axes import Axes
+from gfoi_jax.step.state import Info
+from gfoi_jax.trials.archive import Best
+
+# A few candidates can agree by luck, but hardly in this many steps in a row.
+_NUM_STEPS = 3
+
+
+class Precision(NamedTuple):
+    """How precise the search has become.
+
+    Attributes:
+        first_spread: How much the loss varied in the first step in which it did, or 0 until then.
+        first_width: The square root of the dispersion in the first step, or 0 until then.
+        streak: The number of steps in a row, up to the last one, in which the tolerances held.
+        slack: If they held in the last step, the change of the loss that they allow. Otherwise 0.
+    """
+
+    first_spread: Any
+    first_width: Any
+    streak: Any
+    slack: Any
+
+    @classmethod
+    def start(cls, like: Any) -> Self:
+        """`like` is a value of the loss, which gives the library and the dtype."""
+        zero = library(like).zeros_like(like)
+        return cls(zero, zero, zero.astype(np.int32), zero)
+
+    @property
+    def is_enough(self) -> Any:
+        return self.streak >= _NUM_STEPS
+
+
+class Tolerances(NamedTuple):
+    """The two options. At least one of them is not None."""
+
+    xtol: Any
+    ftol: Any
+
+    def update(
+        self, old: Precision, info: Info, best: Best, axes: Axes | None, first_scales: Any
+    ) -> Precision:
+        """Look at a step. `axes` and `first_scales` are None unless the family adapts its width."""
+        xp = library(old.slack, info.min_value)
+        # A huge penalty in the first step must not set the scale, so the least value caps it.
+        first = xp.minimum(info.max_value - info.min_value, abs(info.min_value))
+        first = xp.where(old.first_spread > 0, old.first_spread, xp.where(first < np.inf, first, 0))
+        width = xp.where(old.first_width > 0, old.first_width, xp.sqrt(info.gamma))
+        # Discrete moves keep the greatest value high, however precise the reals are.
+        top = info.min_value if axes and axes.has_discrete_moves else info.max_value
+        spread = xp.maximum(top, best.value) - xp.minimum(info.min_value, best.value)
+
+        holds, slack = (best.violation == 0) & (spread < np.inf), spread
+        if self.ftol is not None:
+            slack = self.ftol * _scale(best.value, spread, first)
+            holds &= spread < slack
+        if self.xtol is not None and axes is None:
+            holds &= info.grad_norm * info.gamma < self.xtol * width
+        elif self.xtol is not None and axes is not None:
+            holds &= self._is_narrow(axes, best, first_scales)
+        return Precision(
+            first, width, xp.where(holds, old.streak + 1, 0), xp.where(holds, slack, 0)
+        )
+
+    def _is_narrow(self, axes: Axes, best: Best, first_scales: Any) -> Any:
+        """Whether the search is that narrow in every real coordinate, and about the best point."""
+        x, stds, mean = (
+            axes.ravel(best.x),
+            axes.stds,
+            axes.each(lambda p: p.space.lowered(p.centre)),
+        )
+        # On a log scale the coordinate is already relative, so its size says nothing.
+        is_plain = axes.granularity(x) == 0
+        xp = library(x, stds)
+        allowed = self.xtol * xp.where(is_plain, _scale(x, stds, first_scales), first_scales)
+        is_narrow = xp.maximum(stds, abs(x - mean)) <= allowed
+        return (is_narrow | axes.is_integer).all() & (not axes.is_integer.all())
+
+
+def _scale(value: Any, spread: Any, first: Any) -> Any:
+    xp = library(value, spread, first)
+    return xp.where(abs(value) <= NEAR_ZERO * spread, first, xp.minimum(first, abs(value)))

@@ -1,0 +1,200 @@
+"""Verification: test an answer before it is called a success.
+
+A local run that has ended has shown only that its search narrowed, and it may have narrowed too
+soon. So the loss is probed along each axis about the answer, which measures how much of a gain
+would be mere rounding. A new local run then starts at the answer, much wider than the last ended.
+When that run ends, `concluded` draws one of three conclusions:
+
+- It came back to the answer's value, with no gain. The answer is confirmed.
+- It gained. Its own answer is verified in turn, wider still.
+- It ended on a worse value. One more run starts, with no widening, and must come back.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from gfoi_jax.core import arrays
+from gfoi_jax.core.arrays import library
+from gfoi_jax.families.adapted import NEAR_ZERO, Adapted
+from gfoi_jax.models.controller import Controller
+from gfoi_jax.phases import asymptote
+from gfoi_jax.phases.axes import Axes
+from gfoi_jax.phases.axis_probing import AxisProbing
+from gfoi_jax.phases.probing import AxisProbes
+from gfoi_jax.phases.state import SearchState
+from gfoi_jax.phases.status import Status, is_decisive, is_settled
+
+# The first verification widens the search by this factor, and each later one by this factor more.
+WIDENING = 100.0
+# An answer is unconfirmed if this many verifications in a row have gained.
+_MAX_RUNS = 23
+# A verification that starts afresh draws this share of its bits and choices uniformly.
+_UNIFORM_SHARE = 0.5
+# If the loss rises within this step of the last float on a log scale, it would fall beyond it.
+_LAST_STEP = 8.0
+
+
+class Verification(AxisProbing):
+    """The probes about the answer, and the start of the local run that tests it."""
+
+    name = "verification"
+    restarts = "best"
+
+    def applies_to(self, search: SearchState) -> bool:
+        return search.verified is not None
+
+    def is_due(self, search: SearchState) -> Any:
+        assert search.verified is not None
+        best, termination = search.archive.best, search.termination
+        is_new = (best.violation == 0) & (best.value < search.verified.value)
+        # On a plateau short of a target, no verification could make a success, and the second
+        # round will leave the plateau sooner.
+        is_pointless = self.setup.has_rounds & (self.setup.target > -np.inf)
+        is_pointless &= termination.is_on_plateau & (termination.incumbent == np.inf)
+        return is_settled(termination.status) & is_new & ~is_pointless
+
+    def init(self, search: SearchState) -> SearchState:
+        assert search.scales is not None
+        axes = self.setup.axes(search)
+        x, (lower, upper) = axes.ravel(search.archive.best.x), axes.limits
+        xp, extent, granularity = library(x), search.scales.extent(x), axes.granularity(x)
+        # Within a fold of the bounds, the points spread less than the search's own vectors do.
+        stds = axes.each(lambda p, x: p.stds * p.space.slopes(x), x)
+
+        def least_steps(part: Adapted, extent: Any, sizes: Any) -> Any:
+            # A search that strayed over a plateau has units that say nothing about its best point.
+            units = xp.minimum(part.first_stds, extent)
+            return part._replace(first_stds=units).finest(sizes, sizes == 0)
+
+        # A coordinate that has shrunk to nothing may belong at 0, or just be far smaller than it
+        # started. Only probes from 0 itself can tell which.
+        vanishing = NEAR_ZERO * xp.minimum(stds, 2 * axes.each(least_steps, extent, 0 * x))
+        x = xp.where((abs(x) <= vanishing) & (lower <= 0) & (upper >= 0) & (granularity == 0), 0, x)
+        finest = xp.maximum(2 * axes.each(least_steps, extent, abs(x)), axes.spacing(x))
+        finest = xp.where(axes.is_integer, granularity, xp.maximum(finest, granularity))
+        prior = xp.maximum(xp.minimum(WIDENING * stds, search.scales.first), 16 * finest)
+        room = xp.maximum(upper - x, x - lower)
+        probes = AxisProbes.begin(
+            axes,
+            x,
+            prior=xp.minimum(xp.where(axes.is_integer, granularity, prior), room),
+            finest=xp.minimum(finest, room),
+            extent=extent,
+            is_probed=room > 0,
+            is_answer=True,
+            dtype=search.archive.best.value.dtype,
+        )
+        return search._replace(phase_state=probes)
+
+    def finish(self, search: SearchState) -> SearchState:
+        """Start the local run that tests the answer."""
+        assert search.verified is not None
+        assert search.scales is not None
+        axes, probes, archive = self.setup.axes(search), search.phase_state, search.archive
+        verified = search.verified._replace(
+            num_runs=search.verified.num_runs + 1,
+            provisional=_provisional_status(axes, probes, search.termination.status),
+            is_runaway=asymptote.suspects(axes, probes, search.scales),
+        )
+        low, high = _band(axes, probes, search)
+        search = self.with_local_run(search, self._widened(search))
+        is_on_kink = probes.findings.is_kinked
+        return search._replace(
+            termination=search.termination._replace(low=low, high=high, is_on_kink=is_on_kink),
+            verified=verified,
+            # The test must not lean on what the search believed, so the surrogate starts afresh.
+            controller=search.controller and Controller.start(low),
+            archive=archive._replace(newest=archive.newest and archive.newest.emptied()),
+        )
+
+    def _widened(self, search: SearchState) -> Any:
+        """The params of that run: the last shape, widened, plus the scales of the probes."""
+        assert search.verified is not None
+        assert search.scales is not None
+        axes, probes, first = self.setup.axes(search), search.phase_state, search.scales.first
+        stds, best, last = self.usable_scales(search), search.archive.best.x, axes.stds
+        xp, capped = library(stds), library(stds).minimum(last, probes.extent)
+        if axes.has_discrete_moves:
+            floors = axes.each(lambda p: p.floors)
+            stds = xp.where(axes.is_integer, floors, xp.maximum(stds, floors))
+
+        # The search gets no wider than it first was, on the geometric mean over the coordinates.
+        can_move = (capped > 0) & (first > 0)
+        room = xp.where(can_move, xp.log2(first / capped), 0).sum() / xp.maximum(can_move.sum(), 1)
+        widening = xp.minimum(search.verified.widening, xp.exp2(xp.maximum(room, 0)))
+        # On a kink a narrow search can come back although there is a way down. So can a search
+        # whose discrete parts cannot move unless other parts do. Both start afresh.
+        is_afresh = probes.findings.is_kinked | axes.has_discrete_moves
+        is_afresh &= search.verified.widening > 0
+        stds = xp.where(is_afresh, xp.maximum(stds, first), stds)
+        widening = xp.where(is_afresh, 0, widening)
+
+        widths, units = (
+            xp.hypot(widening * capped, stds),
+            xp.minimum(axes.first_stds, probes.extent),
+        )
+        units = xp.where(probes.is_zero, widths, xp.maximum(units, widths))
+        stretches = widening * xp.where(capped < last, capped / last, 1)
+        if axes.has_discrete_moves:
+            axes = axes.with_discrete_at(best, _UNIFORM_SHARE * is_afresh)
+        return axes.restarted_at(axes.ravel(best), stds, stretches, units)
+
+
+def concluded(axes: Axes, search: SearchState) -> SearchState:
+    """Draw the conclusion from a local run that has ended, if the run was a verification."""
+    termination, verified, best = search.termination, search.verified, search.archive.best
+    assert verified is not None
+    assert search.scales is not None
+    xp, status, was_narrow = library(best.value), termination.status, verified.widening == 0
+    # A staircase has no one bottom to come back to. There it is enough if a narrow run stays near
+    # the answer and gains nothing.
+    is_at_rest = termination.is_on_plateau | (
+        axes.has_discrete_moves & (status == Status.CONVERGED)
+    )
+    is_near = (axes.stds < search.scales.extent(axes.ravel(best.x))).any()
+    is_back = (termination.least <= termination.high) | (was_narrow & is_near & is_at_rest)
+    has_gained = best.value < termination.low
+    is_confirmed, is_lost = is_back & ~has_gained, ~is_back & ~has_gained
+    is_closed = is_confirmed | (is_lost & was_narrow) | (verified.num_runs >= _MAX_RUNS)
+
+    verdict = xp.where(is_confirmed, verified.provisional, Status.UNCONFIRMED)
+    is_suspect = verified.is_runaway.any()
+    new = verified._replace(
+        widening=xp.where(is_lost, 0, WIDENING * xp.clip(verified.widening, 1, 1e20)),
+        provisional=xp.where(is_closed, verdict, verified.provisional),
+        value=xp.where(is_closed, xp.minimum(termination.low, best.value), verified.value),
+        status=xp.where(is_closed, xp.where(is_suspect, Status.RUNNING, verdict), verified.status),
+    )
+    # The search must end as settled, so that another verification or another round can follow.
+    status = xp.where(has_gained & is_settled(status), status, verified.provisional)
+    status = xp.where(is_settled(status), status, Status.STALLED)
+    no_band = termination.restarted()
+    ended = termination._replace(status=status, low=no_band.low, high=no_band.high)
+    applies = (termination.high >= termination.low) & ~is_decisive(termination.status)
+    termination, verified = arrays.where(applies, (ended, new), (termination, verified))
+    return search._replace(termination=termination, verified=verified)
+
+
+def _band(axes: Axes, probes: AxisProbes, search: SearchState) -> tuple[Any, Any]:
+    """The lowest and the highest value that count as equal to the answer's."""
+    best, findings = search.archive.best, probes.findings
+    xp, tolerance = library(best.value), findings.tolerance
+    # If 0 is the best place for some coordinates, the search need only come as near to 0 as it was.
+    zeros_hold = probes.value - tolerance <= best.value
+    slack = 4 * (tolerance + xp.where(zeros_hold, findings.zeros_tolerance, 0))
+    if search.precision is not None:
+        tolerance, slack = (xp.maximum(a, search.precision.slack) for a in (tolerance, slack))
+    # A better neighbour of an integer counts as a gain, so that its own neighbours get tried too.
+    has_moved = (axes.is_integer & (axes.ravel(best.x) != probes.centre)).any()
+    value = xp.where(has_moved & (probes.value < np.inf), probes.value, best.value)
+    return value - tolerance, value + slack
+
+
+def _provisional_status(axes: Axes, probes: AxisProbes, status: Any) -> Any:
+    """The status with which the search ended, unless the probes show that the floats ended it."""
+    xp = library(probes.centre)
+    status = xp.where(probes.findings.is_coarse, Status.IMPRECISE, status)
+    is_at_end = axes.each(lambda p, x: p.space.layout.is_at_end(x), probes.centre) > 0
+    is_cut_short = (is_at_end & (axes.is_integer | probes.rises_within(_LAST_STEP))).any()
+    return xp.where(is_cut_short, Status.UNBOUNDED, status)

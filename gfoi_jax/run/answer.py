@@ -1,0 +1,154 @@
+"""Read a `Result` off a run, with a message that says why the run ended and what to try next."""
+
+import jax
+import numpy as np
+
+from gfoi_jax.core import arrays
+from gfoi_jax.phases.status import Status, is_decisive, is_settled
+from gfoi_jax.run.final_draws import NoisyAnswer
+from gfoi_jax.run.lockstep import Lockstep, Standing, best_of
+from gfoi_jax.run.result import Restarts, Result
+from gfoi_jax.run.trial_log import Trials
+from gfoi_jax.strategy import verdict
+
+_MESSAGES = {
+    Status.RUNNING: "The run has not ended.",
+    Status.CONVERGED: (
+        "Converged: the search narrowed to the limit of the floats' precision. To look for other "
+        "minima, set or raise max_evals."
+    ),
+    Status.TARGET: "Reached the target.",
+    Status.BUDGET: "The budget ran out. Raise num_steps or max_evals to search further.",
+    Status.STALLED: (
+        "Stalled: the values stopped improving. To search further, set or raise max_evals."
+    ),
+    Status.FLAT: (
+        "The loss is flat: every value was the same. Check that fun depends on x, or start "
+        "elsewhere, or with a larger sigma or gamma."
+    ),
+    Status.NO_VALID_VALUE: (
+        "No finite value: fun failed, or gave NaN or +inf, at every point, step after step. Start "
+        "where it is finite, or change sigma or gamma."
+    ),
+    Status.UNBOUNDED: (
+        "The loss is unbounded below: it reached -inf, or kept falling as x ran off to infinity, "
+        "to 0 on a log scale, or to the last integer that floats hold. Check its sign, or set "
+        "bounds."
+    ),
+    Status.INFEASIBLE: (
+        "The answer is not feasible: x breaks the constraints, by maxcv. Check that they can all "
+        "hold, start nearer to where they do, or raise max_evals."
+    ),
+    Status.CALLBACK: "The callback stopped the run.",
+    Status.INTERRUPTED: "Interrupted: x is the best point that had been evaluated.",
+    Status.UNCONFIRMED: (
+        "Not confirmed: each time that the search widened again about its answer, it gained more "
+        "or did not come back. Set max_evals or raise num_samples, or pass noisy=True if fun is "
+        "random."
+    ),
+    Status.IMPRECISE: (
+        "Imprecise: the floats are too coarse to tell where the minimum is. Take any large "
+        "constant out of fun, and any large offset out of x."
+    ),
+}
+# The endings that float32 may have brought about, and the sentence that their message then adds.
+_LIMITED_BY_FLOATS = {
+    Status.CONVERGED,
+    Status.STALLED,
+    Status.FLAT,
+    Status.NO_VALID_VALUE,
+    Status.UNBOUNDED,
+    Status.UNCONFIRMED,
+    Status.IMPRECISE,
+}
+_IN_FLOAT32 = (
+    'The floats were float32. For float64, call jax.config.update("jax_enable_x64", True), or '
+    "write fun in NumPy and pass jit=False. Either way x0 must be a list or float64."
+)
+_WITHIN_TOLERANCES = (
+    "Converged: the search narrowed to within xtol and ftol. For more digits, lower them."
+)
+_AT_INFINITY = (
+    "The minimum seems to be at infinity, along {}: the loss fell ever more slowly that way, until "
+    "its fall was lost to rounding. Set bounds, or add a penalty on the size of x."
+)
+_MAX_NAMED = 8
+
+
+def result_of(
+    run: Lockstep,
+    status: Status | None = None,
+    trials: Trials | None = None,
+    noisy: NoisyAnswer | None = None,
+) -> Result:
+    """The result so far.
+
+    Args:
+        status: Is given if the run has not ended, or if the user ended it.
+        noisy: For a noisy run that has ended, the answer that its final draws gave.
+    """
+    standings = noisy.standings if noisy else run.standings()
+    winner = noisy.winner if noisy else best_of(standings)
+    if status is None:
+        status = _status(run, standings[winner], winner)
+    # Where answers are not verified, a round that has ended vouches for the search.
+    has_ended_before = run.round > 0 and run.verified is None
+    x = arrays.stacked([standing.best.x for standing in standings])
+    values = np.array([standing.best.value for standing in standings])
+    maxcv = np.nan_to_num([standing.best.violation for standing in standings], posinf=0)
+    return Result(
+        x=jax.tree.map(lambda leaf: leaf[winner], x),
+        fun=float(values[winner]),
+        nfev=run.nfev + (noisy.num_draws if noisy else 0),
+        nit=run.nit,
+        success=bool(verdict.is_success(run.strategy.setup, status, has_ended_before)),
+        status=status,
+        message=_message(run, status, standings[winner]),
+        mean=jax.tree.map(lambda leaf: np.array(leaf)[()], standings[winner].mean),
+        maxcv=float(maxcv[winner]),
+        restarts=Restarts(x, values, maxcv),
+        history=run.log.history(),
+        trials=trials,
+    )
+
+
+def _status(run: Lockstep, standing: Standing, winner: int) -> Status:
+    # If a later round was cut short without doing better, the best round's ending is what counts.
+    decisive = run.statuses[is_decisive(run.statuses)]
+    ending = decisive.max() if decisive.size else standing.status
+    is_flat = run.round == 0 and run.searches[winner].termination.is_flat
+    answer = standing.best.value, standing.best.violation
+    return Status(verdict.status_of(run.strategy.setup, *answer, ending, is_flat, run.verified))
+
+
+def _message(run: Lockstep, status: Status, standing: Standing) -> str:
+    goal, sentences = run.plan.goal, [_MESSAGES[status]]
+    if status == Status.CONVERGED and goal.tolerances:
+        sentences = [_WITHIN_TOLERANCES]
+    if status == Status.UNBOUNDED and (names := _runaway_names(run, standing)):
+        sentences = [_AT_INFINITY.format(names)]
+    if status == Status.BUDGET and run.verified is not None:
+        sentences.append("The best point had not yet been confirmed.")
+    if goal.target > -np.inf and (is_settled(status) or status == Status.BUDGET):
+        sentences.insert(0, "The target was not reached.")
+    dtypes = {leaf.dtype for leaf in jax.tree.leaves((standing.best.value, standing.mean))}
+    if np.dtype(np.float32) in dtypes and status in _LIMITED_BY_FLOATS:
+        sentences.append(_IN_FLOAT32)
+    if run.round:
+        sentences.append(f"This is the best of {run.round + 1} rounds.")
+    return " ".join(sentences)
+
+
+def _runaway_names(run: Lockstep, standing: Standing) -> str:
+    """The coordinates along which the asymptote test found the minimum to be at infinity."""
+    if run.verified is None or not run.verified.is_runaway.any() or run.is_decided:
+        return ""
+    axes, x = run.strategy.setup.axes(run.searches[0]), standing.best.x
+    marked = axes.points(np.where(run.verified.is_runaway, np.nan, axes.ravel(x))[None], x)
+    names = [
+        f"x{jax.tree_util.keystr(path)}{index.tolist() or ''}"
+        for path, leaf in jax.tree.leaves_with_path(marked)
+        for index in np.argwhere(leaf[0] != leaf[0])
+    ]
+    more = f" and {len(names) - _MAX_NAMED:,} more" * (len(names) > _MAX_NAMED)
+    return ", ".join(names[:_MAX_NAMED]) + more

@@ -1,0 +1,72 @@
+"""Call the user's functions in Python, on NumPy arrays that they may keep or change.
+
+`call` is what a worker runs, so it holds nothing of the run but the functions and their `args`.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from gfoi_jax.core.pytree import PyTree
+from gfoi_jax.run import workers
+from gfoi_jax.run.plan import refuse_tracers
+from gfoi_jax.step.objective import Objective, measured_from
+from gfoi_jax.trials.evaluation import Measured
+
+_NOTHING = np.empty(0)
+
+
+class Task(NamedTuple):
+    """One call.
+
+    Attributes:
+        x: A point, or a stack of points if the functions are vectorized.
+        key: The key of a noisy objective, as `workers.sendable` gives it, or None.
+        is_probe: Whether the point may lie very far out, where an overflow means "not here".
+    """
+
+    x: PyTree
+    key: Any = None
+    is_probe: bool = False
+
+
+def call(objective: Objective, has_x64: bool | None, task: Task) -> Measured:
+    """Evaluate a task. Workers do not inherit JAX's precision, so for them `has_x64` sets it."""
+    if has_x64 is not None:
+        with jax.enable_x64(has_x64):
+            return call(objective, None, task)
+    assert objective.fun is not None
+    fun, key = objective.fun, () if task.key is None else (workers.received(task.key),)
+    if not task.is_probe:
+        return completed(objective, task.x, lambda: fun(task.x, *key, *objective.args))
+    try:
+        with np.errstate(all="ignore"):
+            return completed(objective, task.x, lambda: fun(task.x, *key, *objective.args))
+    except OverflowError:
+        shape = _leading(objective, task.x)
+        return Measured(np.full(shape, np.inf)[()], *[np.empty((*shape, 0))] * 2)
+
+
+def completed(
+    objective: Objective, x: PyTree, returned: Callable[[], Any], source: str = "fun returned"
+) -> Measured:
+    """Call the options' constraints at `x`, and join them to the checked value of `returned()`."""
+
+    def called(function: Callable[..., Any]) -> Any:
+        return function(jax.tree.map(lambda leaf: leaf.copy(), x), *objective.args)
+
+    shape = _leading(objective, x)
+    # The constraints go first, since `fun` may write to its argument.
+    sides = objective.sides(called, shape) if objective.is_constrained else None
+    value = returned()
+    if sides is None and not shape and isinstance(value, float):
+        return Measured(value, _NOTHING, _NOTHING)
+    measured = measured_from(value, sides or objective.sides(called, shape), shape, source)
+    refuse_tracers(measured)
+    return Measured(*(np.asarray(array, np.float64)[()] for array in measured))
+
+
+def _leading(objective: Objective, x: PyTree) -> tuple[int, ...]:
+    return jax.tree.leaves(x)[0].shape[:1] if objective.vectorized else ()

@@ -1,0 +1,191 @@
+"""`minimize` with an objective that JAX can trace.
+
+The evolution runs in compiled chunks of steps (`chunks.py`). The other phases are short, so they
+stay on the host in NumPy, and only the objective is compiled for them. Between chunks the host
+draws the progress bar, saves the run and calls the callback.
+"""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from gfoi_jax.core import arrays, devices, programs
+from gfoi_jax.core.pytree import PyTree
+from gfoi_jax.phases.evolution import Evolution
+from gfoi_jax.phases.requests import Rows
+from gfoi_jax.phases.status import Status
+from gfoi_jax.run import chunks
+from gfoi_jax.run.final_draws import NoisyAnswer, final_draws
+from gfoi_jax.run.hosts import Hosts
+from gfoi_jax.run.lockstep import Lockstep
+from gfoi_jax.run.plan import MAX_DOUBLINGS, Plan, refuse_tracers
+from gfoi_jax.run.storage import Checkpoint
+from gfoi_jax.run.study import Study
+from gfoi_jax.run.traced_objective import TracedObjective, Traces
+from gfoi_jax.sampling import PaddedSizes, keys
+from gfoi_jax.step.stepper import Stepper
+from gfoi_jax.strategy.strategy import Strategy
+from gfoi_jax.trials.archive import Best, Evaluated
+from gfoi_jax.trials.evaluation import Measured, Outputs
+
+# A chunk is sized to take about this many seconds, which is short enough for the bar and Ctrl-C.
+CHUNK_SECONDS = 0.25
+# The callback is called after this many steps, since a compiled step can take microseconds.
+CALLBACK_STEPS = 10
+# From this many restarts on, compiling a short phase takes less time than looping over them.
+_MANY_RESTARTS = 256
+# Padding costs time in proportion to its capacity, so no padded size is larger than this.
+_MAX_CAPACITY = 8_192
+# A padded step runs at half the pace. Past this d, the first round is worth a program of its own.
+_MAX_PADDED_SIZE = 128
+
+
+class CompiledLoop:
+    """Takes the steps of one run.
+
+    Attributes:
+        widths: The numbers of constraints and of equalities.
+    """
+
+    def __init__(self, plan: Plan, traces: Traces) -> None:
+        self._plan, self._traces = plan, traces
+        stepper = chunks.on_one_device(plan.problem.stepper, plan.num_restarts)
+        with plan.searching():
+            self._first_chunk = max(sizes := stepper.chunk_sizes(plan.like))
+            refuse_tracers(objective := traces.for_stacks(sizes))
+        total, num_equalities = objective.columns or (0, 0)
+        self.widths = total - 2 * num_equalities, num_equalities
+        # An accelerator would idle on a few candidates, and a vectorized function is owed them all.
+        self._takes_blocks = devices.is_cpu() and not (
+            plan.problem.stepper.mesh or stepper.vectorized
+        )
+        # The steps that fit into a chunk, as far as the last chunk tells.
+        self._pace = 1
+
+    def run(self, study: Study, checkpoint: Checkpoint, watch: Callable[[], bool]) -> None:
+        """Go on until the search has ended. `watch` is called after each chunk, and can stop it."""
+        hosts = Hosts(self._plan.problem.stepper.mesh)
+        while study.is_searching:
+            study.take_steps(self._steps)
+            checkpoint.save()
+            stops, self._pace = hosts.most([watch(), self._pace]).tolist()
+            if stops:
+                study.stop(Status.CALLBACK)
+
+    def measure(self, x: PyTree, key: Any = None) -> Measured:
+        """Evaluate one point outside the run."""
+        with self._plan.searching():
+            key = self._plan.key if key is None else key
+            value, row = jax.tree.map(
+                lambda a: a[0].astype(float), self._evaluate(arrays.stacked([x]), key)
+            )
+        row, count = np.empty(0) if row is None else row, self.widths[0]
+        equalities = row[count::2] + self._plan.problem.objective.equality_tol / 2
+        return Measured(value, row[:count], equalities)
+
+    def noisy_answer(self, run: Lockstep) -> NoisyAnswer:
+        with self._plan.searching():
+            x, each = next(draws := final_draws(run))
+            while True:
+                try:
+                    x, each = draws.send(arrays.stacked([self._evaluate(x, key) for key in each]))
+                except StopIteration as end:
+                    return end.value
+
+    def _steps(self, run: Lockstep) -> Lockstep:
+        is_worth_compiling = len(run.active) == len(run.searches) >= _MANY_RESTARTS
+        if run.phase == Evolution.name or (
+            is_worth_compiling and run.strategy.phase(run.phase).is_traceable
+        ):
+            return self._chunk(run)
+        answers = {n: (request, self._on_host(run, request)) for n, request in run.ask().items()}
+        return run.told(answers, run.step_cost)
+
+    def _on_host(self, run: Lockstep, request: Any) -> Evaluated:
+        """Evaluate a phase's `Rows`, in blocks that all rounds share where they can."""
+        assert isinstance(request, Rows)
+        size = (
+            self._first_chunk
+            if self._takes_blocks
+            else max(self._stepper(run).chunk_sizes(self._plan.like))
+        )
+        best, points, outputs = request.search.archive.best, [], []
+        for rows in np.split(
+            np.arange(request.size, dtype=np.int32), range(size, request.size, size)
+        ):
+            outputs.append(self._evaluate(x := request.make(rows), request.noise_key))
+            best = best.or_better(Best.among(x, outputs[-1], best.packing))
+            points.append(request.search.archive.newest and x)
+        x, joined = (
+            jax.tree.map(lambda *a: np.concatenate(a), *each) for each in (points, outputs)
+        )
+        return Evaluated(x, joined, best, request.size)
+
+    def _evaluate(self, x: PyTree, key: Any) -> Outputs:
+        objective = self._traces.for_stacks([len(jax.tree.leaves(x)[0])])
+        return jax.device_get(programs.run(_evaluate, objective, x, keys.to_jax(key)))
+
+    def _chunk(self, run: Lockstep) -> Lockstep:
+        plan, started, limit = self._plan, time.perf_counter(), min(run.steps_left(), self._pace)
+        if plan.options["callback"] is not None:
+            limit = min(limit, CALLBACK_STEPS - run.nit % CALLBACK_STEPS)
+        stepper = self._padded(run) if run.phase == Evolution.name else self._stepper(run)
+        sizes = chunks.on_one_device(stepper, plan.num_restarts).chunk_sizes(plan.like)
+        objective = self._traces.for_stacks(
+            sizes | {plan.num_samples(run.round) % max(sizes)} - {0}
+        )
+        strategy = Strategy(run.strategy.setup._replace(stepper=stepper))
+        program = chunks.Program(strategy, objective, run.phase, plan.options["record_mean"])
+        searches, key_data = arrays.stacked(list(run.searches)), run.key_data + np.uint32(run.cycle)
+
+        log, taken, is_over, computing = run.log, 0, False, -time.perf_counter()
+        while taken < limit and not is_over:
+            first, most = run.phase_steps + taken, min(limit - taken, chunks.MAX_STEPS)
+            chunk = programs.run(chunks.advance, program, searches, key_data, first, most)
+            records, size, is_over = jax.device_get(chunk[1:])
+            steps, searches = taken + np.arange(size, dtype=np.int64), chunk.searches
+            nfev = run.nfev + run.step_cost * (steps + 1)
+            log = log.with_steps(run.nit + steps, nfev, jax.tree.map(lambda a: a[:size], records))  # noqa: B023
+            taken += int(size)
+            searches = jax.device_get(searches)
+        computing += time.perf_counter()
+        each = tuple(arrays.rows(searches))
+        # With very many restarts, a chunk must also be long enough to pay for the host's work.
+        seconds = max(CHUNK_SECONDS, 8 * (time.perf_counter() - started - computing))
+        self._pace = int(np.clip(taken / computing * seconds, 1, 2**20))
+        counters = {"nit": run.nit + taken, "nfev": run.nfev + taken * run.step_cost}
+        return run.replace(searches=each, log=log, phase_steps=run.phase_steps + taken, **counters)
+
+    def _stepper(self, run: Lockstep) -> Stepper:
+        """The round's step, as the device takes it."""
+        return self._plan.problem.stepper._replace(
+            num_samples=run.strategy.setup.stepper.num_samples
+        )
+
+    def _padded(self, run: Lockstep) -> Stepper:
+        """The same, but padded if that lets several rounds share one compiled program."""
+        plan, stepper = self._plan, self._stepper(run)
+        is_large = run.round == 0 and stepper.variates(plan.like).size > _MAX_PADDED_SIZE
+        if not (plan.goal.has_rounds and stepper.antithetic and self._takes_blocks) or is_large:
+            return stepper
+        size = plan.num_samples(run.round)
+        sizes = sorted({plan.num_samples(round) for round in range(MAX_DOUBLINGS + 1)})
+        while sizes:
+            least = sizes[0]
+            fits = (
+                least % 2 == 0 and stepper._replace(num_samples=least).held_size(plan.like) == least
+            )
+            group = [n for n in sizes if n <= max(least, fits * _MAX_CAPACITY)]
+            if size in group and len(group) > 1:
+                return stepper.with_padding(
+                    PaddedSizes(np.int32(group.index(size)), least, len(group))
+                )
+            sizes = sizes[len(group) :]
+        return stepper
+
+
+def _evaluate(objective: TracedObjective, x: PyTree, noise_key: jax.Array) -> Outputs:
+    return objective(x, noise_key)

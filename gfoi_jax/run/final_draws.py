@@ -1,0 +1,108 @@
+"""The fresh draws that value the answer of a noisy run, once its search has ended."""
+
+from collections.abc import Generator
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+
+from gfoi_jax.core import arrays
+from gfoi_jax.core.pytree import PyTree
+from gfoi_jax.run import trial_log
+from gfoi_jax.run.lockstep import Lockstep, Standing, best_of
+from gfoi_jax.run.tickets import FINAL, Candidate, Origin, Ticket
+from gfoi_jax.run.trial_log import Flattening
+from gfoi_jax.sampling import keys
+from gfoi_jax.strategy import noise, streams
+from gfoi_jax.trials.archive import Best
+from gfoi_jax.trials.evaluation import Outputs
+
+
+class NoisyAnswer(NamedTuple):
+    """Each restart's centre with its mean value, the best restart, and the draws that it took."""
+
+    standings: list[Standing]
+    winner: int
+    num_draws: int
+
+
+# It yields a stack of points and a list of keys, and is sent their outputs, shaped keys × points.
+FinalDraws: TypeAlias = Generator[tuple[PyTree, list[Any]], Outputs, NoisyAnswer]
+
+
+def final_draws(run: Lockstep) -> FinalDraws:
+    """Value every restart's centre. The best of several estimates is biased low, so the winner is
+    then valued once more, with draws of its own."""
+    plan, standings = run.plan, run.standings()
+    size, packing = plan.budget.num_final_draws, standings[0].best.packing
+    each = [streams.key_of(plan.key, streams.FINAL_DRAWS, n) for n in range(2 * size)]
+    centres = [jax.device_get(plan.stepper.family.mode(s.step.params)) for s in run.searches]
+
+    def valued(restart: int, draws: Outputs, column: int) -> Standing:
+        mean = noise.averaged(jax.tree.map(lambda array: np.asarray(array)[:, column], draws))
+        return standings[restart]._replace(
+            best=Best(packing.pack(centres[restart]), packing, *mean)
+        )
+
+    draws = yield arrays.stacked(centres), each[:size]
+    standings = [valued(n, draws, n) for n in range(len(centres))]
+    winner, num_draws = best_of(standings), size * len(centres)
+    if len(centres) > 1:
+        draws = yield arrays.stacked([centres[winner]]), each[size:]
+        standings[winner], num_draws = valued(winner, draws, 0), num_draws + size
+    return NoisyAnswer(standings, winner, num_draws)
+
+
+class FinalTickets:
+    """The same draws as single trials, for a Python objective.
+
+    Attributes:
+        tickets: Those that have been handed out for the present stack of points.
+    """
+
+    def __init__(self, run: Lockstep, flattening: Flattening) -> None:
+        self._run, self._flattening, self._draws = run, flattening, final_draws(run)
+        self._answer: NoisyAnswer | None = None
+        self._num_earlier = 0
+        self._begin(*next(self._draws))
+
+    @property
+    def answer(self) -> NoisyAnswer | None:
+        """The answer, once all the draws have been told."""
+        self._collect()
+        return self._answer
+
+    @property
+    def num_unused(self) -> int:
+        """The draws that have been told, if they have not led to an answer yet."""
+        told = sum(ticket.measured is not None for ticket in self.tickets)
+        return 0 if self.answer else self._num_earlier + told
+
+    def next_candidate(self) -> Candidate | None:
+        self._collect()
+        has_more = len(self.tickets) < len(self._candidates)
+        return self._candidates[len(self.tickets)] if has_more else None
+
+    def _begin(self, x: PyTree, each: list[Any]) -> None:
+        rows, origin = self._flattening.rows(x), Origin(0, self._run.round, 0, FINAL)
+        words = [np.asarray(keys.to_data(key)) for key in each]
+        self._candidates = [Candidate(row, origin, key, False) for key in words for row in rows]
+        self._shape = len(words), len(rows)
+        self.tickets: list[Ticket] = []
+
+    def _collect(self) -> None:
+        """Pass the present stack's draws on, if all have been told."""
+        if self._answer or len(self.tickets) < len(self._candidates):
+            return
+        told = [ticket.measured for ticket in self.tickets if ticket.measured is not None]
+        if len(told) < len(self.tickets):
+            return
+        plan, self._num_earlier = self._run.plan, self._num_earlier + len(told)
+        measured = trial_log.stacked(told, self._run.widths)
+        outputs = measured.outputs(plan.problem.objective.equality_tol)
+        try:
+            with plan.searching():
+                draws = jax.tree.map(lambda a: a.reshape(self._shape + a.shape[1:]), outputs)
+                self._begin(*self._draws.send(draws))
+        except StopIteration as end:
+            self._answer = end.value

@@ -1,0 +1,125 @@
+"""Check the points and values that a user gives to `Minimizer`, or passes as `trials`."""
+
+import contextlib
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from gfoi_jax.core import arrays, checks
+from gfoi_jax.core.pytree import PyTree
+from gfoi_jax.phases.axes import pieces
+from gfoi_jax.run import calls
+from gfoi_jax.run.study import Study
+from gfoi_jax.run.trial_log import Trials
+from gfoi_jax.space.bounds import Start
+from gfoi_jax.space.start import aligned, is_number_list
+from gfoi_jax.trials.evaluation import Evaluation, Measured
+
+
+class OutsideError(ValueError):
+    """A point has the right shape, but lies outside the domain."""
+
+
+def as_row(study: Study, x: PyTree, name: str = "x") -> np.ndarray:
+    """A point of the domain, flattened."""
+    flattening, x = study.flattening, aligned(x, study.plan.first_x0, name)
+    try:
+        given = [np.asarray(leaf, float) for leaf in flattening.structure.flatten_up_to(x)]
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name}={x!r} must be numbers in the structure of x0: {error}") from None
+    for leaf, like in zip(given, flattening.leaves, strict=True):
+        if leaf.shape != like.shape:
+            raise ValueError(f"{name} has shape {leaf.shape} where a point has shape {like.shape}.")
+        is_whole = like.dtype.kind not in "iub" or np.array_equal(leaf, np.round(leaf))
+        if not (np.isfinite(leaf).all() and is_whole):
+            raise OutsideError(f"{name}={x!r} is not finite, or is not whole where it must be.")
+    point = flattening.points(np.concatenate([leaf.ravel() for leaf in given]))
+    family = study.plan.stepper.family
+    for start, piece in zip(*pieces(family, study.plan.first_start, point), strict=True):
+        if isinstance(start, Start) and not _lies_within(start, piece):
+            raise OutsideError(f"{name}={x!r} breaks the bounds, integrality or log_scale.")
+    return flattening.rows(arrays.stacked([point]))[0]
+
+
+def add_trials(study: Study, trials: Any) -> None:
+    """Add earlier evaluations: a result's `trials`, or `(points, values)`."""
+    rows, each, num_outside = [], [], 0
+    for number, (x, value) in enumerate(_pairs(trials, study)):
+        try:
+            row = as_row(study, x, f"Point {number} of trials, x")
+        except OutsideError:
+            num_outside += 1
+            continue
+        rows.append(row)
+        each.append(value if isinstance(value, Measured) else as_measured(study, row, value))
+    if num_outside:
+        warnings.warn(
+            f"{num_outside} of the points in trials are left out, because they are not finite or "
+            "break the bounds, integrality or log_scale.",
+            stacklevel=checks.users_stacklevel(),
+        )
+    if rows:
+        study.add(np.array(rows), each)
+
+
+def as_measured(study: Study, row: np.ndarray, value: Any) -> Measured:
+    """A number or an `Evaluation`, with what the options' constraints give at that point."""
+    objective = study.plan.problem.objective
+    x = study.flattening.points(row) if objective.is_constrained else None
+    return calls.completed(objective, x, lambda: value, "The value given is")
+
+
+def _pairs(trials: Any, study: Study) -> list[tuple[PyTree, Any]]:
+    """Each point with its value. A result's trials bring the constraints that they had, unless
+    the options can give them afresh. Its failed trials have no value, and are left out."""
+    if isinstance(trials, Trials):
+        values: Any = map(Measured, trials.value, trials.constraints, trials.equalities)
+        if study.plan.problem.objective.is_constrained:
+            values = (
+                _without_options(study, *pair)
+                for pair in zip(arrays.rows(trials.x), values, strict=True)
+            )
+        triples = zip(arrays.rows(trials.x), values, trials.status, strict=True)
+        return [(x, value) for x, value, status in triples if status != "failed"]
+    with contextlib.suppress(TypeError, ValueError):
+        points, values = trials
+        values = (
+            arrays.rows(jax.tree.map(np.asarray, values, is_leaf=is_number_list))
+            if isinstance(values, Evaluation)
+            else list(values)
+        )
+        if hasattr(points, "iterrows"):
+            points = [row for _, row in points.iterrows()]
+        elif not isinstance(points, list | tuple | np.ndarray | jax.Array):
+            points = arrays.rows(jax.tree.map(np.asarray, points, is_leaf=is_number_list))
+        return list(zip(points, values, strict=True))
+    raise ValueError(
+        "trials must be another result's trials, or (points, values) with one value for each "
+        "point. The points are a list, or a pytree like x0 with one more leading axis."
+    )
+
+
+def _without_options(study: Study, x: PyTree, measured: Measured) -> Evaluation:
+    """The part of an old evaluation that `fun` returned. The options' columns come first."""
+    own = calls.completed(study.plan.problem.objective, x, lambda: 0.0)
+    constraints = measured.constraints[len(own.constraints) :]
+    equalities = measured.equalities[len(own.equalities) :]
+    return Evaluation(measured.value, constraints=constraints, equalities=equalities)
+
+
+def _lies_within(start: Start, x: PyTree) -> bool:
+    def flat(tree: PyTree) -> np.ndarray:
+        return np.concatenate([np.ravel(leaf).astype(float) for leaf in jax.tree.leaves(tree)])
+
+    vector = flat(x)
+    holds = np.ones(len(vector), bool)
+    if start.limits is not None:
+        holds &= (flat(start.limits.lower) <= vector) & (vector <= flat(start.limits.upper))
+    if start.kinds is not None:
+        holds &= ~np.frombuffer(start.kinds.integers, bool) | (vector == np.round(vector))
+        holds &= ~np.frombuffer(start.kinds.logs, bool) | (
+            np.sign(vector) == np.sign(flat(start.x0))
+        )
+    return bool(holds.all())

@@ -1,0 +1,264 @@
+"""`Lockstep`: the strategy on the host, for a run's restarts and rounds.
+
+The restarts take their steps together, and are all in the same phase, as the problems of a
+`vmap(solve)` are. A `Lockstep` is immutable. Each transition gives a new one, so an interruption
+never leaves half of a step behind. It never calls the objective.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from gfoi_jax.core.pytree import PyTree
+from gfoi_jax.phases.base import Phase, Randomness
+from gfoi_jax.phases.requests import Request
+from gfoi_jax.phases.state import SearchState, Verified
+from gfoi_jax.phases.status import is_decisive, is_settled
+from gfoi_jax.run.history import Log, Record
+from gfoi_jax.run.plan import Plan
+from gfoi_jax.step.state import Info
+from gfoi_jax.strategy import streams
+from gfoi_jax.strategy.strategy import Strategy
+from gfoi_jax.trials.archive import Best, Evaluated
+from gfoi_jax.trials.evaluation import columns_of
+
+
+class Standing(NamedTuple):
+    """A restart's best point, and the mean and the status of the round that found it."""
+
+    best: Best
+    mean: PyTree
+    status: Any
+
+
+def best_of(standings: list[Standing]) -> int:
+    """The number of the best restart."""
+    values, violations = np.array([(s.best.value, s.best.violation) for s in standings]).T
+    return int(np.lexsort((values, violations, values == np.inf))[0])
+
+
+@dataclasses.dataclass(frozen=True)
+class Lockstep:
+    """Where a run stands between two batches.
+
+    Attributes:
+        strategy: This round's strategy.
+        widths: The numbers of constraints and of equalities, or None until they are known.
+        searches: Each restart's state, in NumPy.
+        key_data: The words of each restart's key for this round.
+        earlier: Each restart's best of the earlier rounds. It is None in the first round.
+        cycle: The number of times that this round has gone round the strategy's phases.
+        phase: The name of the present phase. Between phases it names the last one, or is empty.
+        active: The restarts that take part in the present phase. It is empty between phases.
+        phase_steps: The steps that the present phase has taken.
+        nfev_before_round: What `nfev` was when this round began.
+    """
+
+    plan: Plan
+    strategy: Strategy
+    widths: tuple[int, int] | None
+    searches: tuple[SearchState, ...]
+    key_data: np.ndarray
+    log: Log
+    earlier: list[Standing] | None = None
+    round: int = 0
+    cycle: int = 0
+    phase: str = ""
+    active: tuple[int, ...] = ()
+    phase_steps: int = 0
+    nit: int = 0
+    nfev: int = 0
+    nfev_before_round: int = 0
+
+    @classmethod
+    def start(cls, plan: Plan, widths: tuple[int, int] | None = None, round: int = 0) -> Self:
+        """A round before its first phase, with nothing on its counters and nothing learnt."""
+        columns = widths and columns_of(*widths)
+        strategy, starts = plan.strategy(round, columns), plan.starts(round)
+        if plan.draws_starts:
+            searches = tuple(strategy.init(start, columns) for start in starts)
+        else:
+            searches = (strategy.init(starts[0], columns),) * len(starts)
+        log = Log.empty(_record(plan, searches[0]), len(searches))
+        return cls(plan, strategy, widths, searches, plan.step_keys(round), log, round=round)
+
+    def replace(self, **fields: Any) -> Self:
+        return dataclasses.replace(self, **fields)
+
+    def with_widths(self, widths: tuple[int, int]) -> Self:
+        """Make room for constraints, once the first valid evaluation has shown their number."""
+        if (columns := columns_of(*widths)) is None:
+            return self.replace(widths=widths)
+        strategy = self.plan.strategy(self.round, columns)
+        searches = tuple(strategy.with_columns(search, columns) for search in self.searches)
+        return self.replace(strategy=strategy, widths=widths, searches=searches)
+
+    # What the run is doing.
+
+    @functools.cached_property
+    def statuses(self) -> np.ndarray:
+        return np.array([self.strategy.setup.status(search) for search in self.searches])
+
+    @property
+    def is_decided(self) -> bool:
+        """Whether one restart has ended the whole run, by reaching the target or −inf."""
+        return bool(is_decisive(self.statuses).any())
+
+    @property
+    def step_cost(self) -> int:
+        """The evaluations in a step of the present phase, over all its restarts."""
+        return len(self.active) * self.plan.step_cost(self.round)
+
+    @property
+    def is_within_step(self) -> bool:
+        """Whether some, but not all, of a step's several batches have been told."""
+        return bool(self.searches[0].step.phase)
+
+    def steps_left(self, num_unrecorded: int = 0) -> int:
+        """The steps that may follow, if this many evaluations have been spent beyond `nfev`."""
+        if self.is_within_step:
+            return 1
+        if not self.active or self.is_decided:
+            return 0
+        return self.plan.budget.steps_left(self.nit, self.nfev + num_unrecorded, self.step_cost)
+
+    def standings(self) -> list[Standing]:
+        """Each restart's best of all rounds so far."""
+        pairs = zip(self.searches, self.statuses, strict=True)
+        now = [Standing(s.archive.best, s.step.mean, status) for s, status in pairs]
+        both = zip(now, self.earlier or now, strict=True)
+        return [new if new.best.is_better_than(old.best) else old for new, old in both]
+
+    @property
+    def best_value(self) -> float:
+        """The least feasible value of any restart and round."""
+        bests = [s.archive.best for s in self.searches] + [s.best for s in self.earlier or ()]
+        return float(min((best.value for best in bests if best.violation == 0), default=np.inf))
+
+    @property
+    def verified(self) -> Verified | None:
+        """The verification of whichever restart has verified the lowest value."""
+        each = [search.verified for search in self.searches if search.verified is not None]
+        return min(each, key=lambda verified: verified.value, default=None)
+
+    # One batch.
+
+    def randomness(self, restart: int) -> Randomness:
+        impl, cycle = self.plan.key_impl, np.uint32(self.cycle)
+        key = streams.phase_key(self.key_data[restart], impl, cycle)
+        return streams.randomness(key, self.phase_steps)
+
+    def ask(self) -> dict[int, Request]:
+        """The next batch of each restart that takes part."""
+        phase = self.strategy.phase(self.phase)
+        return {n: phase.ask(self.searches[n], self.randomness(n)) for n in self.active}
+
+    def told(self, answers: Mapping[int, tuple[Request, Evaluated]], num_calls: int) -> Self:
+        """The run after those batches, which took this many calls of the objective."""
+        phase, searches, infos = self.strategy.phase(self.phase), list(self.searches), {}
+        for n, answer in answers.items():
+            searches[n], infos[n] = self.strategy.tell(phase, searches[n], *answer)
+        nfev = self.nfev + num_calls
+        if searches[0].step.phase:
+            return self.replace(searches=tuple(searches), nfev=nfev)
+        records = [_record(self.plan, search, infos.get(n)) for n, search in enumerate(searches)]
+        log, steps = self.log.with_step(self.nit, nfev, records), self.phase_steps + 1
+        return self.replace(
+            searches=tuple(searches), log=log, phase_steps=steps, nit=self.nit + 1, nfev=nfev
+        )
+
+    def recorded(self, restart: int, round: int, evaluated: Evaluated) -> Self:
+        """The run with evaluations that no phase is waiting for, which belong to this round.
+
+        Those of an earlier round must not pull the present one towards a known minimum.
+        """
+        if round < self.round and self.earlier is not None:
+            earlier, old = list(self.earlier), self.earlier[restart]
+            earlier[restart] = old._replace(best=old.best.or_better(evaluated.best))
+            return self.replace(earlier=earlier)
+        searches = list(self.searches)
+        searches[restart] = self.strategy.record(searches[restart], evaluated)
+        return self.replace(searches=tuple(searches))
+
+    # From phase to phase, and from round to round.
+
+    def advanced(self, num_unrecorded: int = 0) -> "Lockstep":
+        """Move on until a phase needs a batch, or the run has ended.
+
+        Calling this again changes nothing. The argument is that of `steps_left`.
+        """
+        run: Lockstep = self
+        while not (run.is_decided or run.is_within_step):
+            if run.active:
+                phase = run.strategy.phase(run.phase)
+                if not all(phase.done(run.searches[n]) for n in run.active):
+                    break
+                run = run._changed(functools.partial(run.strategy.finish, phase), active=())
+            elif following := run._in_next_phase() or run._in_next_round(num_unrecorded):
+                run = following
+            else:
+                break
+        return run
+
+    def begun(self, phase: str, active: tuple[int, ...]) -> Self:
+        """Begin the phase of this name for these restarts."""
+        run = self.replace(phase=phase, active=active, phase_steps=0)
+        return run._changed(self.strategy.phase(phase).init)
+
+    def _in_next_phase(self) -> "Lockstep | None":
+        """Begin the first phase after the last one, in the order of the cycle, that is due."""
+        phases = self.strategy.phases(self.searches[0])
+        first = next((n + 1 for n, phase in enumerate(phases) if phase.name == self.phase), 0)
+        for place in range(first, first + len(phases)):
+            phase, cycle = phases[place % len(phases)], self.cycle + place // len(phases)
+            if active := self._taking_part(phase):
+                return self.replace(cycle=cycle).begun(phase.name, active)
+        return None
+
+    def _taking_part(self, phase: Phase) -> tuple[int, ...]:
+        if phase.restarts == "best":
+            values = [search.archive.best.value for search in self.searches]
+            violations = [search.archive.best.violation for search in self.searches]
+            n = int(np.lexsort((values, violations))[0])
+            # Another restart may already have verified a value that is as good.
+            search = self.searches[n]._replace(verified=self.verified)
+            return (n,) if values[n] <= self.best_value and phase.is_due(search) else ()
+        due = tuple(n for n, search in enumerate(self.searches) if phase.is_due(search))
+        return tuple(range(len(self.searches))) if due and phase.restarts == "all" else due
+
+    def _in_next_round(self, num_unrecorded: int) -> "Lockstep | None":
+        plan, round = self.plan, self.round + 1
+        # A round that found no new point to evaluate has used up a small discrete domain.
+        is_worth_it = is_settled(self.statuses).any() and self.nfev > self.nfev_before_round
+        cost, spent = plan.num_restarts * plan.step_cost(round), self.nfev + num_unrecorded
+        if not (
+            plan.goal.has_rounds and is_worth_it and plan.budget.steps_left(self.nit, spent, cost)
+        ):
+            return None
+        run, earlier, searches = self.start(plan, self.widths, round), self.standings(), []
+        for n, (best, _, _) in enumerate(earlier):
+            # From the very same start, later rounds would tend to fall into the same valley.
+            rng = None if plan.draws_starts else np.random.default_rng(run.key_data[n])
+            incumbent = np.where(best.violation == 0, best.value, np.inf)
+            both = run.searches[n], self.searches[n]
+            searches.append(run.strategy.next_round(*both, round, incumbent, rng))
+        counters = {"nit": self.nit, "nfev": self.nfev, "nfev_before_round": self.nfev}
+        return run.replace(searches=tuple(searches), earlier=earlier, log=self.log, **counters)
+
+    def _changed(self, function: Any, **fields: Any) -> Self:
+        """Apply a function to the state of each restart that takes part."""
+        searches = list(self.searches)
+        for n in self.active:
+            searches[n] = function(searches[n])
+        return self.replace(searches=tuple(searches), **fields)
+
+
+def _record(plan: Plan, search: SearchState, info: Info | None = None) -> Record:
+    """What the history keeps of a restart's step. It has no info if the restart took no part."""
+    if info is None:
+        zero: Any = np.zeros_like(search.step.scale)
+        info = Info(zero + np.inf, zero + np.inf, zero, zero + 1, zero, zero, zero.astype(np.int32))
+    return Record(info, search.step.mean if plan.options["record_mean"] else None)

@@ -1,0 +1,218 @@
+"""`minimize`: one call from a function and a start to an answer.
+
+It checks the options, decides whether the objective is compiled or called in Python, opens a study,
+and hands that to the loop for such an objective.
+"""
+
+import contextlib
+import dataclasses
+import os
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import jax
+from jax.sharding import Mesh
+
+from gfoi_jax.core import checks
+from gfoi_jax.core.pytree import PyTree
+from gfoi_jax.families.base import Family
+from gfoi_jax.families.tilt import Scaling
+from gfoi_jax.phases.status import Status
+from gfoi_jax.run import trace_check
+from gfoi_jax.run.compiled_loop import CALLBACK_STEPS, CompiledLoop
+from gfoi_jax.run.hosts import Hosts
+from gfoi_jax.run.plan import Plan, refuse_tracers
+from gfoi_jax.run.python_loop import PythonLoop, opened_pool
+from gfoi_jax.run.result import Result
+from gfoi_jax.run.storage import Checkpoint
+from gfoi_jax.run.study import Study
+from gfoi_jax.run.traced_objective import Traces
+from gfoi_jax.run.watching import watched
+from gfoi_jax.run.workers import Option as Workers
+from gfoi_jax.step.problem import Problem
+
+# The options that only a Python objective can take, with their defaults.
+_FOR_PYTHON = {"workers": None, "asynchronous": False, "on_error": "raise", "timeout": None}
+
+
+@checks.lists_options
+def minimize(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: tuple[Any, ...] = (),
+    *,
+    key: int | jax.Array = 0,
+    family: Family | None = None,
+    sigma: PyTree = None,
+    num_steps: int | None = None,
+    max_evals: int | None = None,
+    target: float | None = None,
+    xtol: float | None = None,
+    ftol: float | None = None,
+    num_restarts: int = 1,
+    jit: bool | None = None,
+    workers: Workers = None,
+    asynchronous: bool = False,
+    on_error: str = "raise",
+    timeout: float | None = None,
+    trials: Any = None,
+    callback: Callable[[Result], Any] | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    record_mean: bool = False,
+    surrogate: bool | None = None,
+    num_samples: int | None = None,
+    sampler: str = "sobol",
+    antithetic: bool = True,
+    scaling: Scaling | None = None,
+    projection: str = "moment",
+    noisy: bool = False,
+    vectorized: bool = False,
+    bounds: Any = None,
+    integrality: PyTree = False,
+    log_scale: PyTree = False,
+    constraints: Any = None,
+    equalities: Callable[..., Any] | None = None,
+    equality_tol: float = 1e-6,
+    chunk_size: int | None = None,
+    mesh: Mesh | None = None,
+) -> Result:
+    """Minimise a function without its gradient. Options not listed here are those of `Search`.
+
+    With no budget it stops once it has converged or stalled and that has been verified, or else
+    after 100,000 steps or 10 million evaluations a restart. With `max_evals` or `target`, an
+    adaptive search that has ended starts again with twice the samples, for as long as the budget
+    lasts. Under `jit` or `vmap`, use `solve`.
+
+    Args:
+        fun: `fun(x, *args)` returns a number or an `Evaluation`. NaN and +inf mean "not here".
+        x0: The start, or a function of a key that draws one for each restart and round.
+        args: More arguments for `fun`, `constraints` and `equalities`.
+        key: An integer or a JAX key.
+        family: The search distribution. The default is `AdaptiveGaussian(sigma)`.
+        sigma: The default family's first standard deviation. None finds each coordinate's own.
+        num_steps: The most steps.
+        max_evals: The most evaluations of `fun`, over all restarts.
+        target: Stop at a feasible value this low. A noisy run is held to it only at its end, since
+            one lucky draw would reach it.
+        xtol: Stop once each coordinate is this precise, relative to its scale. None asks for all
+            the digits that the floats allow.
+        ftol: The same for the loss. If both are given, both must hold. Noisy runs ignore them.
+        num_restarts: Independent runs, vmapped. They step together until all have ended.
+        jit: True compiles `fun`. False calls it in Python, on NumPy arrays, in float64. None
+            compiles it if JAX can trace it and the result agrees with Python's, and otherwise warns
+            and calls it in Python.
+        workers: Spreads Python calls: a number of processes, -1 for one on each usable core, a
+            `concurrent.futures.Executor`, or a function like `map`. It does not change the result.
+            Like the next three options, it implies `jit=False`.
+        asynchronous: Whether a worker gets its next point as soon as it is free. The result then
+            depends on how long the calls take.
+        on_error: "raise" passes an exception of `fun` on, with the result so far as its attribute
+            `gfoi_result`. "skip" counts the call as a failed trial, warns once, and goes on.
+        timeout: The seconds after which a call is ended, and counts as a failed trial. It needs
+            worker processes, and starts one if `workers` is None.
+        trials: Earlier evaluations: another result's `trials`, or `(points, values)`.
+        callback: Gets the `Result` so far, after every Python step or every tenth compiled one. It
+            stops the run by returning True or raising `StopIteration`.
+        progress: Whether to show a bar. None shows it on long runs, in a terminal or a notebook.
+        checkpoint: A file to which the run is saved, and from which the same call resumes.
+        record_mean: Whether the history holds the mean.
+        surrogate: Whether a quadratic model of `fun` saves evaluations, at some cost in time. None
+            uses it if `fun` is called in Python, is not `noisy`, and has at most 30 coordinates.
+        mesh: Devices that share the restarts if there is at least one for each, and otherwise each
+            step's candidates. `fun` must be one that JAX can trace.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> result = minimize(lambda x: jnp.sum(jnp.abs(x - jnp.array([1, -2]))), [0, 0])
+        >>> result.success, result.x.round(4).tolist()
+        (True, [1.0, -2.0])
+    """
+    problem = Problem.of_call(options := dict(locals()))
+    jit = _checked_jit(options)
+    plan = Plan.of(options, problem, is_python=jit is False)
+    if jit is not False and (traces := _traces(plan, is_forced=bool(jit))) is not None:
+        return _compiled(plan, traces)
+    return _in_python(plan if plan.is_python else dataclasses.replace(plan, is_python=True))
+
+
+def _in_python(plan: Plan) -> Result:
+    with opened_pool(plan) as pool, Checkpoint(plan.options["checkpoint"], plan) as checkpoint:
+        loop = PythonLoop(study := checkpoint.open(), checkpoint, pool)
+        with _ending_well(study), watched(study, plan.options["progress"], every=1) as watch:
+            checkpoint.recheck(study, loop.measure)
+            loop.run(watch)
+        if not study.is_done:
+            # A noisy search was stopped, and its answer still has to be valued. The old pool may
+            # hold calls that nobody wants any more.
+            pool.close()
+            with opened_pool(plan) as pool, _ending_well(study):
+                PythonLoop(study, checkpoint, pool).run(lambda: False)
+        return study.result()
+
+
+def _compiled(plan: Plan, traces: Traces) -> Result:
+    loop, is_leader = CompiledLoop(plan, traces), Hosts(plan.problem.stepper.mesh).is_leader
+    with Checkpoint(plan.options["checkpoint"], plan) as checkpoint:
+        study, progress = checkpoint.open(loop.widths), is_leader and plan.options["progress"]
+        with _ending_well(study), watched(study, progress, CALLBACK_STEPS) as watch:
+            checkpoint.recheck(study, lambda row: loop.measure(study.flattening.points(row)))
+            loop.run(study, checkpoint, watch)
+    noisy_answer = None
+    with _ending_well(study):
+        noisy_answer = loop.noisy_answer(study.run) if plan.stepper.noisy else None
+    return study.result(noisy_answer=noisy_answer)
+
+
+@contextlib.contextmanager
+def _ending_well(study: Study) -> Iterator[None]:
+    """Ctrl-C ends the search. Any other exception goes on its way, with the result so far."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        study.stop(Status.INTERRUPTED)
+    except Exception as error:
+        with contextlib.suppress(AttributeError):  # Some exceptions take no attributes.
+            error.gfoi_result = study.result(Status.INTERRUPTED)  # type: ignore[attr-defined]
+        raise
+
+
+def _traces(plan: Plan, is_forced: bool) -> Traces | None:
+    """The objective for JAX to compile, or None if it is to be called in Python."""
+    refuse_tracers(jax.device_put(0))  # Under `jit` any operation gives a tracer.
+    with plan.searching():
+        doubt = None if is_forced else trace_check.doubt_about_start(plan)
+        if doubt is None:
+            plan.check_size()
+            traces = Traces(plan.problem.objective, plan.like.packing.like, plan.key_impl)
+            if is_forced or (doubt := trace_check.doubt(plan, traces)) is None:
+                return traces
+    warnings.warn(
+        f"{doubt} So it is called in Python, which is slower. To choose for yourself, pass "
+        "jit=False or jit=True.",
+        stacklevel=checks.users_stacklevel(),
+    )
+    return None
+
+
+def _checked_jit(options: Mapping[str, Any]) -> bool | None:
+    """Check the options about calling `fun`. Give `jit`, or what the others imply for it."""
+    checks.function("callback", options["callback"], or_none=True)
+    checks.one_of("progress", options["progress"], (None, True, False))
+    checks.one_of("jit", jit := options["jit"], (None, True, False))
+    checks.one_of("asynchronous", options["asynchronous"], (True, False))
+    checks.one_of("on_error", options["on_error"], ("raise", "skip"))
+    if options["asynchronous"] and options["vectorized"]:
+        raise ValueError("asynchronous=True hands out single points, so fun cannot be vectorized.")
+    name = next((name for name, usual in _FOR_PYTHON.items() if options[name] != usual), None)
+    if jit and name:
+        raise ValueError(f"{name} is for calls in Python, so it cannot go with jit=True.")
+    if options["mesh"] is None:
+        return False if name else jit
+    if jit is False or name:
+        raise ValueError(
+            f"mesh spreads a compiled objective, so it cannot go with {name or 'jit=False'}. For a "
+            "Python objective, use workers alone."
+        )
+    return True

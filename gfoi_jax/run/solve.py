@@ -1,0 +1,148 @@
+"""`solve`: a whole optimisation, with its stopping, as one pure function."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+
+from gfoi_jax.core import checks, devices, programs
+from gfoi_jax.core.pytree import PyTree
+from gfoi_jax.core.strictness import exempt
+from gfoi_jax.families.base import Family
+from gfoi_jax.families.tilt import Scaling
+from gfoi_jax.models.choice import has_surrogate
+from gfoi_jax.run.traced_objective import TracedObjective, Traces
+from gfoi_jax.sampling import keys
+from gfoi_jax.step.problem import Problem
+from gfoi_jax.strategy import noise, streams, traced, verdict
+from gfoi_jax.strategy.budget import MAX_STEPS, Budget
+from gfoi_jax.strategy.goal import Goal
+from gfoi_jax.strategy.strategy import Strategy
+
+
+class Solution(NamedTuple):
+    """The outcome of `solve`: a pytree of arrays, with the meanings that they have in `Result`.
+
+    Attributes:
+        x: The best point found. For a noisy objective, the search's final centre.
+        fun: The value at `x`. For a noisy objective, the mean of fresh draws.
+        nfev: The number of evaluations.
+        nit: The number of steps.
+        status: The number of a `Status`. Compare it with one, or read it with `Status(int(...))`.
+        success: Whether the search ended as it should.
+        maxcv: The most by which `x` breaks a constraint: 0 if it is feasible.
+        mean: The final mean of the search distribution.
+    """
+
+    x: PyTree
+    fun: jax.Array
+    nfev: jax.Array
+    nit: jax.Array
+    status: jax.Array
+    success: jax.Array
+    maxcv: jax.Array
+    mean: PyTree
+
+
+@checks.lists_options
+@exempt
+def solve(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: tuple[Any, ...] = (),
+    *,
+    key: int | jax.Array = 0,
+    family: Family | None = None,
+    sigma: PyTree = None,
+    num_steps: int | None = None,
+    target: float | jax.Array | None = None,
+    xtol: float | None = None,
+    ftol: float | None = None,
+    surrogate: bool | None = None,
+    num_samples: int | None = None,
+    sampler: str = "sobol",
+    antithetic: bool = True,
+    scaling: Scaling | None = None,
+    projection: str = "moment",
+    noisy: bool = False,
+    vectorized: bool = False,
+    bounds: Any = None,
+    integrality: PyTree = False,
+    log_scale: PyTree = False,
+    constraints: Any = None,
+    equalities: Callable[..., Any] | None = None,
+    equality_tol: float = 1e-6,
+    chunk_size: int | None = None,
+    mesh: Mesh | None = None,
+) -> Solution:
+    """Minimise a function that JAX can trace, under `jit`, `vmap` or `scan` if you like.
+
+    It is the first round of `minimize`, with the same options and the same termination criteria.
+    Under `vmap` each problem stops by itself. `fun` is traced at every call, and may close over
+    tracers. Derivatives of the solution are zero. There is a surrogate only with `surrogate=True`.
+
+    Examples:
+        >>> def median(y):
+        ...     return solve(lambda x: jnp.sum(jnp.abs(x - y)), 0.0)
+        >>> fits = jax.jit(jax.vmap(median))(jnp.array([[1.0, 2.0, 9.0], [4.0, -7.0, 5.0]]))
+        >>> fits.success.tolist(), fits.x.round(3).tolist()
+        ([True, True], [2.0, 4.0])
+    """
+    problem = Problem.of_call(options := dict(locals()))
+    stepper, start = problem.stepper, problem.prepare(x0)
+    key, like = checks.as_key(key, allow_seed=True), stepper.abstract_state(start)
+    goal, num_samples = Goal.of(stepper, options), stepper.batch_size(like)
+    cost = num_samples * stepper.batches_per_step
+    budget = Budget.of(num_steps, None, num_restarts=1, step_cost=cost, noisy=noisy)
+    limit = min(budget.steps_left(0, 0, cost), MAX_STEPS // cost)  # `nfev` is an int32.
+
+    sizes = stepper.chunk_sizes(like)
+    # The last chunk of a batch of probes may be shorter, and a noisy answer is evaluated alone.
+    sizes |= {num_samples % max(sizes), int(noisy)} - {0}
+    impl = jax.random.key_impl(key)
+    objective = Traces(problem.objective, like.packing.like, impl).for_stacks(sizes)
+    has_model = has_surrogate(surrogate, stepper, like, is_python=False)
+    strategy = Strategy(goal.setup(stepper, like, impl, objective.columns is not None, has_model))
+    return programs.run(_solve, *_constant((strategy, objective, start)), key, limit)
+
+
+def _solve(strategy: Strategy, *inputs: Any) -> Solution:
+    if (mesh := strategy.setup.stepper.mesh) is None:
+        return devices.placed_by_compiler(_search, strategy, *inputs)
+    return devices.on_each(mesh, _search, strategy, *inputs)
+
+
+def _search(
+    strategy: Strategy, objective: TracedObjective, start: PyTree, key: jax.Array, limit: jax.Array
+) -> Solution:
+    setup = strategy.setup._replace(probe_key=streams.probe_key(key))
+    strategy, stepper = Strategy(setup), setup.stepper
+    key_data = keys.to_data(streams.key_of(key, streams.of_steps(round=0)))
+    first = strategy.init(start, objective.columns)
+    search, nit = traced.run(strategy, first, key_data, limit, objective)
+
+    best, nfev = (
+        search.archive.best,
+        nit * stepper.batch_size(first.step) * stepper.batches_per_step,
+    )
+    x, value, violation = best.x, best.value, best.violation
+    if stepper.noisy:
+        x, nfev = stepper.family.mode(search.step.params), nfev + noise.NUM_FINAL_DRAWS
+
+        def draw(index: jax.Array) -> PyTree:
+            noise_key = streams.key_of(key, streams.FINAL_DRAWS, index)
+            outputs = objective(jax.tree.map(lambda leaf: leaf[None], x), noise_key)
+            return jax.tree.map(lambda array: array[0], outputs)
+
+        value, violation = noise.averaged(jax.lax.map(draw, jnp.arange(noise.NUM_FINAL_DRAWS)))
+    ending, is_flat = setup.status(search), search.termination.is_flat
+    status = verdict.status_of(setup, value, violation, ending, is_flat, search.verified)
+    success, maxcv = verdict.is_success(setup, status), jnp.where(violation < jnp.inf, violation, 0)
+    return Solution(x, value, nfev, nit, status, success, maxcv, search.step.mean)
+
+
+def _constant(tree: PyTree) -> PyTree:
+    """Like `argmin`'s, the answer has no useful derivative."""
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if checks.is_traced(a) else a, tree)

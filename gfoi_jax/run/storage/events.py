@@ -1,0 +1,108 @@
+"""A study's calls of `ask`, `tell` and `add` as records, and how to repeat them.
+
+A snapshot says how many events it covers. Those only fill the study's log and its pending trials.
+Later events are repeated as calls, which brings the study to exactly the state that it had. If a
+repeated `ask` gives another point, as it may after an upgrade or a change of options, the stored
+point counts all the same: it comes back as a trial that no phase is waiting for.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from gfoi_jax.run.storage.records import Arrays, Header, encoded
+from gfoi_jax.run.study import Study
+from gfoi_jax.run.tickets import ADDED, NO_VALUE, Origin, Ticket
+from gfoi_jax.trials.evaluation import Measured
+
+# Another machine may round a point differently, by about this share.
+_ROUNDING = 1e-9
+
+
+def asked(ticket: Ticket) -> bytes:
+    key = None if ticket.key is None else ticket.key.tolist()
+    header = {"kind": "ask", "id": ticket.id, "origin": ticket.origin, "key": key}
+    return encoded(header | {"injected": ticket.is_injected}, {"x": ticket.row})
+
+
+def told(ticket: Ticket) -> bytes:
+    return encoded({"kind": "tell", "id": ticket.id, "evaluation": _plain(ticket.measured)}, {})
+
+
+def added(tickets: list[Ticket]) -> bytes:
+    header = {"kind": "add", "id": tickets[0].id}
+    evaluations = [_plain(ticket.measured) for ticket in tickets]
+    return encoded(header | {"evaluations": evaluations}, {"x": np.array([t.row for t in tickets])})
+
+
+class Replay:
+    """Brings a study that was made from a snapshot up to date."""
+
+    def __init__(self, study: Study) -> None:
+        self._study, self._is_in_step = study, True
+        # A noisy run's final draws are void once the search goes on after them.
+        self._void: set[int] = set()
+
+    def covered(self, events: Iterable[tuple[Header, Arrays]]) -> None:
+        """The events that the snapshot covers."""
+        tickets: dict[int, Ticket] = {}
+        for header, arrays in events:
+            if header["kind"] == "tell":
+                tickets[header["id"]].measured = _measured(header["evaluation"])
+            else:
+                tickets |= {ticket.id: ticket for ticket in self._tickets(header, arrays)}
+        for ticket in tickets.values():
+            if not ticket.is_final:
+                self._study.restore(ticket)
+
+    def later(self, header: Header, arrays: Arrays) -> None:
+        """One event after the snapshot."""
+        study = self._study
+        if header["kind"] == "tell":
+            if header["id"] not in self._void:
+                study.tell(study.pending[header["id"]], _measured(header["evaluation"]))
+            return
+        tickets, study.next_id = self._tickets(header, arrays), header["id"]
+        if header["kind"] == "add":
+            study.add(arrays["x"], [ticket.measured or NO_VALUE for ticket in tickets])
+        elif not self._is_asked_again(stored := tickets[0]):
+            self._void.add(stored.id) if stored.is_final else study.restore(stored)
+        study.next_id = max(study.next_id, tickets[-1].id + 1)
+
+    def _is_asked_again(self, stored: Ticket) -> bool:
+        """Repeat an `ask`, and say whether it gave the stored ticket."""
+        study = self._study
+        if not self._is_in_step or (stored.is_final and study.is_searching):
+            return False
+        ticket = study.ask(spare=True, repeat=True)
+        is_near = ticket and np.allclose(ticket.row, stored.row, _ROUNDING, 0, equal_nan=True)
+        if ticket is not None and is_near and ticket.origin == stored.origin:
+            ticket.row = stored.row
+            return True
+        study.withdraw(ticket)
+        self._is_in_step = False
+        return False
+
+    def _tickets(self, header: Header, arrays: Arrays) -> list[Ticket]:
+        """The tickets of an `ask` or an `add`."""
+        if header["kind"] == "ask":
+            key = None if header["key"] is None else np.array(header["key"], np.uint32)
+            return [
+                Ticket(
+                    header["id"], arrays["x"], Origin(*header["origin"]), key, header["injected"]
+                )
+            ]
+        pairs = enumerate(zip(arrays["x"], header["evaluations"], strict=True), header["id"])
+        return [
+            Ticket(id, x, Origin(0, 0, 0, ADDED), measured=_measured(m)) for id, (x, m) in pairs
+        ]
+
+
+def _plain(measured: Measured | None) -> list[object] | None:
+    if measured is None or measured is NO_VALUE:
+        return None
+    return [float(measured.value), measured.constraints.tolist(), measured.equalities.tolist()]
+
+
+def _measured(plain: list[object] | None) -> Measured:
+    return NO_VALUE if plain is None else Measured(*(np.array(part, float)[()] for part in plain))

@@ -1,0 +1,70 @@
+"""Read a checkpoint of any format, and give the study that it holds."""
+
+from typing import BinaryIO, NamedTuple
+
+from gfoi_jax.run.lockstep import Lockstep
+from gfoi_jax.run.plan import Plan
+from gfoi_jax.run.storage import events, records, settings, snapshot, zip_formats
+from gfoi_jax.run.storage.records import Position, UnusableError
+from gfoi_jax.run.study import Study
+
+SETTINGS, SNAPSHOT = b'{"kind":"settings"', b'{"kind":"snapshot"'
+
+
+class Loaded(NamedTuple):
+    """A file's study, and what a writer must know to go on with the file.
+
+    Attributes:
+        end: The position after the last whole record, or None if the file is of an older format.
+        num_events: The number of events in the file.
+        snapshot_bytes: The size of all its snapshots.
+    """
+
+    study: Study
+    end: Position | None = None
+    num_events: int = 0
+    snapshot_bytes: int = 0
+
+
+def check_start(file: BinaryIO) -> None:
+    """Refuse any other kind of file by its first bytes, however long it is."""
+    start, _ = file.read(64), file.seek(0)
+    if not (start.startswith(records.MAGIC) or zip_formats.is_zip(start)):
+        raise UnusableError("is not a checkpoint, or its start is damaged")
+
+
+def load(file: BinaryIO, plan: Plan) -> Loaded:
+    with records.as_damage():
+        is_zip = zip_formats.is_zip(file.read(64))
+        return Loaded(Study(_from_zip(file, plan))) if is_zip else _from_journal(file, plan)
+
+
+def _from_zip(file: BinaryIO, plan: Plan) -> Lockstep:
+    old, arrays = zip_formats.read(file)
+    stored, header = zip_formats.upgraded_header(old)
+    settings.check(stored, old["version"], plan)
+    with plan.searching():
+        blank = Lockstep.start(plan, tuple(header["widths"]), header["round"])
+        arrays = zip_formats.upgraded_arrays(old["version"], arrays, blank)
+        return snapshot.restored(blank, header, arrays)
+
+
+def _from_journal(file: BinaryIO, plan: Plan) -> Loaded:
+    each, last, snapshot_bytes = [], b"", 0
+    for payload, after in records.read(file):
+        end = after
+        if payload.startswith(SETTINGS):
+            settings.check(records.decoded(payload)[0]["settings"], records.VERSION, plan)
+        elif payload.startswith(SNAPSHOT):
+            last, snapshot_bytes = payload, snapshot_bytes + len(payload)
+        else:
+            each.append(payload)
+    header, arrays = records.decoded(last)
+    with plan.searching():
+        blank = Lockstep.start(plan, header["widths"] and tuple(header["widths"]), header["round"])
+        run = snapshot.restored(blank, header, arrays)
+    replay = events.Replay(study := Study(run))
+    replay.covered(map(records.decoded, each[: header["num_events"]]))
+    for payload in each[header["num_events"] :]:
+        replay.later(*records.decoded(payload))
+    return Loaded(study, end, len(each), snapshot_bytes)

@@ -1,0 +1,50 @@
+"""Notice that `fun` or a constraint has changed, by evaluating the stored best point again."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from gfoi_jax.core import arrays
+from gfoi_jax.run.lockstep import best_of
+from gfoi_jax.run.storage.records import UnusableError
+from gfoi_jax.run.study import Study
+from gfoi_jax.space.constraints import screened
+from gfoi_jax.trials.evaluation import Measured
+
+# Evaluates a flattened point. It gives None if the call failed.
+Measure: TypeAlias = Callable[[np.ndarray], Measured | None]
+
+# A stored value may come from another device, precision or size of batch.
+_SHARE, _ROUNDING = 1e-4, 32 * float(np.finfo(np.float32).eps)
+_RECENT_STEPS = 20
+
+
+def change(study: Study, measure: Measure) -> str | None:
+    """What differs, in words, or None. A noisy objective has no value to hold it to."""
+    run, plan = study.run, study.plan
+    with plan.searching():
+        standings = run.standings()
+    best = standings[winner := best_of(standings)].best
+    if plan.stepper.noisy or not np.isfinite(best.value) or not run.nit:
+        return None
+    row = study.flattening.rows(arrays.stacked([best.x]))[0]
+    if (measured := measure(row)) is None:
+        return None
+    widths = len(measured.constraints), len(measured.equalities)
+    if measured.value < np.inf and widths != run.widths:
+        raise UnusableError(f"has {run.widths} constraints and equalities, and this run {widths}")
+    value, violation = screened(*measured.outputs(plan.problem.objective.equality_tol))
+
+    # Near a minimum of 0 the value is all rounding. That is no more than the rounding of the first
+    # values, nor than the last values differ by.
+    greatest = run.log.settled().records.info.max_value[:, winner]
+    first, recent = greatest[0], greatest[-_RECENT_STEPS:].max()
+    slack = _SHARE * abs(best.value) + min(_ROUNDING * abs(first), 4 * abs(recent - best.value))
+    if not abs(value - best.value) <= slack:
+        return f"fun was {best.value:.7g} and is now {value:.7g}"
+    if not abs(violation - best.violation) <= _SHARE * (
+        best.violation + np.abs(row).max(initial=1)
+    ):
+        return f"constraints was broken by {best.violation:.7g} and is now by {violation:.7g}"
+    return None

@@ -1,0 +1,231 @@
+"""A run between two steps as named arrays, and the run that such arrays stand for.
+
+The *lasting* arrays are what a user has paid for or can see: the best points, the distributions,
+the statuses and the history. Their names are part of the format, and stay when the code moves. From
+them alone a run can be rebuilt that goes on from the same distribution.
+
+The *internal* arrays are the rest of the state, named by their paths in this release's classes.
+With them a run goes on exactly as an unbroken one. Any that do not fit are left out, and rebuilt.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+
+from gfoi_jax.core import arrays as tree_arrays
+from gfoi_jax.core.pytree import PyTree
+from gfoi_jax.families.adapted import Adapted
+from gfoi_jax.families.gaussian import Centre
+from gfoi_jax.families.limited import Limited
+from gfoi_jax.families.product import Parts
+from gfoi_jax.phases.evolution import Evolution
+from gfoi_jax.phases.state import SearchState
+from gfoi_jax.phases.status import Status
+from gfoi_jax.run.history import Log, Record
+from gfoi_jax.run.lockstep import Lockstep, Standing
+from gfoi_jax.run.storage.records import Arrays, Header, UnusableError
+from gfoi_jax.space.box import FoldedBox
+from gfoi_jax.space.constraints import Lagrangian
+from gfoi_jax.step.state import Info
+from gfoi_jax.trials.archive import Best
+
+# Raise this whenever an internal array changes its meaning but keeps its name and its shape.
+INTERNALS = 1
+# The fields of a `SearchState` that are internal. Each is restored whole, or not at all.
+_GROUPS = ("termination", "precision", "scales", "verified", "controller", "num_finished")
+# Gets an array's name and its present value, and returns the array to put in its place.
+Visit: TypeAlias = Callable[[str, Any], Any]
+
+
+def stored(run: Lockstep) -> tuple[Header, Arrays]:
+    run = run.replace(log=run.log.settled())
+    arrays: Arrays = {}
+    searches = tree_arrays.stacked([search._replace(phase_state=None) for search in run.searches])
+    _lasting(run, searches, lambda name, array: arrays.setdefault(name, np.asarray(array)))
+    for group in _GROUPS:
+        arrays |= _named(group, getattr(searches, group))
+    arrays |= _named("newest", searches.archive.newest) | _named("phase_state", _phase_states(run))
+    header = {name: getattr(run, name) for name in ("round", "cycle", "nit", "nfev", "widths")}
+    names = ("phase", "active", "phase_steps", "nfev_before_round")
+    internal = {"version": INTERNALS} | {name: getattr(run, name) for name in names}
+    return header | {"stride": run.log.stride, "internal": internal}, arrays
+
+
+def restored(blank: Lockstep, header: Header, arrays: Arrays) -> Lockstep:
+    """The stored run. `blank` is the same call's `Lockstep.start`, for the stored round."""
+
+    def read(name: str, like: Any) -> np.ndarray:
+        shape = (len(arrays["history/step"]), *like.shape[1:]) if "history/" in name else like.shape
+        if name not in arrays or not _fits(arrays[name], shape, like.dtype):
+            raise UnusableError(f"lacks {name} in the shape and dtype that this run has")
+        return arrays[name].astype(like.dtype)
+
+    run = blank.replace(earlier=blank.standings() if blank.round else None)
+    run, searches = _lasting(run, tree_arrays.stacked(list(run.searches)), read)
+    log = Log(run.log.step, run.log.nfev, run.log.records, header["stride"])
+    run = run.replace(log=log, cycle=header["cycle"], nit=header["nit"], nfev=header["nfev"])
+    newest = _read_group("newest", searches.archive.newest, arrays)
+    searches = searches._replace(archive=searches.archive._replace(newest=newest))
+    run = _rebuilt(run, tree_arrays.rows(searches))
+    internal = header.get("internal", {})
+    run = _with_internals(run, internal, arrays) if internal.get("version") == INTERNALS else run
+    return run.replace(searches=tuple(_reopened(run, search) for search in run.searches))
+
+
+def _lasting(run: Lockstep, searches: SearchState, at: Visit) -> tuple[Lockstep, SearchState]:
+    """Visit the lasting arrays of a run, and of its stacked searches."""
+    step, scales, verified = searches.step, searches.scales, searches.verified
+    step = step._replace(
+        params=_distribution("distribution", step.params, at),
+        count=at("steps", step.count),
+        scale=at("scale", step.scale),
+    )
+    if isinstance(step.penalty, Lagrangian):
+        multipliers = at("multipliers", step.penalty.multipliers)
+        step = step._replace(penalty=step.penalty._replace(multipliers=multipliers))
+    if scales is not None:
+        first, is_known = at("scales/first", scales.first), at("scales/is_known", scales.is_known)
+        scales = scales._replace(first=first, is_known=is_known)
+    if verified is not None:
+        value, status = at("verified/value", verified.value), at("verified/status", verified.status)
+        verified = verified._replace(value=value, status=status)
+    searches = searches._replace(
+        step=step,
+        archive=searches.archive._replace(best=_best("best", searches.archive.best, at)),
+        termination=searches.termination._replace(status=at("status", searches.termination.status)),
+        scales=scales,
+        verified=verified,
+    )
+    if run.earlier is not None:
+        best, mean, status = tree_arrays.stacked(run.earlier)
+        mean, status = _leaves("earlier/mean", mean, at), at("earlier/status", status)
+        run = run.replace(
+            earlier=tree_arrays.rows(Standing(_best("earlier", best, at), mean, status))
+        )
+    # The names of `Info`'s fields are public, so they stay.
+    info = Info(
+        **{name: at(f"history/{name}", a) for name, a in run.log.records.info._asdict().items()}
+    )
+    records = Record(info, _leaves("history/mean", run.log.records.mean, at))
+    log = Log(at("history/step", run.log.step), at("history/nfev", run.log.nfev), records)
+    return run.replace(key_data=at("key", run.key_data), log=log), searches
+
+
+def _best(folder: str, best: Best, at: Visit) -> Best:
+    packed = best.packing.pack(_leaves(f"{folder}/x", best.x, at))
+    value, violation = at(f"{folder}/value", best.value), at(f"{folder}/violation", best.violation)
+    return Best(packed, best.packing, value, violation)
+
+
+def _distribution(name: str, params: Any, at: Visit) -> Any:
+    """What a family has learnt. The bounds are not stored, since the call gives them again."""
+    if isinstance(params, Parts):
+        parts = [_distribution(f"{name}/{i}", part, at) for i, part in enumerate(params.parts)]
+        return params._replace(parts=parts)
+    if not isinstance(params, Centre):
+        return _leaves(f"{name}/params", params, at)
+    params = params._replace(centre=at(f"{name}/centre", params.centre))
+    if not isinstance(params, Adapted):
+        return params
+    space, factor = (
+        params.space,
+        params.factor._replace(array=at(f"{name}/factor", params.factor.array)),
+    )
+    if isinstance(space, FoldedBox):
+        space = space._replace(margins=at(f"{name}/margins", space.margins))
+    if isinstance(factor, Limited):
+        factor = factor._replace(directions=at(f"{name}/directions", factor.directions))
+    return params._replace(
+        space=space,
+        factor=factor,
+        first_stds=at(f"{name}/first_stds", params.first_stds),
+        step_path=at(f"{name}/step_path", params.step_path),
+        shape_path=at(f"{name}/shape_path", params.shape_path),
+        path_variance=at(f"{name}/path_variance", params.path_variance),
+        num_blind=at(f"{name}/blind_steps", params.num_blind),
+    )
+
+
+def _leaves(name: str, tree: PyTree, at: Visit) -> PyTree:
+    """The user's own pytrees go by the order of their leaves."""
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, [at(f"{name}/{n}", leaf) for n, leaf in enumerate(leaves)])
+
+
+def _rebuilt(run: Lockstep, searches: list[SearchState]) -> Lockstep:
+    """Fill in the internal state from the lasting one, as if a local run had just made a gain."""
+    info, is_evolving = run.log.records.info, False
+    for n, search in enumerate(searches):
+        count, termination, verified = search.step.count, search.termination, search.verified
+        greatest = np.max(
+            info.max_value[:, n], where=info.min_value[:, n] < np.inf, initial=-np.inf
+        )
+        least = np.min(info.min_value[:, n], initial=np.inf)
+        termination = termination._replace(
+            last_valid=count, last_gain=count, least=least, greatest=greatest
+        )
+        if run.earlier is not None and run.earlier[n].best.violation == 0:
+            termination = termination._replace(incumbent=run.earlier[n].best.value)
+        if verified is not None and verified.status == Status.RUNNING:
+            verified = verified._replace(value=np.full_like(verified.value, np.inf))
+        # A later round has been through every phase that runs only once.
+        counts = dict.fromkeys(search.num_finished, np.int32(run.round > 0))
+        searches[n] = search._replace(
+            termination=termination, verified=verified, num_finished=counts
+        )
+        is_evolving |= bool(run.strategy.phase(Evolution.name).is_due(searches[n]))
+    run = run.replace(searches=tuple(searches))
+    if not is_evolving:
+        return run
+    steps, active = max(int(search.step.count) for search in searches), tuple(range(len(searches)))
+    return run.begun(Evolution.name, active).replace(phase_steps=steps)
+
+
+def _phase_states(run: Lockstep) -> PyTree:
+    states = [run.searches[n].phase_state for n in run.active]
+    return tree_arrays.stacked(states) if states else None
+
+
+def _with_internals(run: Lockstep, header: Header, arrays: Arrays) -> Lockstep:
+    """Put in every group of internal arrays that fits this run, and return to the stored phase."""
+    stack = tree_arrays.stacked([search._replace(phase_state=None) for search in run.searches])
+    groups = {name: _read_group(name, getattr(stack, name), arrays) for name in _GROUPS}
+    searches = tuple(tree_arrays.rows(stack._replace(**groups)))
+    run = run.replace(searches=searches, active=(), nfev_before_round=header["nfev_before_round"])
+    if header["phase"] not in [phase.name for phase in run.strategy.phases(searches[0])]:
+        return run
+    run = run.begun(header["phase"], tuple(header["active"]))
+    states, each = _read_group("phase_state", _phase_states(run), arrays), list(run.searches)
+    for n, state in zip(run.active, tree_arrays.rows(states), strict=False):
+        each[n] = each[n]._replace(phase_state=state)
+    return run.replace(searches=tuple(each), phase_steps=header["phase_steps"])
+
+
+def _read_group(group: str, like: PyTree, arrays: Arrays) -> PyTree:
+    """The stored arrays of a group if they all fit those of `like`, and otherwise `like`."""
+    named = _named(group, like).items()
+    if not all(name in arrays and _fits(arrays[name], a.shape, a.dtype) for name, a in named):
+        return like
+    leaves = [arrays[name].astype(a.dtype) for name, a in named]
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)
+
+
+def _reopened(run: Lockstep, search: SearchState) -> SearchState:
+    """Lift an ending that this call would not have made, now that only its budget ends it."""
+    status = search.termination.status
+    if not (run.plan.goal.ends_by_budget and status in (Status.STALLED, Status.FLAT)):
+        return search
+    return search._replace(termination=search.termination._replace(status=np.int32(Status.RUNNING)))
+
+
+def _named(group: str, tree: PyTree) -> dict[str, Any]:
+    pairs = jax.tree.leaves_with_path(tree)
+    return {f"internal/{group}{jax.tree_util.keystr(path)}": np.asarray(a) for path, a in pairs}
+
+
+def _fits(array: np.ndarray, shape: tuple[int, ...], dtype: np.dtype) -> bool:
+    """A run may go on in the other precision, so 32 bits and 64 fit each other."""
+    is_recast = array.dtype.kind == dtype.kind and {array.itemsize, dtype.itemsize} == {4, 8}
+    return array.shape == shape and (array.dtype == dtype or is_recast)

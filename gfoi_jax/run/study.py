@@ -1,0 +1,297 @@
+"""`Study`: a run as single trials, which are asked for and told in any order.
+
+It is the engine of `Minimizer` and `minimize`. It hands out the rows of the run's next batch as
+tickets, collects their evaluations, and tells the run when the batch is ready (`tickets.py`). What
+it does depends only on the order of the calls to `ask`, `tell` and `add`. So a checkpoint can store
+those calls as events, and repeat them to get back to the same state.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from gfoi_jax.phases.status import Status
+from gfoi_jax.run import trial_log
+from gfoi_jax.run.answer import result_of
+from gfoi_jax.run.final_draws import FinalTickets, NoisyAnswer
+from gfoi_jax.run.lockstep import Lockstep
+from gfoi_jax.run.result import Result
+from gfoi_jax.run.tickets import ADDED, NO_VALUE, Candidate, OpenBatch, Origin, Ticket
+from gfoi_jax.run.trial_log import Entry, Flattening, TrialLog
+from gfoi_jax.step.returned import ReturnError
+from gfoi_jax.trials.archive import Evaluated
+from gfoi_jax.trials.evaluation import Measured
+
+# `ask` looks at this many spare points for one that has not been evaluated before.
+_MAX_TRIES = 64
+
+
+class Listener:
+    """Hears of everything that changes a study. A checkpoint is one, and this one does nothing."""
+
+    def asked(self, ticket: Ticket) -> None: ...
+
+    def told(self, ticket: Ticket) -> None: ...
+
+    def added(self, tickets: list[Ticket]) -> None: ...
+
+    def stepped(self, run: Lockstep) -> None:
+        """The run has finished a step, and holds every evaluation that has been told."""
+
+
+class Study:
+    """The mutable face of a run.
+
+    Attributes:
+        run: The state between two batches.
+        pending: The tickets that are out, by their ids.
+        next_id: The id of the next ticket.
+        stopped_by: The status with which the user has ended the run, or None.
+    """
+
+    def __init__(self, run: Lockstep, listener: Listener | None = None) -> None:
+        plan = self.plan = run.plan
+        self.listener = listener or Listener()
+        self.pending: dict[int, Ticket] = {}
+        self.next_id = 0
+        self.stopped_by: Status | None = None
+        with plan.searching():
+            self.run, self.flattening = run.advanced(), Flattening(plan.like.packing.like)
+            self._reuses_points = plan.reuses_points
+        self._log = TrialLog(self.flattening, plan.problem.objective.equality_tol)
+        # Finished tickets that `run` does not hold yet.
+        self._inbox: list[Ticket] = []
+        self._batch: OpenBatch | None = None
+        self._final: FinalTickets | None = None
+        # If points are reused, the ticket of each point that is pending or has a value.
+        self._known: dict[bytes, Ticket] = {}
+
+    @property
+    def nfev(self) -> int:
+        """The trials that have finished, with or without a value, but for a noisy run's last."""
+        return self.run.nfev + sum(not ticket.is_added for ticket in self._inbox)
+
+    @property
+    def is_searching(self) -> bool:
+        """Whether the search may ask for more points, as far as can be told now."""
+        spent = self.nfev + len(self.pending)
+        if self.stopped_by is not None or spent >= self.plan.budget.max_evals:
+            return False
+        return self._batch is not None or self.run.steps_left(spent - self.run.nfev) > 0
+
+    @property
+    def is_done(self) -> bool:
+        lacks_draws = self.plan.stepper.noisy and not (self._final and self._final.answer)
+        return not (self.pending or self.is_searching or lacks_draws)
+
+    def ask(self, spare: bool, repeat: bool = False) -> Ticket | None:
+        """The next ticket, or None if there is none for now.
+
+        Args:
+            spare: Whether to give a spare point if the whole batch is out.
+            repeat: Whether to give a spare point even if it has been asked for before.
+        """
+        candidate = None if self._batch is None else self._next_of_batch(self._batch)
+        while candidate is None and self._may_go_on():
+            assert self._batch is not None
+            if (
+                candidate := self._next_of_batch(self._batch)
+            ) is None and not self._close_if_ready():
+                return self._spare(self._batch, repeat) if spare else None
+        if candidate is None:
+            return self._final_ticket()
+        assert self._batch is not None
+        self._batch.serve(ticket := self._issued(candidate))
+        return ticket
+
+    def tell(self, ticket: Ticket, measured: Measured) -> None:
+        """Finish a pending ticket. `NO_VALUE` marks it as failed."""
+        self._check_widths(measured)
+        ticket.measured = measured
+        self.listener.told(ticket)
+        del self.pending[ticket.id]
+        self._log.append(_entry(ticket), self.run.widths)
+        if ticket.is_final:
+            return
+        self._inbox.append(ticket)
+        if self._batch is not None:
+            self._batch.arrived(ticket)
+            self._close_if_ready()
+        if not self.pending and not self.is_searching:
+            self._flush()
+
+    def add(self, rows: np.ndarray, each: list[Measured]) -> None:
+        """Take evaluations that were made elsewhere. They count as the first restart's."""
+        for measured in each:
+            self._check_widths(measured)
+        origin, ids = Origin(0, self.run.round, 0, ADDED), itertools.count(self.next_id)
+        tickets = [
+            Ticket(next(ids), row, origin, measured=m) for row, m in zip(rows, each, strict=True)
+        ]
+        self.listener.added(tickets)
+        for ticket in tickets:
+            self.restore(ticket)
+        self._inbox += tickets
+        if self._batch is None or not (self.pending or self.is_searching):
+            self._flush()
+
+    def restore(self, ticket: Ticket) -> None:
+        """Take a ticket that this study did not hand out. `run` holds it, if it is finished."""
+        self.next_id = max(self.next_id, ticket.id + 1)
+        if self._reuses_points and ticket.measured is not NO_VALUE:
+            self._known[ticket.row.tobytes()] = ticket
+        if ticket.measured is None:
+            self.pending[ticket.id] = ticket
+        else:
+            self._log.append(_entry(ticket), self.run.widths)
+
+    def withdraw(self, ticket: Ticket | None) -> None:
+        """Take back the ticket that `ask` just gave, and begin its batch afresh."""
+        if ticket is not None:
+            del self.pending[ticket.id]
+            self._known.pop(ticket.row.tobytes(), None)
+        self._batch = self._final = None
+
+    def stop(self, status: Status) -> None:
+        """End the search, and give up the tickets that are out."""
+        self.stopped_by, self.pending, self._batch = status, {}, None
+
+    def take_steps(self, steps: Callable[[Lockstep], Lockstep]) -> None:
+        """Let a compiled objective take the run further by itself."""
+        self._flush()
+        self.pending, self._batch = {}, None
+        if not self.is_searching:
+            return
+        with self.plan.searching():
+            self.run = steps(self.run).advanced()
+        self.listener.stepped(self.run)
+
+    def result(
+        self, status: Status | None = None, noisy_answer: NoisyAnswer | None = None
+    ) -> Result:
+        """The result so far, with every evaluation that has been told."""
+        with self.plan.searching():
+            answer = self._final.answer if self._final else noisy_answer
+            run = self._with_recorded(self.run, self._inbox)
+            run = run.replace(nfev=self.nfev + (self._final.num_unused if self._final else 0))
+            trials = self._log.trials(run.widths) if self.plan.is_python else None
+            return result_of(run, self.stopped_by if status is None else status, trials, answer)
+
+    def _next_of_batch(self, batch: OpenBatch) -> Candidate | None:
+        """The batch's next point that needs a call. A known point gets its old ticket."""
+        while (candidate := batch.next_candidate()) is not None:
+            if (known := self._known.get(candidate.row.tobytes()) if self._known else None) is None:
+                return candidate
+            batch.serve(known)
+        return None
+
+    def _may_go_on(self) -> bool:
+        """Whether a batch is open, after opening one if the budget allows."""
+        if not self.is_searching:
+            return False
+        if self._batch is None:
+            with self.plan.searching():
+                self._batch, self._final = OpenBatch(self.run, self.flattening, self._inbox), None
+        return True
+
+    def _spare(self, batch: OpenBatch, repeat: bool) -> Ticket | None:
+        with self.plan.searching():
+            for _ in range(_MAX_TRIES):
+                if (candidate := batch.next_spare()).row.tobytes() not in self._known:
+                    return self._issued(candidate)
+        return self._issued(candidate) if repeat else None
+
+    def _final_ticket(self) -> Ticket | None:
+        """The next draw that values a noisy run's answer, once the search has ended."""
+        if not self.plan.stepper.noisy or (self._final is None and self.pending):
+            return None
+        with self.plan.searching():
+            self._final = self._final or FinalTickets(self.run, self.flattening)
+            if (candidate := self._final.next_candidate()) is None:
+                return None
+        self._final.tickets.append(ticket := self._issued(candidate))
+        return ticket
+
+    def _issued(self, candidate: Candidate) -> Ticket:
+        self.restore(ticket := Ticket(self.next_id, *candidate))
+        if self._batch is not None:
+            self._batch.note_in_flight(len(self.pending))
+        self.listener.asked(ticket)
+        return ticket
+
+    def _close_if_ready(self) -> bool:
+        """Tell the run its batch, with every other evaluation that has come in, if it is time."""
+        if (batch := self._batch) is None or not batch.is_ready(len(self.pending)):
+            return False
+        with self.plan.searching():
+            answers, used = {}, set[int]()
+            for restart in batch.requests:
+                request, tickets = batch.answer(restart)
+                answers[restart] = request, self._evaluated(tickets)
+                used.update(ticket.id for ticket in tickets)
+            run = self._with_recorded(self.run, [t for t in self._inbox if t.id not in used])
+            run = run.told(answers, self.nfev - run.nfev).advanced(len(self.pending))
+        for ticket in self._inbox if self._known else ():
+            if ticket.measured is NO_VALUE:  # The failure may have been an accident.
+                self._known.pop(ticket.row.tobytes(), None)
+        self.run, self._inbox, self._batch = run, [], None
+        if not run.is_within_step:
+            self.listener.stepped(run)
+        return True
+
+    def _flush(self) -> None:
+        """Put the inbox into the archives, with no step. A better point can revive an ended run."""
+        if self._inbox:
+            with self.plan.searching():
+                run = self._with_recorded(self.run, self._inbox).replace(nfev=self.nfev)
+                self.run, self._inbox, self._batch = run.advanced(len(self.pending)), [], None
+
+    def _with_recorded(self, run: Lockstep, tickets: list[Ticket]) -> Lockstep:
+        def source(ticket: Ticket) -> tuple[int, int]:
+            return ticket.origin.restart, ticket.origin.round
+
+        for (restart, round), group in itertools.groupby(sorted(tickets, key=source), source):
+            # The archive puts the first rows in front, and they should be the newest.
+            run = run.recorded(restart, round, self._evaluated([*group][::-1]))
+        return run
+
+    def _evaluated(self, tickets: list[Ticket]) -> Evaluated:
+        x = self.flattening.points(np.array([ticket.row for ticket in tickets]))
+        measured = trial_log.stacked([t.measured or NO_VALUE for t in tickets], self.run.widths)
+        outputs = measured.outputs(self.plan.problem.objective.equality_tol)
+        if not self.plan.is_python:
+            outputs = jax.tree.map(lambda a: a.astype(self.plan.like.best_value.dtype), outputs)
+        return Evaluated.of(x, outputs, self.plan.like.packing)
+
+    def _check_widths(self, measured: Measured) -> None:
+        """The first valid evaluation shows how many constraints there are. The rest must agree."""
+        widths: Any = len(measured.constraints), len(measured.equalities)
+        if widths == self.run.widths or not measured.value < np.inf:
+            return
+        if self.run.widths is not None:
+            raise ReturnError(
+                "There are {} constraints and {} equalities here, but there were {} and {} before. "
+                "Every valid evaluation must have the same number.".format(
+                    *widths, *self.run.widths
+                )
+            )
+        self.expect(widths)
+
+    def expect(self, widths: tuple[int, int]) -> None:
+        """Make room for these numbers of constraints and of equalities."""
+        with self.plan.searching():
+            self.run = self.run.with_widths(widths)
+            if self._batch is not None and any(widths):
+                self._batch.requests = self.run.ask()
+
+
+def _entry(ticket: Ticket) -> Entry:
+    assert ticket.measured is not None
+    status = trial_log.OK if ticket.measured.value < np.inf else trial_log.INVALID
+    status = trial_log.FAILED if ticket.measured is NO_VALUE else status
+    return Entry(
+        ticket.id, ticket.row, ticket.measured, trial_log.ADDED if ticket.is_added else status
+    )

@@ -1,0 +1,210 @@
+"""Decide whether the compiled objective may stand in for the Python function.
+
+Tracing can succeed and still change a function: `try` swallows JAX's errors, `args` lose digits in
+32 bits, and `np.random` is drawn only once. So both are called at a few points near the start.
+The functions here give a *doubt*: a sentence that says why the objective must be called in Python.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gfoi_jax.core import programs
+from gfoi_jax.core.pytree import PyTree
+from gfoi_jax.families.adaptive import is_adaptive_gaussian
+from gfoi_jax.phases.axes import Axes, has_axes
+from gfoi_jax.phases.scale_estimation import initial_scales
+from gfoi_jax.run import calls
+from gfoi_jax.run.plan import Plan, UnderTraceError, refuse_tracers
+from gfoi_jax.run.traced_objective import TracedObjective, Traces
+from gfoi_jax.sampling import keys
+from gfoi_jax.space.box import layout_of
+from gfoi_jax.space.constraints import Columns
+from gfoi_jax.space.kinds import InexactError
+from gfoi_jax.space.start import is_number_list
+from gfoi_jax.step.objective import Objective
+from gfoi_jax.step.returned import ReturnError
+from gfoi_jax.trials.evaluation import Outputs
+
+NUM_POINTS = 3
+# Two values agree within these shares of their size, and of the range over the points.
+_OF_SIZE, _OF_RANGE = 1e-4, 1e-3
+# float32 has lost a function's digits if its rounding is this share of the range over the points.
+_MAX_ROUNDING = 1e-4
+
+
+def doubt_about_start(plan: Plan) -> str | None:
+    """Why JAX's precision cannot hold the start, or None if it can."""
+    limits = jnp.finfo(jax.dtypes.canonicalize_dtype(float))
+    for leaf in map(np.asarray, jax.tree.leaves(plan.first_x0, is_leaf=is_number_list)):
+        if leaf.dtype == np.float64 and not plan.users.has_x64:
+            largest = np.abs(leaf[np.isfinite(leaf)]).max(initial=0)
+            if largest > float(limits.max) or 0 < largest < float(limits.tiny):
+                return "x0 is out of the range of float32, in which JAX would compute fun."
+    try:
+        plan.first_start  # noqa: B018
+    except InexactError:
+        if not plan.users.has_x64:
+            return "An integer is too large for float32, in which JAX would compute fun."
+    return None
+
+
+def doubt(plan: Plan, traces: Traces) -> str | None:
+    """Why the objective should be called in Python, or None if it may be compiled."""
+    objective = plan.problem.objective
+    try:
+        traced = traces.for_stacks([NUM_POINTS])
+    except ReturnError:
+        raise
+    except UnderTraceError:
+        return "The objective calls minimize, which JAX cannot trace. It could trace gfoi.solve."
+    # NumPy code fails on a tracer in many ways. A real bug fails again in Python, more plainly.
+    except Exception as error:
+        return _cannot_trace(error)
+    refuse_tracers(traced)
+    x, key = _points_near_start(plan), keys.to_jax(plan.key)
+    try:
+        outputs = jax.device_get(programs.run(_evaluate, traced, x, key, work=0))
+    except Exception as error:  # Some operations can be traced, but not batched or compiled.
+        return _cannot_trace(error)
+
+    compiled, resolution = _joined(*outputs).reshape(NUM_POINTS, -1), _resolution(x)
+    exact = _as_given(x, plan)
+    plain = _table(objective, exact, lambda x: _in_python(objective, x, key))
+    differs = _differing(plain, compiled, resolution)
+    if differs.any():
+        # A chaotic simulation can magnify the rounding of fused operations. One at a time, the
+        # trace rounds just as the function does.
+        unfused = _table(objective, x, lambda x: _joined(*traced.once(x, key)))
+        differs &= _differing(plain, unfused, resolution)
+    if not differs.any():
+        if outputs.values.dtype != np.float32:
+            return None
+        return _lost_digits(plain) or _lost_tolerance(objective, traced.columns, plain - compiled)
+    point, column = np.argwhere(differs)[0]
+    return (
+        f"Near x0, {'constraints' if column else 'fun'} gives {plain[point, column]:.7g} in Python "
+        f"and {compiled[point, column]:.7g} when it is compiled. It may catch JAX's tracing "
+        "errors, draw from np.random, or read numbers that need the 64 bits of float64."
+    )
+
+
+def _cannot_trace(error: Exception) -> str:
+    reason = str(error).partition("\n")[0]
+    return (
+        f"JAX cannot trace the objective ({type(error).__name__}: {reason}). It could if that were "
+        "written with jax.numpy."
+    )
+
+
+def _evaluate(objective: TracedObjective, x: PyTree, key: jax.Array) -> Outputs:
+    return objective(x, key)
+
+
+def _points_near_start(plan: Plan) -> PyTree:
+    """A stack of points that lie about as far from the start as the search is likely to look."""
+    stepper = plan.stepper._replace(num_samples=NUM_POINTS, antithetic=False, sampler="sobol")
+    state = stepper.init(plan.first_start)
+    if not has_axes(stepper.family):
+        return stepper.ask(state, plan.key).x
+    axes = Axes(stepper.family, state.params)
+    x0, prior, _, _ = initial_scales(axes, plan.first_start)
+    moves = prior * np.random.default_rng(0).normal(size=(NUM_POINTS, len(x0)))
+    moves[0] = 0
+    return axes.points(np.clip(x0 + moves.astype(x0.dtype), *axes.limits), state.best_x)
+
+
+def _as_given(x: PyTree, plan: Plan) -> PyTree:
+    """The points as a Python objective would get them, with all the digits of x0 in the first."""
+    if plan.users.has_x64 or not is_adaptive_gaussian(plan.stepper.family):
+        return x
+    with jax.enable_x64(True):
+        start = plan.problem.prepare(plan.first_x0)
+        layout = layout_of(start)
+        x0 = layout.unravel(layout.ravel(start.x0))
+    return jax.tree.map(lambda a, b: np.concatenate([b[None], a[1:].astype(b.dtype)]), x, x0)
+
+
+def _lost_digits(plain: np.ma.MaskedArray) -> str | None:
+    """Whether Python has computed digits that matter, and that float32 has no room for."""
+    values = np.ma.masked_invalid(plain[:, 0]).compressed()
+    with np.errstate(all="ignore"):
+        if len(values) < 2 or np.array_equal(values, values.astype(np.float32)):
+            return None
+    size, limits = np.abs(values).min(), np.finfo(np.float32)
+    if max(limits.eps * size, limits.tiny / limits.eps**2) <= _MAX_ROUNDING * np.ptp(values):
+        return None
+    return (
+        f"Near x0, fun is about {size:.3g} and varies by {np.ptp(values):.3g}, which takes "
+        "float64. JAX would compute it in float32."
+    )
+
+
+def _lost_tolerance(objective: Objective, columns: Columns | None, gaps: Any) -> str | None:
+    """Whether float32's rounding could pass an equality that the user's own check would fail."""
+    if columns is None or not columns.num_equalities:
+        return None
+    errors = np.ma.masked_invalid(np.abs(gaps)[:, 1:]).compressed()
+    if errors.max(initial=0) <= objective.equality_tol / 2:
+        return None
+    return (
+        f"Near x0, float32 moves a constraint by {errors.max():.1g}, which is too much for "
+        f"equality_tol={objective.equality_tol:g}."
+    )
+
+
+def _table(
+    objective: Objective, x: PyTree, outputs_at: Callable[[PyTree], Any]
+) -> np.ma.MaskedArray:
+    """A row of outputs for each point, masked where there are none."""
+    if objective.vectorized:
+        stack = outputs_at(x)
+        rows = [None] * NUM_POINTS if stack is None else list(stack)
+    else:
+        leaves, structure = jax.tree.flatten(x)
+        rows = [
+            outputs_at(jax.tree.unflatten(structure, point)) for point in zip(*leaves, strict=True)
+        ]
+    width = max((len(row) for row in rows if row is not None), default=1)
+    return np.ma.stack([np.ma.masked_all(width) if row is None else row for row in rows])
+
+
+def _in_python(objective: Objective, x: PyTree, key: jax.Array) -> np.ndarray | None:
+    """The outputs of a plain call. If that fails they are None, and give no cause for doubt."""
+    fun: Any = objective.fun
+    args = (key,) * objective.noisy + objective.args
+    # Code that was written for JAX may need its arrays, for `x.at`.
+    for convert in (lambda leaf: leaf.copy(), jnp.asarray):
+        try:
+            copy = jax.tree.map(convert, x)
+            measured = calls.completed(objective, copy, functools.partial(fun, copy, *args))
+            return _joined(*measured.outputs(objective.equality_tol))
+        except Exception:
+            continue
+    return None
+
+
+def _joined(values: Any, constraints: Any) -> np.ndarray:
+    """The value, and after it any constraints, along the last axis."""
+    parts = [np.asarray(values)[..., None], *([] if constraints is None else [constraints])]
+    return np.concatenate(parts, axis=-1, dtype=float)
+
+
+def _differing(plain: np.ma.MaskedArray, other: np.ndarray, resolution: float) -> np.ndarray:
+    # NaN and +inf mean the same.
+    first, second = (np.where(np.isnan(a), np.inf, a) for a in map(np.ma.getdata, (plain, other)))
+    is_known = ~np.ma.getmaskarray(plain)
+    finite = np.ma.masked_invalid(plain)
+    size, span = np.abs(finite).filled(0), np.ma.ptp(finite, axis=0).filled(0)
+    slack = (_OF_SIZE + 8 * resolution) * size + (_OF_RANGE + 8 * resolution) * span
+    with np.errstate(invalid="ignore"):
+        return is_known & (first != second) & ~(np.abs(first - second) <= slack)
+
+
+def _resolution(x: PyTree) -> float:
+    floats = (a.dtype for a in jax.tree.leaves(x) if jnp.issubdtype(a.dtype, jnp.floating))
+    return max((float(jnp.finfo(dtype).eps) for dtype in floats), default=0.0)

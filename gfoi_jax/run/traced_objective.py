@@ -1,0 +1,85 @@
+"""The objective as `solve` and a compiled `minimize` run it: traced afresh by each call.
+
+A fresh trace sees the data that the objective reads as they are now. The data become arguments of
+the compiled program, so objectives that compute alike share one program (`core/tracing.py`).
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from gfoi_jax.core.pytree import Node, PyTree, is_numeric, static
+from gfoi_jax.core.tracing import Traced, trace
+from gfoi_jax.space.constraints import Columns
+from gfoi_jax.step.objective import Objective
+from gfoi_jax.trials.evaluation import Outputs
+
+# The key of `traces` for functions that take one point at a time, and so need no size.
+_POINT = 0
+
+
+class TracedObjective(Node):
+    """An `Evaluate` that refers to none of the user's objects.
+
+    Attributes:
+        traces: One for a point, or if the functions are vectorized, one for each size of stack.
+        columns: The layout of the constraints, or None if there are none.
+    """
+
+    traces: dict[int, Traced]
+    columns: Columns | None = static()
+
+    def __call__(self, x: PyTree, noise_key: jax.Array) -> Outputs:
+        once = jax.vmap(self.once, (0, None)) if _POINT in self.traces else self.once
+        return once(x, noise_key)
+
+    def once(self, x: PyTree, noise_key: jax.Array) -> Outputs:
+        """The outputs of `Objective.once`."""
+        size = _POINT if _POINT in self.traces else len(jax.tree.leaves(x)[0])
+        return self.traces[size](x, noise_key)
+
+
+class Traces:
+    """One call's traces of its objective, each made when it is first needed.
+
+    Args:
+        objective: The user's functions and `args`, as they gave them.
+        point: Something shaped like a candidate.
+        key_impl: The generator of the keys that a noisy objective gets.
+    """
+
+    def __init__(self, objective: Objective, point: PyTree, key_impl: Any) -> None:
+        self._objective, self._point, self._key_impl = objective, point, key_impl
+        self._made: dict[int, Traced] = {}
+        self._columns: Columns | None = None
+
+    def for_stacks(self, sizes: Iterable[int]) -> TracedObjective:
+        """The objective, ready for stacks of these sizes."""
+        needed = set(sizes) if self._objective.vectorized else {_POINT}
+        self._made |= {size: self._trace(size) for size in needed - self._made.keys()}
+        return TracedObjective({size: self._made[size] for size in needed}, self._columns)
+
+    def _trace(self, size: int) -> Traced:
+        leaves, structure = jax.tree.flatten(self._objective.args)
+        numbers = {place: leaf for place, leaf in enumerate(leaves) if is_numeric(leaf)}
+
+        def once(x: PyTree, key: jax.Array, numbers: dict[int, jax.Array]) -> Outputs:
+            args = jax.tree.unflatten(structure, [numbers.get(i, a) for i, a in enumerate(leaves)])
+            objective = self._objective._replace(args=args)
+            outputs, self._columns = objective.once(jax.tree.map(_rounded, x), key)
+            return outputs
+
+        leading = () if size == _POINT else (size,)
+        x = jax.tree.map(lambda a: jax.ShapeDtypeStruct(leading + a.shape, a.dtype), self._point)
+        key = jax.eval_shape(lambda: jax.random.key(0, impl=self._key_impl))
+        return trace(once, (x, key), numbers, self._objective.fun)[0]
+
+
+def _rounded(leaf: jax.Array) -> jax.Array:
+    """XLA may skip the rounding to a narrow float, and the value would be another point's."""
+    if not jnp.issubdtype(leaf.dtype, jnp.floating) or leaf.dtype.itemsize >= 4:
+        return leaf
+    limits = jnp.finfo(leaf.dtype)
+    return jax.lax.reduce_precision(leaf, limits.nexp, limits.nmant)

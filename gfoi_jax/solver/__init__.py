@@ -1,1 +1,0 @@
-"""`solve`: the step, with the rules that stop it and the verdict on its answer."""

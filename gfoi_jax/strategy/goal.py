@@ -1,0 +1,86 @@
+"""`Goal`: what a call asks for, as far as that decides when its searches end."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from gfoi_jax.core import checks
+from gfoi_jax.phases.state import Setup
+from gfoi_jax.phases.termination import Criteria
+from gfoi_jax.phases.tolerances import Tolerances
+from gfoi_jax.step.state import State
+from gfoi_jax.step.stepper import Stepper
+
+
+class Goal(NamedTuple):
+    """The reading of `target`, `num_steps`, `max_evals`, `xtol` and `ftol`.
+
+    Attributes:
+        target: The value that is good enough, or −inf.
+        tolerances: None if neither was given, or if noise makes them meaningless.
+        ends_by_budget: Whether only the budget ends a search that makes no progress. That holds
+            with noise, and for a family on a schedule if the user set a budget or a target.
+        has_rounds: Whether a search that has ended is followed by another round.
+    """
+
+    target: Any
+    tolerances: Tolerances | None
+    ends_by_budget: bool
+    has_rounds: bool
+
+    @classmethod
+    def of(cls, stepper: Stepper, options: Mapping[str, Any]) -> Self:
+        """From the arguments of a call. `solve` has no `max_evals`, and no rounds."""
+        target, adapts = options["target"], stepper.family.adapts
+        has_aim = options.get("max_evals") is not None or target is not None
+        has_budget = has_aim or options["num_steps"] is not None
+        xtol, ftol = (_checked_tolerance(name, options[name]) for name in ("xtol", "ftol"))
+        has_tolerances = (xtol is not None or ftol is not None) and not stepper.noisy
+        return cls(
+            target=_checked_target(target),
+            tolerances=Tolerances(xtol, ftol) if has_tolerances else None,
+            ends_by_budget=stepper.noisy or (has_budget and not adapts),
+            has_rounds=has_aim and adapts and "max_evals" in options,
+        )
+
+    def setup(
+        self,
+        stepper: Stepper,
+        like: State,
+        key_impl: Any,
+        is_constrained: bool,
+        has_surrogate: bool,
+    ) -> Setup:
+        """The setup of a round that steps like this. `like` is a state, which may be abstract."""
+        criteria = Criteria.of(
+            stepper.variates(like).size,
+            stepper.batch_size(like),
+            num_neighbours=stepper.family.num_neighbours(like.params),
+            adapts=stepper.family.adapts,
+            is_constrained=is_constrained,
+            has_rounds=self.has_rounds,
+            ends_by_budget=self.ends_by_budget,
+        )
+        ends = self.tolerances, self.target, self.has_rounds
+        return Setup(stepper, criteria, *ends, key_impl, has_surrogate)
+
+
+def _checked_target(target: Any) -> Any:
+    if target is None:
+        return -math.inf
+    if checks.is_traced(target) and getattr(target, "shape", None) == ():
+        return target
+    if isinstance(target, str) or np.ndim(target) or not math.isfinite(target):
+        raise ValueError(f"target={target!r} is not allowed: it must be a finite number.")
+    return float(target)
+
+
+def _checked_tolerance(name: str, value: Any) -> Any:
+    """A tolerance of 0 asks for all the digits, as None does."""
+    if value is None:
+        return None
+    if np.ndim(value := checks.positive(name, value, or_zero=True)):
+        raise ValueError(f"{name}={value} is not allowed: it is relative, so it is one number.")
+    return value if checks.is_traced(value) or value > 0 else None

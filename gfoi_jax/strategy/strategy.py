@@ -1,0 +1,143 @@
+"""`Strategy`: the one state machine behind `solve`, `minimize` and `Minimizer`.
+
+The strategy goes round the cycle `PHASES`, and runs each phase that is due until it is done. The
+search has ended when a whole cycle finds no phase due, or as soon as its status is decisive.
+
+    scale estimation → evolution ⇄ verification
+                           └→ asymptote test → coordinate search → the end, or the next round
+
+The methods here are pure, and work on one search in NumPy or in JAX. Two drivers call them:
+`strategy/traced.py` as loops that JAX can trace, and `run/lockstep.py` as a loop on the host.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from gfoi_jax.core import control
+from gfoi_jax.core.arrays import library
+from gfoi_jax.core.pytree import Node, PyTree
+from gfoi_jax.models import surrogate
+from gfoi_jax.models.controller import Controller
+from gfoi_jax.phases import verification
+from gfoi_jax.phases.asymptote import Asymptote
+from gfoi_jax.phases.axes import Axes, has_axes
+from gfoi_jax.phases.base import Phase
+from gfoi_jax.phases.coordinate_search import CoordinateSearch
+from gfoi_jax.phases.evolution import Evolution
+from gfoi_jax.phases.requests import Request
+from gfoi_jax.phases.scale_estimation import ScaleEstimation, initial_scales, later_scales
+from gfoi_jax.phases.state import SearchState, Setup, Verified
+from gfoi_jax.phases.termination import Termination
+from gfoi_jax.phases.tolerances import Precision
+from gfoi_jax.phases.verification import Verification
+from gfoi_jax.space.constraints import Columns, Lagrangian
+from gfoi_jax.step.state import Info
+from gfoi_jax.trials.archive import Archive, Best, Evaluated, Newest
+
+# The evolution comes first, so that every phase which prepares a local run ends its cycle. Each
+# local run then has a cycle of its own, and with it random numbers of its own.
+PHASES: tuple[type[Phase], ...] = (
+    Evolution,
+    ScaleEstimation,
+    Asymptote,
+    Verification,
+    CoordinateSearch,
+)
+
+
+class Strategy(Node):
+    """The transitions of one search's state."""
+
+    setup: Setup
+
+    def init(self, start: PyTree, columns: Columns | None) -> SearchState:
+        """The state before the first batch, for a start that the family has prepared."""
+        stepper = self.setup.stepper
+        step = stepper.init(start)
+        best = Best(step.best_packed, step.packing, step.best_value, step.best_violation)
+        like, scales, verified = best.value, None, None
+        if has_axes(stepper.family):
+            scales = initial_scales(Axes(stepper.family, step.params), start)
+        if scales is not None and not stepper.noisy:
+            verified = Verified.start(like, len(scales.start), verification.WIDENING)
+        search = SearchState(
+            step=step._replace(best_packed=[]),
+            archive=Archive(best, None),
+            termination=Termination.start(like),
+            precision=self.setup.tolerances and Precision.start(like),
+            scales=scales,
+            verified=verified,
+            controller=Controller.start(like) if self.setup.has_surrogate else None,
+            num_finished={phase.name: step.count for phase in PHASES},
+        )
+        return self.with_columns(search, columns)
+
+    def with_columns(self, search: SearchState, columns: Columns | None) -> SearchState:
+        """Make room for constraints. A host learns their number from the first valid evaluation."""
+        step, archive, like = search.step, search.archive, search.archive.best.value
+        if columns is not None:
+            multipliers = library(like).zeros(columns.total, like.dtype)
+            step = step._replace(penalty=Lagrangian(multipliers, columns.num_equalities))
+        if self.setup.has_surrogate:
+            centre = step.params.centre
+            newest = Newest.empty(surrogate.capacity(len(centre)), centre, like, columns)
+            archive = archive._replace(newest=newest)
+        return search._replace(step=step, archive=archive)
+
+    def next_round(
+        self,
+        fresh: SearchState,
+        last: SearchState,
+        round: int,
+        incumbent: Any,
+        rng: np.random.Generator | None,
+    ) -> SearchState:
+        """Carry what the last round has learnt into a `fresh` state from `init`, in NumPy.
+
+        With a generator, the family may draw its first mean about the start, and not at it.
+        """
+        params, scales, verified = fresh.step.params, fresh.scales, fresh.verified
+        if scales is not None and last.scales is not None:
+            axes, scales = self.setup.axes(fresh), last.scales._replace(start=scales.start)
+            params = axes.restarted_at(scales.start, later_scales(axes, scales, round))
+        if verified is not None and last.verified is not None:
+            verified = last.verified._replace(
+                num_runs=verified.num_runs, widening=verified.widening
+            )
+        params = self.setup.stepper.family.relaunched(params, last.step.params, rng)
+        new = fresh._replace(
+            step=fresh.step._replace(params=params),
+            termination=Termination.start(incumbent),
+            precision=last.precision,
+            scales=scales,
+            verified=verified,
+            num_finished=last.num_finished,
+        )
+        return control.cast_like(new, fresh)
+
+    def phases(self, search: SearchState) -> list[Phase]:
+        """The cycle, without the phases that a search of this structure can never need."""
+        return [phase for kind in PHASES if (phase := kind(self.setup)).applies_to(search)]
+
+    def phase(self, name: str) -> Phase:
+        return next(kind for kind in PHASES if kind.name == name)(self.setup)
+
+    def record(self, search: SearchState, evaluated: Evaluated) -> SearchState:
+        """Put real evaluations into the archive. This is the only way into it."""
+        layout = search.archive.newest and search.step.params.space.layout
+        return search._replace(archive=search.archive.including(evaluated, layout))
+
+    def tell(
+        self, phase: Phase, search: SearchState, request: Request, evaluated: Evaluated
+    ) -> tuple[SearchState, Info]:
+        """Record a batch, and let the phase learn from it."""
+        recorded = self.record(search, evaluated)
+        new, info = phase.tell(recorded, request, evaluated)
+        return new._replace(archive=recorded.archive), info
+
+    def finish(self, phase: Phase, search: SearchState) -> SearchState:
+        """End a phase that is done. The result has the structure that `init` gave."""
+        counts = search.num_finished | {phase.name: search.num_finished[phase.name] + 1}
+        new = phase.finish(search)._replace(phase_state=None, num_finished=counts)
+        return control.cast_like(new, search._replace(phase_state=None))

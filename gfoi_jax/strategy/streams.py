@@ -1,0 +1,41 @@
+"""How a call's key is split into streams. The paper's families keep their paths, so these stay."""
+
+from typing import Any
+
+import numpy as np
+
+from gfoi_jax.phases.base import Randomness
+from gfoi_jax.sampling import keys
+
+# The stream of the draws that value the answer of a noisy run.
+FINAL_DRAWS = 0
+_PROBES = 2**31 - 1
+
+
+def of_steps(round: int) -> int:
+    """The stream that has a key for each restart's steps in this round."""
+    return 2 * round + 1
+
+
+def of_starts(round: int) -> int:
+    """The stream that has a key for each restart's start, if `x0` is a function."""
+    return 2 * round + 2
+
+
+def key_of(key: Any, stream: int, index: Any = 0) -> Any:
+    """Key number `index` of a stream."""
+    return keys.fold_in(keys.fold_in(key, stream), index)
+
+
+def probe_key(key: Any) -> Any:
+    """The words of the one noise key that all probes share, so that their values compare."""
+    return keys.to_data(key_of(key, _PROBES))
+
+
+def phase_key(key_data: Any, impl: Any, cycle: Any) -> Any:
+    """The key for the phases of one cycle, from the words of a restart's key for the round."""
+    return keys.from_data(key_data + cycle.astype(np.uint32), impl)
+
+
+def randomness(phase_key: Any, step: Any) -> Randomness:
+    return Randomness(phase_key, step, keys.fold_in(phase_key, step))

@@ -1,0 +1,93 @@
+"""Run the strategy under a trace, with an objective that JAX can compile.
+
+`solve` traces all of it, and `minimize` compiles `step` into its chunks. Each phase has a loop of
+its own, because under `vmap` a `lax.switch` over the phases would run every one at every step.
+All problems of a `vmap` are thus in the same phase, and those that do not need it wait.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from gfoi_jax.core import arrays, control
+from gfoi_jax.core.pytree import PyTree
+from gfoi_jax.phases.base import Phase, Randomness
+from gfoi_jax.phases.state import SearchState
+from gfoi_jax.phases.status import is_decisive
+from gfoi_jax.step.objective import Evaluate
+from gfoi_jax.step.state import Info
+from gfoi_jax.strategy import streams
+from gfoi_jax.strategy.strategy import Strategy
+from gfoi_jax.trials.archive import Best, Evaluated
+
+
+class Progress(NamedTuple):
+    """A search, and the number of steps that it has taken in all phases."""
+
+    search: SearchState
+    nit: jax.Array
+
+
+def step(
+    strategy: Strategy,
+    phase: Phase,
+    search: SearchState,
+    randomness: Randomness,
+    objective: Evaluate,
+) -> tuple[SearchState, Info]:
+    """One step of a phase: ask, evaluate and tell, for each of the step's batches."""
+
+    def one_batch(search: SearchState, _: None = None) -> tuple[SearchState, Info]:
+        request, archive = phase.ask(search, randomness), search.archive
+
+        def visit(x: PyTree) -> tuple[Best, PyTree]:
+            outputs = objective(x, request.noise_key)
+            return Best.among(x, outputs, archive.best.packing), (archive.newest and x, outputs)
+
+        best, (x, outputs) = request.fold(visit, archive.best)
+        new, info = strategy.tell(phase, search, request, Evaluated(x, outputs, best, request.size))
+        return control.cast_like(new, search), info
+
+    if (num_batches := strategy.setup.stepper.batches_per_step) == 1:
+        return one_batch(search)
+    search, infos = jax.lax.scan(one_batch, search, length=num_batches)
+    return search, jax.tree.map(lambda field: field[-1], infos)
+
+
+def run(
+    strategy: Strategy, search: SearchState, key_data: Any, limit: Any, objective: Evaluate
+) -> Progress:
+    """Go round the cycle of phases until none is due, for at most `limit` steps."""
+    setup = strategy.setup
+    phases = [phase for phase in strategy.phases(search) if phase.is_traceable]
+
+    def may_step(now: Progress) -> Any:
+        return (now.nit < limit) & ~is_decisive(setup.status(now.search))
+
+    def run_phase(phase: Phase, before: Progress, is_due: Any, key: Any) -> Progress:
+        def goes_on(now: Progress, _: jax.Array) -> Any:
+            return is_due & may_step(now) & ~phase.done(now.search)
+
+        def one_step(now: Progress, index: jax.Array) -> Progress:
+            new, _ = step(strategy, phase, now.search, streams.randomness(key, index), objective)
+            return Progress(new, now.nit + 1)
+
+        first = before._replace(search=phase.init(before.search))
+        search, nit = control.while_loop(goes_on, one_step, first)
+        # A phase that was cut short is not finished, and the search ends as it stands.
+        is_done = phase.done(search) & ~is_decisive(setup.status(search))
+        finished = strategy.finish(phase, search)
+        return Progress(arrays.where(is_done, finished, search._replace(phase_state=None)), nit)
+
+    def one_cycle(now: Progress, cycle: jax.Array) -> Progress:
+        key = streams.phase_key(key_data, setup.key_impl, cycle)
+        for phase in phases:
+            is_due = phase.is_due(now.search) & may_step(now)
+            now = control.cond(is_due, lambda: run_phase(phase, now, is_due, key), now)  # noqa: B023
+        return now
+
+    def is_any_due(now: Progress, _: jax.Array) -> Any:
+        return may_step(now) & jnp.stack([phase.is_due(now.search) for phase in phases]).any()
+
+    return control.while_loop(is_any_due, one_cycle, Progress(search, jnp.int32(0)))

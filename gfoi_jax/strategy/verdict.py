@@ -1,0 +1,48 @@
+"""The verdict on an answer: its status, and whether it is a success. It works in NumPy and JAX."""
+
+from typing import Any
+
+import numpy as np
+
+from gfoi_jax.core.arrays import library
+from gfoi_jax.phases.state import Setup, Verified
+from gfoi_jax.phases.status import Status, is_decisive, is_settled
+from gfoi_jax.phases.termination import first_status
+
+
+def status_of(
+    setup: Setup, value: Any, violation: Any, ending: Any, is_flat: Any, verified: Verified | None
+) -> Any:
+    """The number of the `Status` that an answer gets.
+
+    Args:
+        value: The answer's value, with its `violation`.
+        ending: The status of the search that found it, which is RUNNING if the budget ended it.
+        is_flat: Whether all the values that the search saw were equal.
+        verified: How far verification has got, or None if this search has no verification.
+    """
+    if verified is not None:
+        # A search that has settled on an answer has not ended until that answer is verified.
+        xp = library(value, ending)
+        unverified = xp.where(is_settled(ending), Status.RUNNING, ending)
+        is_covered = (value >= verified.value) & ~is_decisive(ending)
+        ending = xp.where(is_covered, verified.status, unverified)
+    cases = [
+        (value == np.inf, Status.NO_VALID_VALUE),
+        (~(violation <= 0), Status.INFEASIBLE),
+        (is_decisive(ending), ending),
+        (value <= setup.target, Status.TARGET),
+        (ending != Status.RUNNING, ending),
+        (is_flat, Status.FLAT),
+    ]
+    return first_status(cases, Status.BUDGET)
+
+
+def is_success(setup: Setup, status: Any, has_ended_before: bool = False) -> Any:
+    """A search that was meant to end by itself has failed if the budget cut it short.
+
+    `has_ended_before` says that an earlier round of a search with no verification did end.
+    """
+    is_complete = (status == Status.BUDGET) & (setup.criteria.ends_by_budget or has_ended_before)
+    has_ended = is_settled(status) | is_complete
+    return (status == Status.TARGET) | (has_ended & (setup.target == -np.inf))

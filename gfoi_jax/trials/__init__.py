@@ -1,0 +1,1 @@
+"""Real evaluations: what the objective returns, and the archive that picks the answer from them."""

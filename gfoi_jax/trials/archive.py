@@ -1,0 +1,149 @@
+"""The archive of a search's real evaluations. It alone picks the answer.
+
+Only points that the objective has evaluated come in, together with what it returned. A phase may
+show the update a model's prediction or a placeholder, but it has no way to put one here.
+
+The archive has a fixed size, so that it can be traced. It keeps the best point and, for a model
+to be fitted to, the newest points. It works in NumPy and in JAX.
+"""
+
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from gfoi_jax.core import control
+from gfoi_jax.core.arrays import library
+from gfoi_jax.core.packing import Packing
+from gfoi_jax.core.pytree import PyTree
+from gfoi_jax.space.constraints import Columns, outranks, screened
+from gfoi_jax.trials.evaluation import Outputs
+
+
+class Best(NamedTuple):
+    """The best of some points: the least violation, and among equal violations the least value.
+
+    Attributes:
+        packed: The point, as `packing` packs it.
+        value: The point's value. It is +inf, like `violation`, while no point has been valid.
+        violation: The most by which the point breaks a constraint, or 0.
+    """
+
+    packed: list[Any]
+    packing: Packing
+    value: Any
+    violation: Any
+
+    @classmethod
+    def among(cls, x: PyTree, outputs: Outputs, packing: Packing) -> Self:
+        """The best of a stack of evaluated points. The first one wins a tie."""
+        values, violations = screened(*outputs)
+        xp = library(values, x)
+        if outputs.constraints is not None:
+            values = xp.where(violations == violations.min(), values, np.inf)
+        row = xp.argmin(values)
+        packed = [xp.take(vectors, row, axis=0, mode="clip") for vectors in packing.pack(x)]
+        return cls(packed, packing, values[row], violations[row])
+
+    @property
+    def x(self) -> PyTree:
+        return self.packing.unpack(self.packed)
+
+    def is_better_than(self, other: "Best") -> Any:
+        is_valid = self.value < np.inf
+        return is_valid & outranks(self.value, self.violation, other.value, other.violation)
+
+    def or_better(self, other: "Best") -> "Best":
+        return control.choose(other.is_better_than(self), other, self)
+
+
+class Evaluated(NamedTuple):
+    """A batch of points that the objective has evaluated.
+
+    Attributes:
+        x: The stacked points. A compiled batch keeps them only if there is a model to need them.
+        size: The number of rows in use. Any later rows are padding.
+    """
+
+    x: PyTree
+    outputs: Outputs
+    best: Best
+    size: Any
+
+    @classmethod
+    def of(cls, x: PyTree, outputs: Outputs, packing: Packing) -> Self:
+        return cls(x, outputs, Best.among(x, outputs, packing), len(outputs.values))
+
+
+class Newest(NamedTuple):
+    """The latest evaluations, newest first.
+
+    Attributes:
+        points: A raveled point in each row.
+        outputs: The value and then the constraints. A row that is empty or not valid holds +inf.
+    """
+
+    points: Any
+    outputs: Any
+
+    @classmethod
+    def empty(cls, capacity: int, vector: Any, value: Any, columns: Columns | None) -> Self:
+        """Room for raveled points like `vector`, with outputs in the dtype of `value`."""
+        xp, width = library(vector, value), 1 + (columns.total if columns else 0)
+        points = xp.zeros((capacity, len(vector)), vector.dtype)
+        return cls(points, xp.full((capacity, width), np.inf, value.dtype))
+
+    @property
+    def is_constrained(self) -> bool:
+        return self.outputs.shape[1] > 1
+
+    @property
+    def count(self) -> Any:
+        """The number of valid rows."""
+        return (self.outputs[:, 0] < np.inf).sum()
+
+    @property
+    def least(self) -> Any:
+        return self.outputs[:, 0].min()
+
+    def including(self, points: Any, outputs: Outputs, size: Any) -> "Newest":
+        """Put the first `size` of these rows in front, and drop as many of the oldest."""
+        capacity = len(self.points)
+        points, table = points[:capacity], as_table(outputs)[:capacity]
+        xp = library(self.points, points, table)
+        is_valid = xp.isfinite(table).all(axis=1) & xp.isfinite(points).all(axis=1)
+        table = xp.where(is_valid[:, None], table, np.inf).astype(self.outputs.dtype)
+        rows = np.arange(capacity, dtype=np.int32)
+        rows = xp.where(rows < size, rows, rows - size + len(points))
+        return Newest(
+            xp.concatenate([points, self.points])[rows], xp.concatenate([table, self.outputs])[rows]
+        )
+
+    def emptied(self) -> "Newest":
+        return self._replace(outputs=library(self.outputs).full_like(self.outputs, np.inf))
+
+
+class Archive(NamedTuple):
+    """What a search keeps of this round's evaluations. `newest` is None if there is no model."""
+
+    best: Best
+    newest: Newest | None
+
+    def including(self, evaluated: Evaluated, layout: Any) -> "Archive":
+        """`layout` ravels the points for `newest`."""
+        newest = self.newest
+        if newest is not None:
+            newest = newest.including(layout.ravel(evaluated.x), evaluated.outputs, evaluated.size)
+        return Archive(self.best.or_better(evaluated.best), newest)
+
+
+def as_table(outputs: Outputs) -> Any:
+    """One row for each point, which holds its value and then its constraints."""
+    values, constraints = outputs
+    if constraints is None:
+        return values[:, None]
+    return library(outputs).concatenate([values[:, None], constraints.astype(values.dtype)], axis=1)
+
+
+def as_outputs(table: Any) -> Outputs:
+    """Undo `as_table`."""
+    return Outputs(table[:, 0], table[:, 1:] if table.shape[1] > 1 else None)
