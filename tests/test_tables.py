@@ -99,10 +99,17 @@ def test_only_a_whole_run_replaces_a_figure(report, tmp_path, words, expected):
     assert paths == [tmp_path / name for name in expected]
 
 
-def test_repeated_calls_are_counted_by_kind():
-    def log(text):
-        return [line.split() for line in text.split(",")]
+def log(text):
+    return [line.split() for line in text.split(",")]
 
+
+def test_a_point_that_an_unbroken_run_visits_twice_is_no_lost_call():
+    unbroken = log("process,start a,start b,start a")
+    killed = log("process,start a,process,start a,end a 1,start b,end b 2,start a,end a 1")
+    assert checkpoints.repeats(killed, unbroken) == {checkpoints.CALLS: 4, checkpoints.IN_FLIGHT: 1}
+
+
+def test_repeated_calls_are_counted_by_kind():
     unbroken = log("process,start a,start b,start c,start d")
     killed = log(
         "process,start a,end a 1,start b,end b 2,start c,"

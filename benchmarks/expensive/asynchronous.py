@@ -76,7 +76,8 @@ def row(options, name):
     for seconds, busy, num_met in np.sum(runs, axis=0):
         times.append(seconds / max(num_met, 1))
         cells += [f"{busy / seconds:.0%}", f"{times[-1]:.1f} ({num_met:.0f})"]
-    return [*cells, f"{times[0] / times[1]:.2f}"]
+    is_comparable = np.any(runs, axis=0)[:, 2].all()
+    return [*cells, f"{times[0] / times[1]:.2f}" if is_comparable else "–"]
 
 
 def main() -> None:

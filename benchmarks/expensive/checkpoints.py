@@ -4,8 +4,10 @@ The `saving` part times `ask` and `tell` together, for the 1,000 evaluations aro
 around the 100,000th, with a file and without. The model is off, so that it does not hide the saves.
 
 The `kills` part sends SIGKILL to runs of `minimize` at random moments, and resumes each until it
-ends. Every call logs its start and its end. A resumption evaluates the stored best point once more,
-to see that the objective has not changed, and those calls are counted apart. It needs `os.fork`.
+ends. Most moments are timed from a process's first call, and the others from its start, so that
+they can fall while the file is being opened. Every call logs its start and its end. A resumption
+evaluates the stored best point once more, to see that the objective has not changed, and those
+calls are counted apart. It needs `os.fork`.
 """
 
 import collections
@@ -26,6 +28,7 @@ from benchmarks import harness
 
 PARTS = ["saving", "kills"]
 NUM_KEYS = 8
+SHARE_TIMED_FROM_START = 0.2
 KILLS = "Kills"
 RUNS = "Runs"
 CALLS = "Calls"
@@ -66,12 +69,13 @@ def saving_rows(folder, places):
         yield [f"{place:,}", *(f"{f(w):,.0f}" for w in windows for f in (np.mean, np.median))]
 
 
-def run(folder, key, budget):
-    """Start or resume the run in a folder, and write its result there."""
+def run(folder, key, budget, announce):
+    """Start or resume the run in a folder, and write its result there. Each call is announced."""
     log = os.open(folder / "log", os.O_WRONLY | os.O_APPEND | os.O_CREAT)
     os.write(log, b"process\n")
 
     def fun(x):
+        announce()
         point, value = x.tobytes().hex(), rastrigin(x)
         os.write(log, f"start {point}\n".encode())
         time.sleep(2e-4)
@@ -84,20 +88,29 @@ def run(folder, key, budget):
     (folder / "result").write_text(repr(fields))
 
 
-def in_child(call, lifetime=None):
-    """Make the call in a forked process, kill it after `lifetime`, and return its exit code."""
+def in_child(call, lifetime=None, from_start=False):
+    """Run `call(announce)` in a forked process, kill it after `lifetime`, and return its exit code.
+
+    The lifetime begins when the child first calls `announce`, or else `from_start`.
+    """
+    reader, writer = os.pipe()
     if (pid := os.fork()) == 0:
         try:
-            call()
+            call(functools.cache(lambda: os.write(writer, b".")))
             os._exit(0)
         except BaseException:
             traceback.print_exc()
             os._exit(1)
+    os.close(writer)
     if lifetime is not None:
+        if not from_start:
+            os.read(reader, 1)  # This also returns if the child ends.
         time.sleep(lifetime)
         # A child keeps its id until it is waited for, so this can reach no other process.
         os.kill(pid, signal.SIGKILL)
-    return os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
+    _, status = os.waitpid(pid, 0)
+    os.close(reader)
+    return os.waitstatus_to_exitcode(status)
 
 
 def events(folder):
@@ -111,7 +124,8 @@ def repeats(log, unbroken_log):
     counts = collections.Counter()
     # How each point's latest call would count if it were repeated, and the points that were best.
     kinds, records, least = {}, set(), np.inf
-    previous, is_first, is_check = None, True, False
+    # The last point called in this process, and the last in any. Checks count as neither.
+    previous, latest, is_first, is_check = None, None, True, False
     for event, *words in log:
         if event == "process":
             previous, is_first = None, True
@@ -124,10 +138,13 @@ def repeats(log, unbroken_log):
                 continue
             if previous is not None:
                 kinds[previous] = FOLLOWED
-            if point in kinds and needed[point] <= 0:
+            # An unbroken run may visit a point twice, so an interrupted call is known by its place.
+            was_interrupted = previous is None and point == latest
+            if was_interrupted or (point in kinds and needed[point] <= 0):
                 counts[kinds[point]] += 1
-            needed[point] -= 1
-            kinds[point], previous = IN_FLIGHT, point
+            else:
+                needed[point] -= 1
+            kinds[point], previous, latest = IN_FLIGHT, point, point
         elif not is_check:
             point, value = words[0], float(words[1])
             kinds[point] = UNSAVED
@@ -154,8 +171,9 @@ def kill_runs(root, num_kills, budget):
         (folder := root / f"run-{counts[RUNS]}").mkdir()
         (reference, seconds), call = unbroken(key), functools.partial(run, folder, key, budget)
         while True:
-            lifetime = rng.uniform(0, seconds / 4) if counts[KILLS] < num_kills else None
-            if (code := in_child(call, lifetime)) != -signal.SIGKILL:
+            lifetime = rng.uniform(0, seconds / 8) if counts[KILLS] < num_kills else None
+            code = in_child(call, lifetime, from_start=rng.random() < SHARE_TIMED_FROM_START)
+            if code != -signal.SIGKILL:
                 break
             counts[KILLS] += 1
         counts.update(repeats(events(folder), events(reference)))
