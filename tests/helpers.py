@@ -67,3 +67,24 @@ def assert_same(first, second):
     """Two `Result`s are equal, bit for bit."""
     chex.assert_trees_all_equal(*({**vars(result), "message": None} for result in (first, second)))
     assert first.message == second.message
+
+
+def in_order(minimizer, fun, count=10**6):
+    """Tell each trial before the next is asked for, at most `count` times, and give the result."""
+    for _ in range(count):
+        if (trial := minimizer.ask()) is None:
+            break
+        minimizer.tell(trial, fun(trial.x))
+    return minimizer.result()
+
+
+def out_of_order(minimizer, fun, num_pending, failing=0.0):
+    """Keep this many trials out, tell them in random order, and fail a share of them."""
+    rng, out = np.random.default_rng(0), []
+    while True:
+        while len(out) < num_pending and (trial := minimizer.ask()) is not None:
+            out.append(trial)
+        if not out:
+            return minimizer.result()
+        trial = out.pop(rng.integers(len(out)))
+        minimizer.fail(trial) if rng.random() < failing else minimizer.tell(trial, fun(trial.x))

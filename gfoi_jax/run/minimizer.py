@@ -35,6 +35,8 @@ class Trial:
     id: int
     x: PyTree = dataclasses.field(compare=False)
     key: jax.Array | None = dataclasses.field(default=None, compare=False)
+    # The object that `x` was, so that `tell` notices a copy of the trial with another point.
+    asked: PyTree = dataclasses.field(default=None, compare=False, repr=False)
 
 
 class Minimizer:
@@ -129,6 +131,11 @@ class Minimizer:
                 +inf mean "not here". If you evaluated another point, use `add` and `fail`.
         """
         ticket = self._ticket(trial)
+        if isinstance(trial, Trial) and not _holds_its_point(trial):
+            raise ValueError(
+                f"Trial {ticket.id} holds another point than was asked for. For that point's value "
+                "use add(x, value), and then fail the trial or tell it its own value."
+            )
         self._finish(ticket, given.as_measured(self._study, ticket.row, value))
 
     def fail(self, trial: Trial | int) -> None:
@@ -160,7 +167,8 @@ class Minimizer:
     def _trial(self, ticket: Ticket) -> Trial:
         impl = self._study.plan.key_impl
         key = None if ticket.key is None else keys.to_jax(keys.from_data(ticket.key, impl))
-        return Trial(ticket.id, self._study.flattening.points(ticket.row), key)
+        x = self._study.flattening.points(ticket.row)
+        return Trial(ticket.id, x, key, asked=x)
 
     def _ticket(self, trial: Trial | int) -> Ticket:
         self._check_open()
@@ -179,3 +187,11 @@ class Minimizer:
     def _check_open(self) -> None:
         if self._is_closed:
             raise ValueError("This Minimizer is closed. Make the same call again to carry on.")
+
+
+def _holds_its_point(trial: Trial) -> bool:
+    """A change in place is the user's own affair, but `dataclasses.replace` means another point."""
+    if trial.x is trial.asked or trial.asked is None:
+        return True
+    now, asked = jax.tree.leaves(trial.x), jax.tree.leaves(trial.asked)
+    return len(now) == len(asked) and all(map(np.array_equal, now, asked))

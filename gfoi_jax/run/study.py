@@ -32,7 +32,7 @@ _MAX_TRIES = 64
 class Listener:
     """Hears of everything that changes a study. A checkpoint is one, and this one does nothing."""
 
-    def asked(self, ticket: Ticket) -> None: ...
+    def asked(self, ticket: Ticket | None) -> None: ...
 
     def told(self, ticket: Ticket) -> None: ...
 
@@ -59,15 +59,15 @@ class Study:
         self.next_id = 0
         self.stopped_by: Status | None = None
         with plan.searching():
-            self.run, self.flattening = run.advanced(), Flattening(plan.like.packing.like)
+            self.run, self.flattening = run, Flattening(plan.like.packing.like)
             self._reuses_points = plan.reuses_points
         self._log = TrialLog(self.flattening, plan.problem.objective.equality_tol)
         # Finished tickets that `run` does not hold yet.
         self._inbox: list[Ticket] = []
         self._batch: OpenBatch | None = None
         self._final: FinalTickets | None = None
-        # If points are reused, the ticket of each point that is pending or has a value.
-        self._known: dict[bytes, Ticket] = {}
+        # If points are reused, the tickets of each point that is pending or has a value.
+        self._known: dict[bytes, list[Ticket]] = {}
 
     @property
     def nfev(self) -> int:
@@ -87,6 +87,11 @@ class Study:
         lacks_draws = self.plan.stepper.noisy and not (self._final and self._final.answer)
         return not (self.pending or self.is_searching or lacks_draws)
 
+    def begin(self) -> None:
+        """Go to the first phase that is due. Call this once, after restoring any tickets."""
+        with self.plan.searching():
+            self.run = self.run.advanced(len(self.pending))
+
     def ask(self, spare: bool, repeat: bool = False) -> Ticket | None:
         """The next ticket, or None if there is none for now.
 
@@ -94,17 +99,11 @@ class Study:
             spare: Whether to give a spare point if the whole batch is out.
             repeat: Whether to give a spare point even if it has been asked for before.
         """
-        candidate = None if self._batch is None else self._next_of_batch(self._batch)
-        while candidate is None and self._may_go_on():
-            assert self._batch is not None
-            if (
-                candidate := self._next_of_batch(self._batch)
-            ) is None and not self._close_if_ready():
-                return self._spare(self._batch, repeat) if spare else None
-        if candidate is None:
-            return self._final_ticket()
-        assert self._batch is not None
-        self._batch.serve(ticket := self._issued(candidate))
+        before = self.run
+        ticket = self._next_ticket(spare, repeat)
+        # Batches of known points can move the run on, although no ticket comes of them.
+        if ticket is not None or self.run is not before:
+            self.listener.asked(ticket)
         return ticket
 
     def tell(self, ticket: Ticket, measured: Measured) -> None:
@@ -142,7 +141,7 @@ class Study:
         """Take a ticket that this study did not hand out. `run` holds it, if it is finished."""
         self.next_id = max(self.next_id, ticket.id + 1)
         if self._reuses_points and ticket.measured is not NO_VALUE:
-            self._known[ticket.row.tobytes()] = ticket
+            self._known.setdefault(ticket.row.tobytes(), []).append(ticket)
         if ticket.measured is None:
             self.pending[ticket.id] = ticket
         else:
@@ -152,7 +151,7 @@ class Study:
         """Take back the ticket that `ask` just gave, and begin its batch afresh."""
         if ticket is not None:
             del self.pending[ticket.id]
-            self._known.pop(ticket.row.tobytes(), None)
+            self._forget(ticket)
         self._batch = self._final = None
 
     def stop(self, status: Status) -> None:
@@ -180,12 +179,26 @@ class Study:
             trials = self._log.trials(run.widths) if self.plan.is_python else None
             return result_of(run, self.stopped_by if status is None else status, trials, answer)
 
+    def _next_ticket(self, spare: bool, repeat: bool) -> Ticket | None:
+        candidate = None if self._batch is None else self._next_of_batch(self._batch)
+        while candidate is None and self._may_go_on():
+            assert self._batch is not None
+            if (
+                candidate := self._next_of_batch(self._batch)
+            ) is None and not self._close_if_ready():
+                return self._spare(self._batch, repeat) if spare else None
+        if candidate is None:
+            return self._final_ticket()
+        assert self._batch is not None
+        self._batch.serve(ticket := self._issued(candidate))
+        return ticket
+
     def _next_of_batch(self, batch: OpenBatch) -> Candidate | None:
         """The batch's next point that needs a call. A known point gets its old ticket."""
         while (candidate := batch.next_candidate()) is not None:
             if (known := self._known.get(candidate.row.tobytes()) if self._known else None) is None:
                 return candidate
-            batch.serve(known)
+            batch.serve(known[0])
         return None
 
     def _may_go_on(self) -> bool:
@@ -219,7 +232,6 @@ class Study:
         self.restore(ticket := Ticket(self.next_id, *candidate))
         if self._batch is not None:
             self._batch.note_in_flight(len(self.pending))
-        self.listener.asked(ticket)
         return ticket
 
     def _close_if_ready(self) -> bool:
@@ -234,10 +246,7 @@ class Study:
                 used.update(ticket.id for ticket in tickets)
             run = self._with_recorded(self.run, [t for t in self._inbox if t.id not in used])
             run = run.told(answers, self.nfev - run.nfev).advanced(len(self.pending))
-        for ticket in self._inbox if self._known else ():
-            if ticket.measured is NO_VALUE:  # The failure may have been an accident.
-                self._known.pop(ticket.row.tobytes(), None)
-        self.run, self._inbox, self._batch = run, [], None
+        self._move_to(run)
         if not run.is_within_step:
             self.listener.stepped(run)
         return True
@@ -247,7 +256,20 @@ class Study:
         if self._inbox:
             with self.plan.searching():
                 run = self._with_recorded(self.run, self._inbox).replace(nfev=self.nfev)
-                self.run, self._inbox, self._batch = run.advanced(len(self.pending)), [], None
+                self._move_to(run.advanced(len(self.pending)))
+
+    def _move_to(self, run: Lockstep) -> None:
+        """Go on from a run that holds all of the inbox."""
+        # A failure may have been an accident, so later batches may try that point again.
+        for ticket in self._inbox if self._known else ():
+            if ticket.measured is NO_VALUE:
+                self._forget(ticket)
+        self.run, self._inbox, self._batch = run, [], None
+
+    def _forget(self, ticket: Ticket) -> None:
+        key = ticket.row.tobytes()
+        if others := [other for other in self._known.pop(key, []) if other is not ticket]:
+            self._known[key] = others
 
     def _with_recorded(self, run: Lockstep, tickets: list[Ticket]) -> Lockstep:
         def source(ticket: Ticket) -> tuple[int, int]:

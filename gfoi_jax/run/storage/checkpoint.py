@@ -112,7 +112,7 @@ class Checkpoint(Listener):
 
     # The study's events.
 
-    def asked(self, ticket: Ticket) -> None:
+    def asked(self, ticket: Ticket | None) -> None:
         self._queue(events.asked(ticket))
 
     def told(self, ticket: Ticket) -> None:
@@ -145,6 +145,7 @@ class Checkpoint(Listener):
         """A new study. Its file is made at once, so that a bad path fails before any call."""
         with self._plan.searching():
             study = Study(first := Lockstep.start(self._plan, widths))
+        study.begin()
         self._is_writer = self._journal is not None and self._hosts.is_leader
         study.listener = self if self._is_writer else study.listener
         if self._plan.options["trials"] is not None:

@@ -19,7 +19,9 @@ from gfoi_jax.trials.evaluation import Measured
 _ROUNDING = 1e-9
 
 
-def asked(ticket: Ticket) -> bytes:
+def asked(ticket: Ticket | None) -> bytes:
+    if ticket is None:
+        return encoded({"kind": "skip"}, {})
     key = None if ticket.key is None else ticket.key.tolist()
     header = {"kind": "ask", "id": ticket.id, "origin": ticket.origin, "key": key}
     return encoded(header | {"injected": ticket.is_injected}, {"x": ticket.row})
@@ -49,15 +51,20 @@ class Replay:
         for header, arrays in events:
             if header["kind"] == "tell":
                 tickets[header["id"]].measured = _measured(header["evaluation"])
-            else:
+            elif header["kind"] != "skip":
                 tickets |= {ticket.id: ticket for ticket in self._tickets(header, arrays)}
         for ticket in tickets.values():
             if not ticket.is_final:
                 self._study.restore(ticket)
+        self._study.begin()
 
     def later(self, header: Header, arrays: Arrays) -> None:
         """One event after the snapshot."""
         study = self._study
+        if header["kind"] == "skip":  # An `ask` that took steps, but gave no ticket.
+            if self._is_in_step and (ticket := study.ask(spare=False)) is not None:
+                study.withdraw(ticket)
+            return
         if header["kind"] == "tell":
             if header["id"] not in self._void:
                 study.tell(study.pending[header["id"]], _measured(header["evaluation"]))

@@ -36,17 +36,19 @@ def check_start(file: BinaryIO) -> None:
 def load(file: BinaryIO, plan: Plan) -> Loaded:
     with records.as_damage():
         is_zip = zip_formats.is_zip(file.read(64))
-        return Loaded(Study(_from_zip(file, plan))) if is_zip else _from_journal(file, plan)
+        return _from_zip(file, plan) if is_zip else _from_journal(file, plan)
 
 
-def _from_zip(file: BinaryIO, plan: Plan) -> Lockstep:
+def _from_zip(file: BinaryIO, plan: Plan) -> Loaded:
     old, arrays = zip_formats.read(file)
     stored, header = zip_formats.upgraded_header(old)
     settings.check(stored, old["version"], plan)
     with plan.searching():
         blank = Lockstep.start(plan, tuple(header["widths"]), header["round"])
         arrays = zip_formats.upgraded_arrays(old["version"], arrays, blank)
-        return snapshot.restored(blank, header, arrays)
+        study = Study(snapshot.restored(blank, header, arrays))
+    study.begin()
+    return Loaded(study)
 
 
 def _from_journal(file: BinaryIO, plan: Plan) -> Loaded:

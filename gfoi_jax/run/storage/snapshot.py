@@ -193,9 +193,11 @@ def _with_internals(run: Lockstep, header: Header, arrays: Arrays) -> Lockstep:
     stack = tree_arrays.stacked([search._replace(phase_state=None) for search in run.searches])
     groups = {name: _read_group(name, getattr(stack, name), arrays) for name in _GROUPS}
     searches = tuple(tree_arrays.rows(stack._replace(**groups)))
-    run = run.replace(searches=searches, active=(), nfev_before_round=header["nfev_before_round"])
+    run = run.replace(searches=searches, phase="", active=())
+    run = run.replace(nfev_before_round=header["nfev_before_round"])
     if header["phase"] not in [phase.name for phase in run.strategy.phases(searches[0])]:
-        return run
+        # A phase that this call lacks has prepared no local run, so the next one needs new keys.
+        return run.replace(cycle=run.cycle + bool(header["phase"]))
     run = run.begun(header["phase"], tuple(header["active"]))
     states, each = _read_group("phase_state", _phase_states(run), arrays), list(run.searches)
     for n, state in zip(run.active, tree_arrays.rows(states), strict=False):
