@@ -208,10 +208,6 @@ def _bracketed(
         | (is_silent & (low >= limits.unit))
         | (is_walled & (low >= 0))
     )
-    if not is_answer:
-        # A single pair that found no way down may lie outside a well, so a finer pair follows it.
-        is_doubtful = is_near & (shapes.is_used.sum(axis=1) == 1) & ~(shapes.lesser[:, 0] < 0)
-        following, is_settled = xp.where(is_doubtful, -4, following), is_settled & ~is_doubtful
     is_probed = shapes.is_used[:, 0]
 
     found = xp.where(has_high & has_low, xp.where(is_walled, xp.minimum(low, 0), between), 0)
