@@ -8,6 +8,7 @@ import functools
 import itertools
 import warnings
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import BrokenExecutor
 from typing import Any
 
 import numpy as np
@@ -137,7 +138,8 @@ class PythonLoop:
                 _warn_of_failure(tickets[0], error, self._study)
 
     def _may_skip(self, error: Exception) -> bool:
-        if isinstance(error, UnderTraceError):
+        # After a broken executor every later call would fail too.
+        if isinstance(error, UnderTraceError | BrokenExecutor):
             return False
         return self._options["on_error"] == "skip" or isinstance(error, workers.CallTimeoutError)
 

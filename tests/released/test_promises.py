@@ -18,8 +18,8 @@ from tests.released import calls, write
 
 FOLDERS = {version: Path(__file__).parent / f"version_{version}" for version in (1, 2)}
 CALLS = {1: calls.CHECKPOINTS, 2: calls.CHECKPOINTS_2}
-# These were stored in the middle of a phase, or with a surrogate. Their state is rebuilt, so they go
-# on by another path.
+# These were stored in the middle of a phase, or with a surrogate. Their state is rebuilt, so they
+# go on by another path.
 OTHER_PATHS = {"scaling", "verifying", "finished", "model", "scan", "equalities"}
 VERSIONS = pytest.mark.parametrize("version", FOLDERS)
 

@@ -64,6 +64,23 @@ def drive_pool(client):
         assert pool.finished().value != pool.finished().value
 
 
+def minimize_on(client, asynchronous):
+    import gfoi_jax as gfoi
+
+    marker = Path(f"killed with asynchronous={asynchronous}").absolute()
+
+    def fun(x):
+        if x[0] < 0.9:
+            die_once(marker)
+        return float((x[0] - 0.3) ** 2 + abs(x[1]))
+
+    options = {"target": 1e-2, "on_error": "skip", "asynchronous": asynchronous}
+    result = gfoi.minimize(fun, [1, 1], workers=client.get_executor(), **options)
+    assert marker.exists()
+    assert result.success
+    assert result.fun == fun(result.x)
+
+
 def close_in_mid_call(client):
     from gfoi_jax.run import workers
 
@@ -82,5 +99,7 @@ if __name__ == "__main__":
     with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
         client = Client(cluster)
         drive_pool(client)
+        minimize_on(client, asynchronous=False)
+        minimize_on(client, asynchronous=True)
         close_in_mid_call(client)
     print("The work ended.")

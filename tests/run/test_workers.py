@@ -286,7 +286,7 @@ def test_a_timeout_or_a_death_costs_one_call_and_ends_the_simulator(tmp_path):
     slow = SlowToLoad()
     with workers.opened(None, lambda task: slow or (task and simulate(task)), 0.5) as pool:
         overrun, crashed, fine = outcomes(pool, ["overrun", "crash", 0])
-    assert type(overrun.error) is TimeoutError
+    assert isinstance(overrun.error, TimeoutError)
     assert "timeout=0.5" in str(overrun.error)
     assert "signal 9" in str(crashed.error)
     assert fine == (2, 0, None)

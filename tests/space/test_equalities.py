@@ -86,7 +86,7 @@ def test_a_checkpoint_resumes_and_knows_its_tolerance(tmp_path):
         return gfoi.minimize(variance, np.zeros(4), equalities=sums_to_one, jit=False, **options)
 
     run(num_steps=20, checkpoint=tmp_path / "run")
-    with pytest.raises(ValueError, match="equalities was"):
+    with pytest.raises(ValueError, match="equality_tol was 1e-06 and is 0.001"):
         run(equality_tol=1e-3, checkpoint=tmp_path / "run")
     assert_same(run(num_steps=40, checkpoint=tmp_path / "run"), run(num_steps=40))
 
@@ -129,11 +129,11 @@ def test_the_violation_is_scipys(rows):
     sides, x = (np.array(column, float) for column in zip(*rows, strict=True))
     constraint = optimize.LinearConstraint(np.eye(len(x)), *sides.T)
     options = {"fun": None, "constraints": constraint, "bounds": None, "family": gfoi.Gaussian()}
-    found, columns = Problem.of(options).checked().objective.rows(lambda own: own(x), ())
-    assert found.max(initial=0) == pytest.approx(
+    below, equal = Problem.of(options).checked().objective.sides(lambda own: own(x), ())
+    assert np.concatenate([*below, *map(abs, equal)]).max(initial=0) == pytest.approx(
         -np.min(constraint.residual(x), initial=0), abs=1e-6
     )
-    assert columns.num_equalities == np.sum(sides[:, 0] == sides[:, 1])
+    assert sum(map(len, equal)) == np.sum(sides[:, 0] == sides[:, 1])
 
 
 @pytest.mark.parametrize(

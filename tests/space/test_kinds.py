@@ -42,8 +42,13 @@ def test_coupled_integers_agree_with_brute_force(seed):
     matrix, goal = np.eye(8) + 0.3 * rng.normal(size=(8, 8)), rng.uniform(-2, 2, 8)
     grid = np.array([*itertools.product(range(-5, 6), repeat=4)])
     residuals = np.linalg.lstsq(matrix[:, 4:], matrix[:, :4] @ (grid - goal[:4]).T)[1]
+    # About one first round in ten ends at a local minimum, so later rounds get a budget.
     result = gfoi.minimize(
-        lambda x: np.sum((matrix @ (x - goal)) ** 2), np.zeros(8), jit=False, **MIXED
+        lambda x: np.sum((matrix @ (x - goal)) ** 2),
+        np.zeros(8),
+        jit=False,
+        max_evals=5_000,
+        **MIXED,
     )
     assert result.success
     assert result.fun == pytest.approx(residuals.min(), rel=1e-9)

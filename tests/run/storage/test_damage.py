@@ -7,15 +7,17 @@ import tempfile
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from tests.helpers import assert_same
+import gfoi_jax as gfoi
+from gfoi_jax.run.storage import records
+from tests.helpers import assert_same, in_order
 from tests.released import calls
 
 CALL = calls.CHECKPOINTS["rounds"]
-VERSION_1 = Path(calls.__file__).parent / "version_1" / "rounds.checkpoint"
 JSON = st.recursive(
     st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=3),
     lambda items: st.lists(items, max_size=3) | st.dictionaries(st.text(max_size=3), items),
@@ -39,7 +41,7 @@ def resumed(data):
 
 @functools.cache
 def intact(version):
-    data = VERSION_1.read_bytes() if version == 1 else resumed(intact(1)[0])[1]
+    data = (Path(calls.__file__).parent / f"version_{version}" / "rounds.checkpoint").read_bytes()
     return data, resumed(data)[0]
 
 
@@ -91,6 +93,8 @@ def test_header_with_a_field_changed_or_missing(version, data):
         holder[place] = data.draw(JSON)
     else:
         del holder[place]
+    # Version 1 stores its round only here, so a later one makes a sound file of another run.
+    assume(version > 1 or header.get("round") not in range(2, 1_000))
     check(version, members | {"header.json": json.dumps(header)})
 
 
@@ -107,10 +111,67 @@ def test_member_that_is_missing_or_replaced(version, data):
     check(version, {name: member for name, member in members.items() if member is not None})
 
 
-def test_format_keeps_the_names_that_the_manual_lists():
+def opened(data, folder):
+    """The result that a journal holds, or None if it is refused and left as it was."""
+    (path := Path(folder, "run")).write_bytes(data)
+    try:
+        with gfoi.Minimizer([1, 2], checkpoint=path) as minimizer:
+            return minimizer.result()
+    except ValueError as error:
+        if "checkpoint" not in str(error):
+            raise
+    assert path.read_bytes() == data
+    return None
+
+
+@pytest.fixture(scope="module")
+def journal(tmp_path_factory):
+    """A file after 40 trials, the same after one more `ask` and `tell`, and both results."""
+    path = tmp_path_factory.mktemp("journal") / "run"
+    with gfoi.Minimizer([1, 2], checkpoint=path) as minimizer:
+        result = in_order(minimizer, np.linalg.norm, 40)
+    data = path.read_bytes()
+    with gfoi.Minimizer([1, 2], checkpoint=path) as minimizer:
+        later = in_order(minimizer, np.linalg.norm, 1)
+        return data, result, path.read_bytes(), later
+
+
+@settings(max_examples=200)
+@given(st.floats(0, 1), st.integers(0, 64) | st.just(10**6), st.binary(max_size=8), st.booleans())
+def test_a_journal_with_bytes_changed_cut_or_added(journal, share, length, new, is_near_start):
+    data, expected, *_ = journal
+    place = int(share * (100 if is_near_start else len(data)))
+    with tempfile.TemporaryDirectory() as folder:
+        result = opened(data[:place] + new + data[place + (length or len(new)) :], folder)
+    if result is not None:
+        assert_same(result, expected)
+
+
+@pytest.mark.parametrize("rest", [b"", bytes(500)], ids=["cut", "zeros"])
+def test_a_torn_last_write_loses_only_itself(journal, rest, tmp_path):
+    data, before, longer, later = journal
+    tail = longer[len(data) :]
+    for size in range(0, len(tail), 7):
+        result = opened(data + tail[:size] + rest, tmp_path)
+        np.testing.assert_array_equal(result.trials.value, before.trials.value)
+    assert_same(opened(data + tail + rest, tmp_path), later)
+
+
+def test_a_journal_of_a_later_version_is_refused(journal, tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(records, "VERSION", 4)
+        (tmp_path / "run").write_bytes(records.preamble(0) + journal[0][records.START :])
+    with pytest.raises(ValueError, match="version 4"):
+        gfoi.Minimizer([1, 2], checkpoint=tmp_path / "run")
+
+
+def test_format_keeps_the_names_that_the_manual_lists(journal):
     manual = (Path(__file__).parents[3] / "docs" / "checkpoints.md").read_text()
-    members = members_of(intact(2)[0])
-    names = [*json.loads(members.pop("header.json")), *members]
-    words = {word for name in names for word in name.split("/") if not word.isdigit()}
+    files = journal[0], resumed(intact(2)[0])[1]
+    each = [
+        records.decoded(payload) for data in files for payload, _ in records.read(io.BytesIO(data))
+    ]
+    names = {name for header, arrays in each for name in (*header, *arrays, header["kind"])}
+    words = {word for name in names if "internal/" not in name for word in name.split("/")}
     listed = {word for quoted in manual.split("`")[1::2] for word in quoted.split("/")}
-    assert words - listed - set(vars(type(intact(2)[1].history))) == set()
+    assert {word for word in words - listed if not word.isdigit()} == set()

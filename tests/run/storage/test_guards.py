@@ -1,7 +1,10 @@
 """A checkpoint belongs to one problem and to one run at a time."""
 
+import contextlib
 import dataclasses
+import itertools
 import os
+import resource
 import stat
 import subprocess
 import sys
@@ -12,6 +15,8 @@ import pytest
 from scipy import sparse
 
 import gfoi_jax as gfoi
+from gfoi_jax.run.storage import checkpoint
+from tests.helpers import assert_same
 
 X0 = np.array([1.0, -1.0, 2.0])
 
@@ -101,10 +106,10 @@ def test_second_run_is_refused_and_the_first_unharmed(tmp_path, monkeypatch):
     assert os.listdir(tmp_path) == ["run"]
 
 
-def test_mode_is_kept_and_the_folder_is_flushed_after_the_rename(tmp_path, monkeypatch):
+def test_a_rewrite_keeps_the_mode_and_flushes_the_folder_after_the_rename(tmp_path, monkeypatch):
     path, flushed, fsync = tmp_path / "run", [], os.fsync
     run(path)
-    path.chmod(0o600)
+    path.chmod(0o640)
     old = path.stat().st_ino
 
     def noting(handle):
@@ -112,6 +117,92 @@ def test_mode_is_kept_and_the_folder_is_flushed_after_the_rename(tmp_path, monke
         fsync(handle)
 
     monkeypatch.setattr(os, "fsync", noting)
+    monkeypatch.setattr(checkpoint, "_MIN_WASTE", 0)
     run(path, num_steps=6)
-    assert flushed[:2] == [(False, False), (True, True)]
-    assert stat.S_IMODE(path.stat().st_mode) == 0o600
+    assert flushed[-2:] == [(False, False), (True, True)]
+    assert stat.S_IMODE(path.stat().st_mode) == 0o640
+
+
+def test_a_told_value_is_on_the_disk_itself_when_tell_returns(tmp_path, monkeypatch):
+    path, sizes, fsync = tmp_path / "run", [], os.fsync
+    monkeypatch.setattr(
+        os, "fsync", lambda handle: sizes.append(os.fstat(handle).st_size) or fsync(handle)
+    )
+    with gfoi.Minimizer(X0, checkpoint=path) as minimizer:
+        for trial in [minimizer.ask() for _ in range(3)]:
+            size = path.stat().st_size
+            minimizer.tell(trial, 1.0)
+            assert sizes[-1] == path.stat().st_size > size
+
+
+@contextlib.contextmanager
+def disk_with_room_for(size):
+    """Gives a function that makes the disk full, or with False makes room again."""
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    try:
+        yield lambda is_full: resource.setrlimit(
+            resource.RLIMIT_FSIZE, (size, limits[1]) if is_full else limits
+        )
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+
+@pytest.mark.parametrize("recovers", [True, False])
+def test_a_full_disk_costs_a_warning_and_not_the_answer(recovers, tmp_path):
+    path, calls = tmp_path / "run", []
+
+    def fun(x):
+        calls.append(x)
+        fill(len(calls) >= 10 and not (recovers and len(calls) > 50))
+        return squares(x)
+
+    with disk_with_room_for(12_000) as fill, pytest.warns(UserWarning, match="could not be saved"):
+        result = run(path, fun, num_steps=10)
+    assert_same(result, run(None, num_steps=10))
+    calls.clear()
+    assert_same(run(path, lambda x: calls.append(x) or squares(x), num_steps=10), result)
+    assert (len(calls) == 1) == recovers
+
+
+@pytest.mark.parametrize("fault", ["full", "read-only"])
+def test_a_resumption_that_cannot_save_pays_for_no_call(fault, tmp_path, monkeypatch):
+    path, calls = tmp_path / "run", []
+    finished, data = run(path), path.read_bytes()
+    # The superuser may write anywhere, so a read-only file is simulated.
+    monkeypatch.setattr(os, "access", lambda *_: fault == "full")
+    with disk_with_room_for(len(data)) as fill:
+        fill(fault == "full")
+        with pytest.raises(OSError, match="cannot be written"):
+            run(path, calls.append, num_steps=9)
+        assert_same(run(path), finished)
+    assert (calls, path.read_bytes()) == ([], data)
+
+
+@pytest.mark.parametrize("refused", [1, 2], ids=["the first", "a rewrite"])
+def test_a_rename_that_is_refused_once_is_tried_again(refused, tmp_path, monkeypatch):
+    counter, replace = itertools.count(1), os.replace
+
+    def refusing(*paths):
+        if next(counter) == refused:
+            raise PermissionError("a virus scanner holds the file")
+        replace(*paths)
+
+    monkeypatch.setattr(os, "replace", refusing)
+    for name in ("INTERVAL", "_TIME_SHARE", "_MIN_WASTE"):
+        monkeypatch.setattr(checkpoint, name, 0)
+    with pytest.warns(UserWarning, match="virus scanner"):
+        result = run(tmp_path / "run")
+    assert_same(run(tmp_path / "run"), result)
+    assert os.listdir(tmp_path) == ["run"]
+
+
+def test_a_file_that_is_deleted_during_the_run_comes_back_whole(tmp_path):
+    path = tmp_path / "run"
+    result = run(path, callback=lambda result: result.nit == 2 and path.unlink())
+    assert_same(run(path, lambda x: result.fun), result)
+
+
+def test_another_number_of_constraints_is_refused(tmp_path):
+    run(tmp_path / "run", constraints=lambda x: x[:2] - 5)
+    with pytest.raises(ValueError, match=r"has \(2, 0\) constraints and equalities"):
+        run(tmp_path / "run", constraints=lambda x: x - 5)

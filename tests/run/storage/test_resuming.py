@@ -14,7 +14,8 @@ import pytest
 
 import gfoi_jax as gfoi
 from gfoi_jax import Status
-from tests.helpers import assert_same, sphere
+from gfoi_jax.run.storage import checkpoint, snapshot
+from tests.helpers import assert_same, in_order, sphere
 
 X0 = np.array([1.0, -1.0, 2.0])
 VERSION_1 = Path(__file__).parents[1] / "version_1.checkpoint"
@@ -55,7 +56,7 @@ def test_lower_target_continues_a_run_that_reached_its_target(tmp_path):
 
 
 @pytest.mark.parametrize("error", [OSError, KeyboardInterrupt])
-def test_last_finished_step_is_saved_when_the_objective_fails(error, tmp_path):
+def test_every_finished_call_is_saved_when_the_objective_fails(error, tmp_path):
     calls = []
 
     def fun(x):
@@ -71,13 +72,13 @@ def test_last_finished_step_is_saved_when_the_objective_fails(error, tmp_path):
     else:
         assert gfoi.minimize(fun, X0, **options).status == Status.INTERRUPTED
     resumed = gfoi.minimize(fun, X0, **options)
-    # Resuming calls it once more, to see that it has not changed.
-    assert len(calls) == 40 + 1 + 60 - 36
+    # The failed call is made again, and one more shows that the function has not changed.
+    assert len(calls) == 60 + 2
     assert_same(resumed, gfoi.minimize(fun, X0, jit=False, num_steps=10))
 
 
 def flipped(data):
-    place = data.rindex(b"PK\x03\x04") - 2
+    place = len(data) // 2
     return data[:place] + bytes([data[place] ^ 1]) + data[place + 1 :]
 
 
@@ -130,55 +131,99 @@ def test_version_1_file_opens_whole_and_continues(tmp_path):
     assert version_1_call(tmp_path / VERSION_1.name, 1_600).nit > result.nit
 
 
-# It saves after every step, so that most kills land in the middle of a write.
+# It takes a snapshot and rewrites the file after every step, so that many kills land in a write.
 WORKER = """
-import sys, numpy as np, gfoi_jax as gfoi
-from gfoi_jax.driver import checkpoint, host_loop
+import os, sys, numpy as np, gfoi_jax as gfoi
+from gfoi_jax.run.storage import checkpoint
 
-host_loop.STRETCH_SECONDS = 0
-checkpoint.Checkpoint.save_if_due = checkpoint.Checkpoint.save
-said = []
+checkpoint.INTERVAL = checkpoint._TIME_SHARE = checkpoint._MIN_WASTE = 0
 
-def say_when_running(result):
-    if not said:
-        said.append(print("running", flush=True))
+def absolute(x):
+    os.write(1, b".")
+    return abs(x - 0.3).sum()
 
-gfoi.minimize(
-    lambda x: abs(x - 0.3).sum(), np.ones(5), num_steps=400, checkpoint=sys.argv[1],
-    family=gfoi.Gaussian(), num_samples=8,
-    callback=say_when_running,
-)
+gfoi.minimize(absolute, np.ones(3), num_steps=80, checkpoint=sys.argv[1], jit=False)
 """
 
 
-def test_killed_at_random_moments_it_resumes_to_the_unbroken_result(tmp_path):
+def test_killed_at_random_moments_it_repeats_only_the_call_in_flight(tmp_path):
     def finish(path):
-        return gfoi.minimize(
-            absolute,
-            np.ones(5),
-            num_steps=400,
-            checkpoint=path,
-            family=gfoi.Gaussian(),
-            num_samples=8,
-        )
+        calls = []
+        fun = lambda x: calls.append(x) or abs(x - 0.3).sum()  # noqa: E731
+        return gfoi.minimize(fun, np.ones(3), num_steps=80, checkpoint=path, jit=False), len(calls)
 
-    def absolute(x):
-        return abs(x - 0.3).sum()
+    (unbroken, total), path, rng = finish(None), tmp_path / "run", np.random.default_rng(0)
+    with subprocess.Popen([sys.executable, "-c", WORKER, path], stdout=subprocess.PIPE) as worker:
+        begun = len(os.read(worker.stdout.fileno(), 1))
+        os.set_blocking(worker.stdout.fileno(), False)
+        # A stopped process has left the disk as a kill would, so one life gives many moments.
+        for moment in range(16):
+            worker.send_signal(signal.SIGCONT)
+            time.sleep(rng.uniform(0, 0.01))
+            worker.send_signal(signal.SIGSTOP if moment < 15 else signal.SIGKILL)
+            os.waitid(os.P_PID, worker.pid, os.WSTOPPED | os.WEXITED | os.WNOWAIT)
+            begun += len(worker.stdout.read() or b"")
+            result, made = finish(shutil.copy(path, tmp_path / "copy"))
+            assert_same(result, unbroken)
+            # One call may have been in flight, and one checks that the function has not changed.
+            assert 0 <= begun + made - total <= 2
+    assert worker.returncode == -signal.SIGKILL
 
-    unbroken, path, rng = finish(None), tmp_path / "run", np.random.default_rng(0)
-    cache = {
-        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache"),
-        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-    }
-    for _ in range(4):
-        command = [sys.executable, "-c", WORKER, path]
-        with subprocess.Popen(command, stdout=subprocess.PIPE, env=os.environ | cache) as worker:
-            assert worker.stdout.readline().strip() == b"running"
-            # A stopped process has left the disk as a kill would, so one life gives many moments.
-            for moment in range(12):
-                worker.send_signal(signal.SIGCONT)
-                time.sleep(rng.uniform(0, 0.02))
-                worker.send_signal(signal.SIGSTOP if moment < 11 else signal.SIGKILL)
-                assert_same(finish(shutil.copy(path, tmp_path / "copy")), unbroken)
-        assert worker.returncode == -signal.SIGKILL
-    assert_same(finish(path), unbroken)
+
+def test_a_compiled_run_with_a_snapshot_at_every_chunk_keeps_a_small_file(tmp_path, monkeypatch):
+    for name in ("INTERVAL", "_TIME_SHARE", "_MIN_WASTE"):
+        monkeypatch.setattr(checkpoint, name, 0)
+    options = {"family": gfoi.Gaussian(), "num_samples": 8, "num_restarts": 2, "record_mean": True}
+    sizes, path = [], tmp_path / "run"
+    gfoi.minimize(
+        sphere,
+        X0,
+        num_steps=200,
+        checkpoint=path,
+        callback=lambda _: sizes.append(path.stat().st_size),
+        **options,
+    )
+    history_bytes = 200 * (2 * (7 + 3) * 4 + 16)
+    # All twenty snapshots together would hold ten times the history.
+    assert len(sizes) == 20
+    assert max(sizes) < 5 * history_bytes
+
+
+@pytest.mark.parametrize("first", [True, False])
+def test_a_run_may_go_on_with_the_other_choice_of_jit(first, tmp_path):
+    def fun(x):
+        return ((x - 0.3) ** 2).sum()
+
+    early = gfoi.minimize(fun, X0, num_steps=9, jit=first, checkpoint=tmp_path / "run")
+    late = gfoi.minimize(fun, X0, jit=not first, checkpoint=tmp_path / "run")
+    assert late.success
+    np.testing.assert_allclose(late.history.min_value[:, :9], early.history.min_value, rtol=1e-6)
+
+
+@pytest.mark.parametrize("count", [2, 20, 100, 10**6])
+def test_a_release_with_other_internals_keeps_every_trial_and_goes_on(count, tmp_path, monkeypatch):
+    def fun(x):
+        return np.sum((x - 0.3) ** 2) + np.sum((x - 0.3) ** 4)
+
+    with gfoi.Minimizer(X0, checkpoint=tmp_path / "run") as minimizer:
+        before, out = in_order(minimizer, fun, count), minimizer.ask()
+    monkeypatch.setattr(snapshot, "INTERNALS", -1)
+    with gfoi.Minimizer(X0, checkpoint=tmp_path / "run") as minimizer:
+        after = minimizer.result()
+        assert (after.fun, after.nfev, after.success) == (before.fun, before.nfev, before.success)
+        np.testing.assert_array_equal(after.trials.x, before.trials.x)
+        assert minimizer.pending == [out] * (out is not None)
+        for trial in minimizer.pending:
+            minimizer.tell(trial, fun(trial.x))
+        assert in_order(minimizer, fun).success
+
+
+def test_trials_are_added_once_and_belong_to_the_settings(tmp_path):
+    def run(value, num_steps):
+        options = {"trials": ([[0, 0, 0]], [value]), "num_steps": num_steps, "jit": False}
+        return gfoi.minimize(lambda x: x @ x + 1, X0, checkpoint=tmp_path / "run", **options)
+
+    run(1.0, 2)
+    assert (run(1.0, 4).trials.status == "added").sum() == 1
+    with pytest.raises(ValueError, match="trials was"):
+        run(2.0, 4)
