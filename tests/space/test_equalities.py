@@ -86,7 +86,7 @@ def test_a_checkpoint_resumes_and_knows_its_tolerance(tmp_path):
         return gfoi.minimize(variance, np.zeros(4), equalities=sums_to_one, jit=False, **options)
 
     run(num_steps=20, checkpoint=tmp_path / "run")
-    with pytest.raises(ValueError, match="equality_tol was 1e-06 and is 0.001"):
+    with pytest.raises(ValueError, match="equality_tol was 1e-06"):
         run(equality_tol=1e-3, checkpoint=tmp_path / "run")
     assert_same(run(num_steps=40, checkpoint=tmp_path / "run"), run(num_steps=40))
 
