@@ -73,7 +73,7 @@ class Centre(NamedTuple):
     noise: Any
     is_zero: Any
     stride: int
-    is_answer: bool
+    is_answer: Any
 
 
 class Findings(NamedTuple):
@@ -133,7 +133,7 @@ def read(pairs: Pairs, limits: StepLimits, centre: Centre) -> tuple[Findings, An
     at_zeros = centre.stride * xp.where(centre.is_zero, finest, 0).sum()
     elsewhere = centre.stride * xp.where(centre.is_zero, 0, finest).sum()
     tolerance = xp.maximum(elsewhere + 2 * centre.noise, max(1e-13, 8 * eps) * centre.magnitude)
-    floor = _ABOVE_TOLERANCE * tolerance if centre.is_answer else _usual_rise(shapes, centre)
+    floor = xp.where(centre.is_answer, _ABOVE_TOLERANCE * tolerance, _usual_rise(shapes, centre))
     gain = _finite(-xp.minimum(pairs.one, pairs.other)).max()
     target = xp.maximum(xp.maximum(_GAIN_SHARE * gain, floor), _ABOVE_NOISE * noise)
 
@@ -165,7 +165,7 @@ def read(pairs: Pairs, limits: StepLimits, centre: Centre) -> tuple[Findings, An
 
 
 def _bracketed(
-    log_steps: Any, excess: Any, shapes: _Shapes, noise: Any, limits: StepLimits, is_answer: bool
+    log_steps: Any, excess: Any, shapes: _Shapes, noise: Any, limits: StepLimits, is_answer: Any
 ) -> tuple[Any, Any]:
     """Each axis's estimate and its next log step. `excess` is log₂ of each rise over the target.
 

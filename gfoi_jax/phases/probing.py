@@ -17,7 +17,7 @@ import numpy as np
 
 from gfoi_jax.core import arrays, hashing
 from gfoi_jax.core.arrays import library
-from gfoi_jax.core.pytree import Node, static
+from gfoi_jax.core.pytree import Node
 from gfoi_jax.phases import bracketing
 from gfoi_jax.phases.axes import Axes
 from gfoi_jax.phases.bracketing import Findings, Pairs
@@ -67,7 +67,7 @@ class AxisProbes(Node):
     cursor: Any
     findings: Findings
     is_done: Any
-    is_answer: bool = static()
+    is_answer: Any
 
     @classmethod
     def begin(
@@ -100,7 +100,7 @@ class AxisProbes(Node):
             cursor=count,
             findings=Findings(xp.zeros_like(first), zero, zero, false, false),
             is_done=false,
-            is_answer=is_answer,
+            is_answer=false | is_answer,
         )
 
     @property
@@ -142,10 +142,9 @@ class AxisProbes(Node):
         scatter = hashing.scatter(seed + self.passes.astype(np.uint32), rows, size)
         # An answer may lie on the edge of a jump, where even the next float would look like noise.
         # So its copies are exact.
-        if not self.is_answer:
-            jitter = xp.where(self.is_integer, 0, self.finest)
-            jitter = xp.where(self.is_zero, xp.minimum(jitter, _tiny_step(jitter)), jitter)
-            moves = xp.where((rows > 0) & (rows < self._num_centres), jitter * scatter, moves)
+        jitter = xp.where(self.is_integer | self.is_answer, 0, self.finest)
+        jitter = xp.where(self.is_zero, xp.minimum(jitter, _tiny_step(jitter)), jitter)
+        moves = xp.where((rows > 0) & (rows < self._num_centres), jitter * scatter, moves)
         moves = xp.where(rows >= total, xp.minimum(self.prior, self.scales) * scatter, moves)
         return xp.clip(self.centre + moves.astype(self.centre.dtype), self.lower, self.upper)
 
@@ -187,10 +186,9 @@ class AxisProbes(Node):
         centre = bracketing.Centre(
             magnitude, self.noise, _probed(self.is_zero), _stride(self.centre), self.is_answer
         )
-        if self.is_answer:
-            # An integer's neighbours say nothing about rounding, kinks or the scale.
-            is_hidden, blanks = _probed(self.is_integer)[:, None], (np.nan, 0, 0)
-            pairs = Pairs(*(xp.where(is_hidden, *both) for both in zip(blanks, pairs, strict=True)))
+        # At an answer, an integer's neighbours say nothing about rounding, kinks or the scale.
+        is_hidden, blanks = _probed(self.is_integer & self.is_answer)[:, None], (np.nan, 0, 0)
+        pairs = Pairs(*(xp.where(is_hidden, *both) for both in zip(blanks, pairs, strict=True)))
         findings, following = bracketing.read(pairs, self._step_limits(), centre)
         new = self._replace(passes=self.passes + 1, cursor=0 * self.cursor, findings=findings)
         log_steps = xp.where(new._column, following[:, None], self.pairs.log_steps)

@@ -5,25 +5,17 @@ row is `x0` itself, so the answer is never worse than the start. Coordinates wit
 probed, and if all have one the phase is a single batch.
 """
 
-import dataclasses
-import math
 from typing import Any
 
 import numpy as np
 
-from gfoi_jax.core import arrays, control
 from gfoi_jax.core.arrays import library
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.families.adapted import Adapted
-from gfoi_jax.models.surrogate import Surrogate
 from gfoi_jax.phases.axes import Axes
 from gfoi_jax.phases.axis_probing import AxisProbing
-from gfoi_jax.phases.base import Randomness
 from gfoi_jax.phases.probing import AxisProbes
-from gfoi_jax.phases.requests import Rows
 from gfoi_jax.phases.state import Scales, SearchState
-from gfoi_jax.step.state import Info
-from gfoi_jax.trials.archive import Evaluated
 
 # A start is taken to be off by about this share of its size, until the loss says otherwise.
 _SHARE_OF_SIZE = 1 / 4
@@ -33,8 +25,6 @@ _GENEROUS = 64
 _MAX_PROBED = 256
 # Each later round starts this many times wider than the last, as far as there is reason to.
 _ROUND_WIDENING = 8.0
-# The lengths of the surrogate's steps in spare rows, as multiples of its step to the minimum.
-_STEP_LENGTHS = (1.0, 0.3, 2.5, 0.08)
 
 
 def initial_scales(axes: Axes, start: PyTree) -> Scales:
@@ -90,38 +80,6 @@ class ScaleEstimation(AxisProbing):
         )
         return search._replace(phase_state=probes)
 
-    def ask(self, search: SearchState, randomness: Randomness) -> Rows:
-        """With a surrogate, the batch's spare rows take steps towards the surrogate's minimum."""
-        request, newest = super().ask(search, randomness), search.archive.newest
-        if newest is None or newest.is_constrained:
-            return request
-        places = np.arange(request.size, dtype=np.int32) - search.phase_state.first_spare
-        has_room = (places[-1] >= 0) & (newest.count > 0)
-        if (found := control.optional(has_room, lambda: self._towards_minimum(search))) is None:
-            return request
-        (vectors, is_sound), xp, layout = found, library(places), search.step.params.space.layout
-        is_injected = is_sound & (places >= 0) & (places < len(vectors))
-        vectors = vectors[xp.clip(places, 0, len(vectors) - 1)]
-
-        def points(rows: Any) -> PyTree:
-            return arrays.where(
-                is_injected[rows], layout.unravel(vectors[rows]), request.make(rows)
-            )
-
-        return dataclasses.replace(request, make=points, notes=is_injected)
-
-    def tell(
-        self, search: SearchState, request: Rows, evaluated: Evaluated
-    ) -> tuple[SearchState, Info]:
-        if search.controller is not None:
-            values, before = evaluated.outputs.values, request.search.archive.best
-            xp = library(values)
-            row = xp.argmin(xp.where(values < np.inf, values, np.inf))
-            is_injected = False if request.notes is None else request.notes[row]
-            has_won = xp.where(values[row] < before.value, is_injected, search.controller.has_won)
-            search = search._replace(controller=search.controller._replace(has_won=has_won))
-        return super().tell(search, request, evaluated)
-
     def finish(self, search: SearchState) -> SearchState:
         """Start the first local run with the scales that were found."""
         assert search.scales is not None
@@ -138,20 +96,6 @@ class ScaleEstimation(AxisProbing):
         scales = search.scales._replace(first=stds, is_known=xp.ones((), bool))  # type: ignore[union-attr]
         controller = search.controller and search.controller.for_first_run(~axes.has_sigma.any())
         return search._replace(scales=scales, controller=controller)
-
-    def _towards_minimum(self, search: SearchState) -> tuple[Any, Any]:
-        """A raveled point for each of `_STEP_LENGTHS`, and whether the points can be used."""
-        assert search.archive.newest is not None
-        assert search.controller is not None
-        scales, space = search.phase_state.scales, search.step.params.space.unfolded()
-        xp = library(scales)
-        surrogate = Surrogate.fit(search.archive.newest, space, xp.diag(scales))
-        eigen = surrogate.decomposed()
-        step = eigen.least_within(math.sqrt(len(scales)) * search.controller.trust_radius)
-        length = xp.sqrt((step * step).sum())
-        steps = [m * step if m >= 1 else eigen.least_within(m * length) for m in _STEP_LENGTHS]
-        vectors = space.lowered(surrogate.vector_at(xp.stack(steps)).astype(scales.dtype))
-        return vectors, surrogate.is_sound & xp.isfinite(vectors).all()
 
 
 def _leaf_sizes(part: Adapted, x0: Any) -> Any:

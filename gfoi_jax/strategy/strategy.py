@@ -39,8 +39,8 @@ from gfoi_jax.trials.archive import Archive, Best, Evaluated, Newest
 # local run then has a cycle of its own, and with it random numbers of its own.
 PHASES: tuple[type[Phase], ...] = (
     Evolution,
-    ScaleEstimation,
     Asymptote,
+    ScaleEstimation,
     Verification,
     CoordinateSearch,
 )

@@ -3,8 +3,14 @@
 `solve` traces all of it, and `minimize` compiles `step` into its chunks. Each phase has a loop of
 its own, because under `vmap` a `lax.switch` over the phases would run every one at every step.
 All problems of a `vmap` are thus in the same phase, and those that do not need it wait.
+
+Neighbours in the cycle that have the same `ask`, `tell` and `done` share one loop, which is then
+compiled once. Such phases must never be due in the same cycle.
 """
 
+import functools
+import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -61,33 +67,48 @@ def run(
     """Go round the cycle of phases until none is due, for at most `limit` steps."""
     setup = strategy.setup
     phases = [phase for phase in strategy.phases(search) if phase.is_traceable]
+    groups = [list(group) for _, group in itertools.groupby(phases, _stepping_methods)]
 
     def may_step(now: Progress) -> Any:
         return (now.nit < limit) & ~is_decisive(setup.status(now.search))
 
-    def run_phase(phase: Phase, before: Progress, is_due: Any, key: Any) -> Progress:
+    def run_group(group: list[Phase], flags: list[Any], before: Progress, key: Any) -> Progress:
+        """Run the phase of the group whose flag is set. The first phase takes the steps for it."""
+        first, is_due = group[0], jnp.stack(flags).any()
+
+        def of_due_phase(method: Callable[[Phase], SearchState]) -> SearchState:
+            search = method(first)
+            for phase, flag in zip(group[1:], flags[1:], strict=True):
+                search = control.cond(flag, functools.partial(method, phase), search)
+            return search
+
         def goes_on(now: Progress, _: jax.Array) -> Any:
-            return is_due & may_step(now) & ~phase.done(now.search)
+            return is_due & may_step(now) & ~first.done(now.search)
 
         def one_step(now: Progress, index: jax.Array) -> Progress:
-            new, _ = step(strategy, phase, now.search, streams.randomness(key, index), objective)
+            new, _ = step(strategy, first, now.search, streams.randomness(key, index), objective)
             return Progress(new, now.nit + 1)
 
-        first = before._replace(search=phase.init(before.search))
-        search, nit = control.while_loop(goes_on, one_step, first)
+        begun = before._replace(search=of_due_phase(lambda phase: phase.init(before.search)))
+        search, nit = control.while_loop(goes_on, one_step, begun)
         # A phase that was cut short is not finished, and the search ends as it stands.
-        is_done = phase.done(search) & ~is_decisive(setup.status(search))
-        finished = strategy.finish(phase, search)
+        is_done = first.done(search) & ~is_decisive(setup.status(search))
+        finished = of_due_phase(lambda phase: strategy.finish(phase, search))
         return Progress(arrays.where(is_done, finished, search._replace(phase_state=None)), nit)
 
     def one_cycle(now: Progress, cycle: jax.Array) -> Progress:
         key = streams.phase_key(key_data, setup.key_impl, cycle)
-        for phase in phases:
-            is_due = phase.is_due(now.search) & may_step(now)
-            now = control.cond(is_due, lambda: run_phase(phase, now, is_due, key), now)  # noqa: B023
+        for group in groups:
+            flags = [phase.is_due(now.search) & may_step(now) for phase in group]
+            run_it = functools.partial(run_group, group, flags, now, key)
+            now = control.cond(jnp.stack(flags).any(), run_it, now)
         return now
 
     def is_any_due(now: Progress, _: jax.Array) -> Any:
         return may_step(now) & jnp.stack([phase.is_due(now.search) for phase in phases]).any()
 
     return control.while_loop(is_any_due, one_cycle, Progress(search, jnp.int32(0)))
+
+
+def _stepping_methods(phase: Phase) -> tuple[Any, ...]:
+    return type(phase).ask, type(phase).tell, type(phase).done
