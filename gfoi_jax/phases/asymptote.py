@@ -35,7 +35,8 @@ _FAR, _LEVEL_SHARE = 8, 2**-10
 _BEYOND = 4.0
 # The bracket is narrow enough at this width in log₂ t.
 _NARROW = 1 / 32
-# A rise counts as rounding up to this many of the value's last bits, and as real from twice that.
+# A rise counts as rounding up to this many of the value's last bits. The rise at the start must be
+# twice that, or the loss has never really fallen.
 _ROUNDING = 16
 
 
@@ -58,7 +59,8 @@ class Bracket(NamedTuple):
         low: The log₂ of the greatest t at which the loss is known to lie above that value.
         high: The log₂ of the least t beyond `low` at which the loss is known not to.
         rise: How far the loss at `low` lies above the value, or +inf until that is known.
-        start_rise: The same at t = 0. It is NaN before the first batch.
+        start_rise: The same at t = 0, or if that point is invalid or infeasible, the greatest rise
+            of the first batch. It is NaN before that batch.
         stays_level: Whether the loss is no higher beyond the answer.
     """
 
@@ -88,6 +90,7 @@ class Asymptote(Phase):
 
     def is_due(self, search: SearchState) -> Any:
         assert search.verified is not None
+        # Verification withholds the status of an answer that it suspects.
         return (search.verified.status == Status.RUNNING) & (search.verified.value < np.inf)
 
     def init(self, search: SearchState) -> SearchState:
@@ -95,11 +98,19 @@ class Asymptote(Phase):
         assert search.scales is not None
         best = search.archive.best
         x, xp = self.setup.axes(search).ravel(best.x), library(best.value)
-        # The edge lies further from the start than a first scale does.
-        shares = xp.log2(search.scales.first) - xp.log2(abs(x - search.scales.start))
-        low = xp.where(search.verified.is_runaway, shares, -1).min().astype(best.value.dtype)
+        # The edge lies further from the start than a first scale does, and may lie below t = 1/2.
+        log_shares = xp.log2(search.scales.first) - xp.log2(abs(x - search.scales.start))
+        low = xp.where(search.verified.is_runaway, log_shares, -1).min().astype(best.value.dtype)
         zero = xp.zeros_like(best.value)
-        bracket = Bracket(x, best.value, low, zero, zero + np.inf, zero + np.nan, zero == 0)
+        bracket = Bracket(
+            answer=x,
+            value=best.value,
+            low=low,
+            high=zero,
+            rise=zero + np.inf,
+            start_rise=zero + np.nan,
+            stays_level=xp.ones((), bool),
+        )
         return search._replace(phase_state=bracket)
 
     def ask(self, search: SearchState, randomness: Randomness) -> Rows:
@@ -115,7 +126,7 @@ class Asymptote(Phase):
 
         def points(rows: Any) -> PyTree:
             t = xp.exp2(self._log_places(search, rows))
-            t = xp.where(xp.isnan(bracket.start_rise) & (rows < 2), _BEYOND * rows, t)
+            t = xp.where(xp.isnan(bracket.start_rise) & (rows < 2), (rows == 1) * _BEYOND, t)
             on_ray = start + t[:, None].astype(start.dtype) * (bracket.answer - start)
             vectors = xp.clip(xp.where(is_runaway, on_ray, bracket.answer), *axes.limits)
             return axes.points(vectors, search.archive.best.x)
@@ -134,17 +145,20 @@ class Asymptote(Phase):
         places, is_inside = self._log_places(search, rows), ~is_first | (rows >= 2)
         above = xp.where(is_inside & (rises > 0), places, -np.inf)
         low = xp.maximum(old.low, above.max())
+        greatest = xp.where(is_inside & (rises < np.inf), rises, 0).max()
+        start_rise = xp.where(rises[0] < np.inf, rises[0], greatest)
         new = old._replace(
             low=low,
             high=xp.where(is_inside & (places > low), places, old.high).min(),
             rise=xp.where(low > old.low, rises[xp.argmax(above)], old.rise),
-            start_rise=xp.where(is_first, rises[0], old.start_rise),
+            start_rise=xp.where(is_first, start_rise, old.start_rise),
             # So far out the objective may overflow, which is no sign of a rise.
             stays_level=xp.where(
                 is_first, (rises[1] <= 0) | (values[1] == np.inf), old.stays_level
             ),
         )
         search, info = self.observed(search, evaluated, self.setup.axes(search).stds)
+        # More batches come while other restarts go on, and must not move a finished bracket.
         return search._replace(phase_state=arrays.where(self._is_over(old), old, new)), info
 
     def done(self, search: SearchState) -> Any:

@@ -68,7 +68,8 @@ class Tolerances(NamedTuple):
         holds, slack = (best.violation == 0) & (spread < np.inf), spread
         if self.ftol is not None:
             slack = self.ftol * _scale(best.value, spread, first)
-            holds &= spread < slack
+            # A few valid values among failed ones agree too easily, so such a step shows nothing.
+            holds &= (spread < slack) & (info.num_invalid == 0)
         if self.xtol is not None and axes is None:
             holds &= info.grad_norm * info.gamma < self.xtol * width
         elif self.xtol is not None and axes is not None:

@@ -50,3 +50,12 @@ def test_a_floor_that_reaches_to_infinity_is_a_real_minimum(loss, key):
 def test_bounds_make_it_a_minimum_again():
     result = gfoi.minimize(lambda x: np.exp(-x), 1.0, bounds=(0, 20), jit=False)
     assert (result.success, result.x) == (True, pytest.approx(20))
+
+
+@pytest.mark.parametrize("constant", [0, 5])
+def test_the_start_may_be_infeasible(constant):
+    with np.errstate(all="ignore"):
+        result = gfoi.minimize(
+            lambda x: constant + np.exp(-x), 1.0, constraints=lambda x: 1.5 - x, jit=False
+        )
+    assert result.status == Status.UNBOUNDED
