@@ -72,6 +72,10 @@ _AT_INFINITY = (
     "The minimum seems to be at infinity, along {}: the loss fell ever more slowly that way, until "
     "its fall was lost to rounding. Set bounds, or add a penalty on the size of x."
 )
+_STOPPED_GIVING_VALUES = (
+    "The values stopped coming: fun failed, or gave NaN or +inf, step after step. x is the best "
+    "point from before that, and has not been confirmed. Check whether the simulator is down."
+)
 _MAX_NAMED = 8
 
 
@@ -127,6 +131,8 @@ def _message(run: Lockstep, status: Status, standing: Standing) -> str:
         sentences = [_WITHIN_TOLERANCES]
     if status == Status.UNBOUNDED and (names := _runaway_names(run, standing)):
         sentences = [_AT_INFINITY.format(names)]
+    if status == Status.NO_VALID_VALUE and standing.best.value < np.inf:
+        sentences = [_STOPPED_GIVING_VALUES]
     if status == Status.BUDGET and run.verified is not None:
         sentences.append("The best point had not yet been confirmed.")
     if goal.target > -np.inf and (is_settled(status) or status == Status.BUDGET):

@@ -28,7 +28,8 @@ class Trial:
 
     Attributes:
         id: An integer that names the trial, in this process and in any later one.
-        x: The point, shaped like `x0`. It is a copy, which you may keep or change.
+        x: The point, shaped like `x0`. It is a copy, which you may keep or change. The value
+            that you tell is credited to the point as it was given.
         key: With `noisy=True`, the JAX key to evaluate it with. Otherwise None.
     """
 
@@ -37,6 +38,8 @@ class Trial:
     key: jax.Array | None = dataclasses.field(default=None, compare=False)
     # The object that `x` was, so that `tell` notices a copy of the trial with another point.
     asked: PyTree = dataclasses.field(default=None, compare=False, repr=False)
+    # The point's bytes, so that `tell` notices another Minimizer's trial with the same id.
+    fingerprint: bytes | None = dataclasses.field(default=None, compare=False, repr=False)
 
 
 class Minimizer:
@@ -128,13 +131,14 @@ class Minimizer:
         Args:
             trial: A `Trial`, or its id.
             value: A number or an `Evaluation`, for exactly the point that was asked for. NaN and
-                +inf mean "not here". If you evaluated another point, use `add` and `fail`.
+                +inf mean "not here". For any other point, use `add`.
         """
         ticket = self._ticket(trial)
         if isinstance(trial, Trial) and not _holds_its_point(trial):
             raise ValueError(
                 f"Trial {ticket.id} holds another point than was asked for. For that point's value "
-                "use add(x, value), and then fail the trial or tell it its own value."
+                "use add(x, value). The search learns its way only from the points that it asks "
+                "for, so if you always round them, search in whole steps with integrality."
             )
         self._finish(ticket, given.as_measured(self._study, ticket.row, value))
 
@@ -168,7 +172,7 @@ class Minimizer:
         impl = self._study.plan.key_impl
         key = None if ticket.key is None else keys.to_jax(keys.from_data(ticket.key, impl))
         x = self._study.flattening.points(ticket.row)
-        return Trial(ticket.id, x, key, asked=x)
+        return Trial(ticket.id, x, key, asked=x, fingerprint=ticket.row.tobytes())
 
     def _ticket(self, trial: Trial | int) -> Ticket:
         self._check_open()
@@ -179,7 +183,10 @@ class Minimizer:
                 "a point of your own, use add(x, value)."
             )
         if id in self._study.pending:
-            return self._study.pending[int(id)]
+            ticket = self._study.pending[int(id)]
+            if isinstance(trial, Trial) and trial.fingerprint not in (None, ticket.row.tobytes()):
+                raise ValueError(f"Trial {id} comes from another Minimizer, with another point.")
+            return ticket
         if 0 <= id < self._study.next_id:
             raise ValueError(f"Trial {id} is not pending: it has been told or failed already.")
         raise ValueError(f"Trial {id} is unknown: this Minimizer's ask has given no such id.")

@@ -4,6 +4,8 @@ import concurrent.futures
 import os
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
+from multiprocessing.pool import ThreadPool
 
 import jax.numpy as jnp
 import numpy as np
@@ -286,3 +288,19 @@ def test_the_bar_keeps_its_pace_when_the_calls_slow_down(capsys):
         fun, X0, num_steps=500, jit=False, progress=True, family=gfoi.Gaussian(), num_samples=6
     )
     assert capsys.readouterr().err.count(" 499/500") >= 5
+
+
+def test_an_outage_keeps_the_best_point_and_says_what_happened():
+    minimizer = gfoi.Minimizer([3, 3])
+    while (trial := minimizer.ask()) is not None:
+        minimizer.tell(trial, np.sum(trial.x**4) if trial.id < 40 else np.nan)
+    result = minimizer.result()
+    assert (result.status, result.fun) == (gfoi.Status.NO_VALID_VALUE, np.sum(result.x**4))
+    assert "stopped coming" in result.message
+
+
+def test_a_class_or_a_pool_as_workers_is_an_error_that_says_what_to_pass():
+    with pytest.raises(TypeError, match="Pass an instance"):
+        gfoi.minimize(np.sum, [0], workers=ThreadPoolExecutor)
+    with ThreadPool(1) as pool, pytest.raises(TypeError, match="Pass its method map"):
+        gfoi.minimize(np.sum, [0], workers=pool)

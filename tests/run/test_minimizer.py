@@ -161,6 +161,11 @@ def test_a_series_is_added_by_its_labels():
     assert minimizer.result().x.tolist() == [3, 5]
 
 
+def foreign(id):
+    other = gfoi.Minimizer([9, 9, 9])
+    return [other.ask() for _ in range(id + 1)][-1]
+
+
 @pytest.mark.parametrize(
     ("misuse", "message"),
     [
@@ -169,6 +174,7 @@ def test_a_series_is_added_by_its_labels():
         (lambda m, told, out: m.tell(99, 1.0), "unknown"),
         (lambda m, told, out: m.tell(out.x, 1.0), "use add"),
         (lambda m, told, out: m.tell(dataclasses.replace(out, x=out.x + 0.01), 1.0), "use add"),
+        (lambda m, told, out: m.tell(foreign(out.id), 1.0), "another Minimizer"),
         (lambda m, told, out: m.tell(out, None), "is None"),
         (lambda m, told, out: m.tell(out, [1, 2]), "shape"),
         (lambda m, told, out: m.tell(out, gfoi.Evaluation(1, constraints=[1])), "same number"),

@@ -29,6 +29,10 @@ def opened(
     """
     if timeout is not None and np.ndim(timeout := checks.positive("timeout", timeout)):
         raise ValueError(f"timeout={timeout} is not allowed: it must be one number of seconds.")
+    if isinstance(option, type) and hasattr(option, "map"):  # The built-in `map` is a class too.
+        raise TypeError(f"workers={option.__name__} is a class. Pass an instance of it.")
+    if hasattr(option, "map") and not hasattr(option, "submit"):
+        raise TypeError(f"workers={option!r} is not an executor. Pass its method map instead.")
     if not (callable(option) or hasattr(option, "submit")):
         return contextlib.closing(_own_pool(option, function, timeout))
     if timeout is not None:
