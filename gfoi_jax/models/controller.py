@@ -8,6 +8,10 @@ surrogate is scored by Kendall's τ on that step's candidates, which it had not 
 - With a fair τ, the covariance moves towards the inverse Hessian, and the surrogate's minimum
   within a trust region is injected as one of the candidates.
 - With a poor τ the controller backs off: the surrogate does nothing, and is fitted less often.
+
+Before there is any τ, a candidate is injected on trial. It *wins* if it is the best point so far.
+While candidates win, the surrogate knows the loss better than the distribution does. So the mean
+jumps to the winner, and the distribution narrows about it.
 """
 
 import math
@@ -28,7 +32,7 @@ _GOOD, _FAIR, _NUM_SCORED = 0.7, 0.3, 32
 # A small batch can be ranked well by luck. So τ counts only while its running mean, which has this
 # rate, is at least this high.
 _MEAN_RATE, _MIN_MEAN = 0.1, 0.15
-# An injected candidate that is the best point so far earns this many more, whatever τ is.
+# An injected candidate that is the best point so far earns this many more, whatever the last τ is.
 _GRACE_STEPS = 4
 # When the controller has backed off fully, the surrogate is fitted once in this many steps.
 _MAX_INTERVAL = 8
@@ -37,6 +41,8 @@ _MAX_INTERVAL = 8
 _MAX_STEPS = 1_000
 # The trust radius is counted in units of √d standard deviations.
 _FIRST_RADIUS, _MIN_RADIUS, _MAX_RADIUS = 2.0, 0.6, 200.0
+# After a gain the radius is this multiple of the candidate's distance, and otherwise this one.
+_EXPANSION, _CONTRACTION = 2, 0.3
 # Reshaping takes no coordinate past this many first widths, or a flat one would grow for ever.
 _MAX_WIDTH = 4.0
 # During grace steps, the log of an estimated first scale falls by this much a step, up to a total.
@@ -113,20 +119,29 @@ class Controller(NamedTuple):
     def guide(self, newest: Newest, params: Adapted) -> Guidance:
         """Fit the surrogate, and say what it may do in this step."""
         space, xp, least = params.space, library(self.trust_radius, params.centre), newest.least
+        # Past a bound the search's vectors are mirror images. Bring the distribution back inside.
         centre, signs = space.upright(params.centre)
         factor = params.factor.array * signs
         surrogate = Surrogate.fit(newest, space, factor)
         generations = (surrogate.is_sound * self.generations).astype(np.int32)
         if newest.is_constrained:
             # The least value is then not the aim, so there are only surrogate generations.
-            no_candidate = xp.zeros((), bool), centre, self.trust_radius, least
-            same = params.centre, params.factor.array
-            return Guidance(surrogate, *same, generations, *no_candidate)
+            return Guidance(
+                surrogate,
+                params.centre,
+                params.factor.array,
+                generations,
+                injects=xp.zeros((), bool),
+                candidate=centre,
+                distance=self.trust_radius,
+                least=least,
+            )
 
         eigen, unit = surrogate.decomposed(), math.sqrt(len(centre))
         step = eigen.least_within(unit * self.trust_radius)
         minimum = surrogate.vector_at(step).astype(centre.dtype)
         if space.layout.is_integer.any():
+            # Round the integers, and move the other coordinates as the Hessian says they should.
             root = eigen.vectors / xp.sqrt(eigen.shifted(unit * self.trust_radius))[:, None]
             minimum = lattice.rounded(minimum, dot(root, surrogate.basis), space.layout)
         candidate = space.lowered(minimum)
@@ -137,6 +152,7 @@ class Controller(NamedTuple):
         is_fair = surrogate.is_sound & (self.correlation >= _FAIR)
         factor = xp.where(is_fair & (xp.abs(reshaped) <= room).all(), reshaped, factor)
         factor = xp.where(self._narrows, math.exp(-_NARROWING) * factor, factor)
+        # The surrogate's origin is the best of the newest points.
         centre = xp.where(self.has_won, surrogate.origin.astype(centre.dtype), centre)
         distance = xp.sqrt((step * step).sum()) / unit
         return Guidance(surrogate, centre, factor, generations, injects, candidate, distance, least)
@@ -157,8 +173,11 @@ class Controller(NamedTuple):
         value = xp.where(is_injected, values, np.inf).min()
         gains = (value < guidance.least) & (value > -np.inf)
         has_won = is_proven & gains & (value == values.min())
-        radius = xp.clip(xp.where(gains, 2, 0.3) * guidance.distance, _MIN_RADIUS, _MAX_RADIUS)
+        radius = xp.clip(
+            xp.where(gains, _EXPANSION, _CONTRACTION) * guidance.distance, _MIN_RADIUS, _MAX_RADIUS
+        )
         grace_steps = xp.where(has_won, _GRACE_STEPS, xp.maximum(self.grace_steps - 1, 0))
+        # The generations go from 0 to their maximum in three good steps, and fall off faster.
         more = xp.minimum(1.5 * self.generations + 1, MAX_GENERATIONS)
         return Controller(
             correlation=correlation,

@@ -98,6 +98,7 @@ class AxisProbing(Phase):
         eigen = surrogate.decomposed()
         step = eigen.least_within(math.sqrt(len(scales)) * search.controller.trust_radius)
         length = xp.sqrt((step * step).sum())
+        # A shorter step is the minimum of a smaller trust region, and a longer one extrapolates.
         steps = [m * step if m >= 1 else eigen.least_within(m * length) for m in _STEP_LENGTHS]
         vectors = space.lowered(surrogate.vector_at(xp.stack(steps)).astype(scales.dtype))
         return vectors, surrogate.is_sound & xp.isfinite(vectors).all()

@@ -26,7 +26,7 @@ from gfoi_jax.step.sweep import Chunk
 from gfoi_jax.trials.archive import Best, Evaluated, as_outputs
 from gfoi_jax.trials.evaluation import Outputs
 
-# The row of a batch that an injected candidate takes.
+# The row of a batch that an injected candidate takes. Every batch has this row.
 _INJECTED_ROW = 1
 # Its placeholder is the median of at most this many values, which keeps a large batch's sort short.
 _MAX_SORTED = 32
@@ -40,8 +40,8 @@ class Generation(Request):
         state: The step's state from which `batch` was drawn, after any guidance.
         is_guided: Whether the surrogate was fitted for this step. Under a trace `guidance` is
             zeros if it was not, and on the host it is None.
-        substitutes: If the batch is made of other points than were drawn, which of those points
-            the surrogate chose. Otherwise None.
+        injected_substitutes: None, unless the batch is made of substitutes for the points that
+            were drawn. It is then a mask of those that the surrogate chose.
     """
 
     stepper: Stepper
@@ -49,7 +49,7 @@ class Generation(Request):
     batch: Batch
     is_guided: Any = False
     guidance: Guidance | None = None
-    substitutes: Any = None
+    injected_substitutes: Any = None
 
     @property
     def size(self) -> Any:
@@ -61,8 +61,8 @@ class Generation(Request):
 
     @property
     def is_injected(self) -> Any:
-        if self.substitutes is not None:
-            return self.substitutes
+        if self.injected_substitutes is not None:
+            return self.injected_substitutes
         injects = self.guidance is not None and self.guidance.injects
         return injects & (np.arange(self._capacity) == _INJECTED_ROW)
 
@@ -70,6 +70,8 @@ class Generation(Request):
         return self._with_injected(Chunk(0, self.batch.points, self.batch.x))
 
     def fold(self, visit: Visit, initial: Best) -> tuple[Best, PyTree]:
+        """Evaluate the batch chunk by chunk, so that a large one is never held whole."""
+
         def one_chunk(chunk: Chunk) -> tuple[Best, PyTree]:
             return visit(self._with_injected(chunk))
 
@@ -85,7 +87,7 @@ class Generation(Request):
     def substituted(self, x: PyTree, is_injected: Any) -> "Generation":
         batch = self.stepper.batch_of(self.state, x)
         assert batch is not None
-        return dataclasses.replace(self, batch=batch, substitutes=is_injected)
+        return dataclasses.replace(self, batch=batch, injected_substitutes=is_injected)
 
     def for_update(self, outputs: Outputs) -> Outputs:
         """The outputs as the update should see them.
@@ -93,7 +95,7 @@ class Generation(Request):
         The update pairs each value with the random numbers of its row, and those did not make the
         injected candidate. So that row gets the median value, which neither pulls nor pushes.
         """
-        if self.guidance is None or self.substitutes is not None:
+        if self.guidance is None or self.injected_substitutes is not None:
             return outputs
         head, is_injected = outputs.values[:_MAX_SORTED], self.is_injected
         xp, is_drawn = library(head), (np.arange(len(head)) < self.size) & ~is_injected[: len(head)]
@@ -105,7 +107,7 @@ class Generation(Request):
         return self.batch.point_set.num_samples
 
     def _with_injected(self, chunk: Chunk) -> PyTree:
-        if self.guidance is None:
+        if self.guidance is None or self.injected_substitutes is not None:
             return chunk.x
         rows = chunk.start + np.arange(chunk.points.size, dtype=np.int32)
         candidate = self.state.params.space.layout.unravel(self.guidance.candidate[None])
@@ -143,9 +145,12 @@ class Evolution(Phase):
     def tell(
         self, search: SearchState, request: Generation, evaluated: Evaluated
     ) -> tuple[SearchState, Info]:
+        # On a kink the step limits how fast the distribution may narrow.
         outputs, is_on_kink = request.for_update(evaluated.outputs), search.termination.is_on_kink
         state, info = self.setup.stepper.tell(request.state, request.batch, outputs, is_on_kink)
         search = search._replace(step=state)
+        # A step may take several batches. `state.phase` then counts those that have been told, and
+        # returns to 0 with the last. It has nothing to do with the strategy's phases.
         if state.phase is not None:
             return self._within_step(search, info)
         search = self._terminated(search, info)
@@ -180,7 +185,7 @@ class Evolution(Phase):
             return as_outputs(guidance.surrogate.predict(space.vector(x)))
 
         def generation(state: State, index: Any) -> State:
-            # No real step's number gets as far as these.
+            # No real step's number gets as far as these. Each step has room for 8 generations.
             key = keys.fold_in(randomness.phase_key, 2**30 + 8 * (randomness.step % 2**27) + index)
             new, _ = self.setup.stepper.step(state, key, predict)
             return state._replace(params=new.params, penalty=new.penalty)
@@ -215,7 +220,7 @@ class Evolution(Phase):
 
 
 def _including(info: Info, values: Any, is_injected: Any) -> Info:
-    """The history's range of values must hold the injected candidate's real value too."""
+    """The history's least value must count the injected candidate's real value too."""
     xp = library(info.min_value, values)
     least = xp.minimum(
         info.min_value, xp.where(is_injected & (values < np.inf), values, np.inf).min()

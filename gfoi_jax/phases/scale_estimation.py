@@ -1,8 +1,11 @@
 """Scale estimation: before the first step, find each coordinate's scale by probing about `x0`.
 
+A coordinate's scale is the step along it that changes the loss by a target amount, which all
+coordinates share (`bracketing.py`). In those units the loss is about equally steep along each axis.
+
 The probes start from a prior, which comes from `sigma`, the size of `x0` and the bounds. The first
 row is `x0` itself, so the answer is never worse than the start. Coordinates with a `sigma` are not
-probed, and if all have one the phase is a single batch.
+probed, and nor is any if there are very many. The phase is then a single batch.
 """
 
 from typing import Any
@@ -68,6 +71,7 @@ class ScaleEstimation(AxisProbing):
         is_probed = ~axes.has_sigma & (prior > 0) & (len(x0) <= _MAX_PROBED)
         prior = xp.where(is_probed, xp.maximum(prior, granularity), prior)
         finest = xp.maximum(4 * axes.spacing(x0), granularity)
+        # A plain 0 has no last digit to set a finest step, so the prior stands in for it.
         probes = AxisProbes.begin(
             axes,
             x0,
@@ -88,8 +92,8 @@ class ScaleEstimation(AxisProbing):
         xp = library(stds, x)
         if axes.has_discrete_moves:
             stds = xp.maximum(stds, axes.each(lambda p: p.floors))
-        # The scales do not hold at a distant probe. But a point that beats all the probes is one
-        # that the user added, and the user wants the search to go on from there.
+        # The scales do not hold at a distant probe. But a point that beats all the probes, whose
+        # least value `termination` holds, is one that the user added. The search goes on from it.
         is_better_start = (abs(x - x0) <= 2 * stds).all() | (best.value < search.termination.least)
         centre = xp.where(is_better_start & (best.value < np.inf), x, x0)
         search = self.with_local_run(search, axes.restarted_at(centre, stds))

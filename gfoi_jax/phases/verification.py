@@ -6,8 +6,11 @@ would be mere rounding. A new local run then starts at the answer, much wider th
 When that run ends, `concluded` draws one of three conclusions:
 
 - It came back to the answer's value, with no gain. The answer is confirmed.
-- It gained. Its own answer is verified in turn, wider still.
+- It gained. Its own answer is verified in turn, with more widening.
 - It ended on a worse value. One more run starts, with no widening, and must come back.
+
+The run has come back if its values lie in a *band* about the answer's value, which the probes
+measure and `termination` holds. Only a verification's run has such a band.
 """
 
 from typing import Any
@@ -27,11 +30,12 @@ from gfoi_jax.phases.status import Status, is_decisive, is_settled
 
 # The first verification widens the search by this factor, and each later one by this factor more.
 WIDENING = 100.0
-# An answer is unconfirmed if this many verifications in a row have gained.
+# An answer is unconfirmed once a round has started this many verifications.
 _MAX_RUNS = 23
 # A verification that starts afresh draws this share of its bits and choices uniformly.
 _UNIFORM_SHARE = 0.5
-# If the loss rises within this step of the last float on a log scale, it would fall beyond it.
+# An answer on a log scale may lie at the last float. If a step back of no more than this raises the
+# loss, the loss was still falling there, and the answer is no minimum.
 _LAST_STEP = 8.0
 
 
@@ -51,10 +55,13 @@ class Verification(AxisProbing):
         # On a plateau short of a target, no verification could make a success, and the second
         # round will leave the plateau sooner.
         is_pointless = self.setup.has_rounds & (self.setup.target > -np.inf)
-        is_pointless &= termination.is_on_plateau & (termination.incumbent == np.inf)
+        is_first_round = termination.incumbent == np.inf
+        is_pointless &= termination.is_on_plateau & is_first_round
         return is_settled(termination.status) & is_new & ~is_pointless
 
     def init(self, search: SearchState) -> SearchState:
+        """Plan the probes. Their first steps are the least that the floats resolve, and their
+        prior is the search's last width, widened."""
         assert search.scales is not None
         axes = self.setup.axes(search)
         x, (lower, upper) = axes.ravel(search.archive.best.x), axes.limits
@@ -63,6 +70,7 @@ class Verification(AxisProbing):
         stds = axes.each(lambda p, x: p.stds * p.space.slopes(x), x)
 
         def least_steps(part: Adapted, extent: Any, sizes: Any) -> Any:
+            """The least steps worth taking from coordinates of these sizes."""
             # A search that strayed over a plateau has units that say nothing about its best point.
             units = xp.minimum(part.first_stds, extent)
             return part._replace(first_stds=units).finest(sizes, sizes == 0)
@@ -113,6 +121,7 @@ class Verification(AxisProbing):
         assert search.verified is not None
         assert search.scales is not None
         axes, probes, first = self.setup.axes(search), search.phase_state, search.scales.first
+        # `stds` are the probes' scales, and `last` the widths with which the search ended.
         stds, best, last = self.usable_scales(search), search.archive.best.x, axes.stds
         xp, capped = library(stds), library(stds).minimum(last, probes.extent)
         if axes.has_discrete_moves:
@@ -121,8 +130,10 @@ class Verification(AxisProbing):
 
         # The search gets no wider than it first was, on the geometric mean over the coordinates.
         can_move = (capped > 0) & (first > 0)
-        room = xp.where(can_move, xp.log2(first / capped), 0).sum() / xp.maximum(can_move.sum(), 1)
-        widening = xp.minimum(search.verified.widening, xp.exp2(xp.maximum(room, 0)))
+        log_room = xp.where(can_move, xp.log2(first / capped), 0).sum() / xp.maximum(
+            can_move.sum(), 1
+        )
+        widening = xp.minimum(search.verified.widening, xp.exp2(xp.maximum(log_room, 0)))
         # On a kink a narrow search can come back although there is a way down. So can a search
         # whose discrete parts cannot move unless other parts do. Both start afresh.
         is_afresh = probes.findings.is_kinked | axes.has_discrete_moves
@@ -130,11 +141,12 @@ class Verification(AxisProbing):
         stds = xp.where(is_afresh, xp.maximum(stds, first), stds)
         widening = xp.where(is_afresh, 0, widening)
 
-        widths, units = (
-            xp.hypot(widening * capped, stds),
-            xp.minimum(axes.first_stds, probes.extent),
-        )
+        # The new run will converge at a tiny share of its `units`. A coordinate at 0 has no size
+        # of its own, so there the units are the new run's widths.
+        widths = xp.hypot(widening * capped, stds)
+        units = xp.minimum(axes.first_stds, probes.extent)
         units = xp.where(probes.is_zero, widths, xp.maximum(units, widths))
+        # The new covariance is the last one, stretched by these factors, plus diag(stds²).
         stretches = widening * xp.where(capped < last, capped / last, 1)
         if axes.has_discrete_moves:
             axes = axes.with_discrete_at(best, _UNIFORM_SHARE * is_afresh)
@@ -147,8 +159,8 @@ def concluded(axes: Axes, search: SearchState) -> SearchState:
     assert verified is not None
     assert search.scales is not None
     xp, status, was_narrow = library(best.value), termination.status, verified.widening == 0
-    # A staircase has no one bottom to come back to. There it is enough if a narrow run stays near
-    # the answer and gains nothing.
+    # A staircase has no one bottom to come back to. There it is enough if a narrow run gains
+    # nothing and has not spread out in every coordinate. It may in those that the loss ignores.
     is_at_rest = termination.is_on_plateau | (
         axes.has_discrete_moves & (status == Status.CONVERGED)
     )
@@ -159,9 +171,10 @@ def concluded(axes: Axes, search: SearchState) -> SearchState:
     is_closed = is_confirmed | (is_lost & was_narrow) | (verified.num_runs >= _MAX_RUNS)
 
     verdict = xp.where(is_confirmed, verified.provisional, Status.UNCONFIRMED)
+    # The status of a suspect answer stays RUNNING, which makes the asymptote test due.
     is_suspect = verified.is_runaway.any()
     new = verified._replace(
-        widening=xp.where(is_lost, 0, WIDENING * xp.clip(verified.widening, 1, 1e20)),
+        widening=xp.where(is_lost & ~is_closed, 0, WIDENING * xp.clip(verified.widening, 1, 1e20)),
         provisional=xp.where(is_closed, verdict, verified.provisional),
         value=xp.where(is_closed, xp.minimum(termination.low, best.value), verified.value),
         status=xp.where(is_closed, xp.where(is_suspect, Status.RUNNING, verdict), verified.status),
@@ -171,7 +184,8 @@ def concluded(axes: Axes, search: SearchState) -> SearchState:
     status = xp.where(is_settled(status), status, Status.STALLED)
     no_band = termination.restarted()
     ended = termination._replace(status=status, low=no_band.low, high=no_band.high)
-    applies = (termination.high >= termination.low) & ~is_decisive(termination.status)
+    was_verification = termination.high >= termination.low
+    applies = was_verification & ~is_decisive(termination.status)
     termination, verified = arrays.where(applies, (ended, new), (termination, verified))
     return search._replace(termination=termination, verified=verified)
 

@@ -78,7 +78,7 @@ class Lockstep:
         """A round before its first phase, with nothing on its counters and nothing learnt."""
         columns = widths and columns_of(*widths)
         strategy, starts = plan.strategy(round, columns), plan.starts(round)
-        if plan.draws_starts:
+        if plan.draws_starts:  # `x0` is a function of a key.
             searches = tuple(strategy.init(start, columns) for start in starts)
         else:
             searches = (strategy.init(starts[0], columns),) * len(starts)
@@ -115,6 +115,7 @@ class Lockstep:
     @property
     def is_within_step(self) -> bool:
         """Whether some, but not all, of a step's several batches have been told."""
+        # The step's own `phase` is its count of those batches, and not a phase of the strategy.
         return bool(self.searches[0].step.phase)
 
     def steps_left(self, num_unrecorded: int = 0) -> int:
@@ -171,7 +172,7 @@ class Lockstep:
         )
 
     def recorded(self, restart: int, round: int, evaluated: Evaluated) -> Self:
-        """The run with evaluations that no phase is waiting for, which belong to this round.
+        """The run with evaluations that no phase is waiting for, which were asked for in `round`.
 
         Those of an earlier round must not pull the present one towards a known minimum.
         """
@@ -219,6 +220,8 @@ class Lockstep:
         return None
 
     def _taking_part(self, phase: Phase) -> tuple[int, ...]:
+        """The restarts that would run this phase now: the "best" one, those for which it is "due",
+        or "all". With "all", those that have ended keep stepping until the last one has."""
         if phase.restarts == "best":
             values = [search.archive.best.value for search in self.searches]
             violations = [search.archive.best.violation for search in self.searches]
@@ -260,5 +263,13 @@ def _record(plan: Plan, search: SearchState, info: Info | None = None) -> Record
     """What the history keeps of a restart's step. It has no info if the restart took no part."""
     if info is None:
         zero: Any = np.zeros_like(search.step.scale)
-        info = Info(zero + np.inf, zero + np.inf, zero, zero + 1, zero, zero, zero.astype(np.int32))
+        info = Info(
+            min_value=zero + np.inf,
+            max_value=zero + np.inf,
+            gamma=zero,
+            scale=zero + 1,
+            grad_norm=zero,
+            ess=zero,
+            num_invalid=zero.astype(np.int32),
+        )
     return Record(info, search.step.mean if plan.options["record_mean"] else None)

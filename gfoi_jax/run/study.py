@@ -30,7 +30,7 @@ _MAX_TRIES = 64
 
 
 class Listener:
-    """Hears of everything that changes a study. A checkpoint is one, and this one does nothing."""
+    """Hears of a study's events and steps. A checkpoint is one, and this one does nothing."""
 
     def asked(self, ticket: Ticket | None) -> None: ...
 
@@ -71,7 +71,7 @@ class Study:
 
     @property
     def nfev(self) -> int:
-        """The trials that have finished, with or without a value, but for a noisy run's last."""
+        """The trials that have finished, with or without a value. Final draws are left out."""
         return self.run.nfev + sum(not ticket.is_added for ticket in self._inbox)
 
     @property
@@ -109,9 +109,9 @@ class Study:
     def tell(self, ticket: Ticket, measured: Measured) -> None:
         """Finish a pending ticket. `NO_VALUE` marks it as failed."""
         self._check_widths(measured)
+        del self.pending[ticket.id]
         ticket.measured = measured
         self.listener.told(ticket)
-        del self.pending[ticket.id]
         self._log.append(_entry(ticket), self.run.widths)
         if ticket.is_final:
             return
@@ -126,7 +126,10 @@ class Study:
         """Take evaluations that were made elsewhere. They count as the first restart's."""
         for measured in each:
             self._check_widths(measured)
-        origin, ids = Origin(0, self.run.round, 0, ADDED), itertools.count(self.next_id)
+        origin, ids = (
+            Origin(restart=0, round=self.run.round, cycle=0, phase=ADDED),
+            itertools.count(self.next_id),
+        )
         tickets = [
             Ticket(next(ids), row, origin, measured=m) for row, m in zip(rows, each, strict=True)
         ]
@@ -138,7 +141,7 @@ class Study:
             self._flush()
 
     def restore(self, ticket: Ticket) -> None:
-        """Take a ticket that this study did not hand out. `run` holds it, if it is finished."""
+        """Enter a new or stored ticket. If it is finished, the caller sees that `run` gets it."""
         self.next_id = max(self.next_id, ticket.id + 1)
         if self._reuses_points and ticket.measured is not NO_VALUE:
             self._known.setdefault(ticket.row.tobytes(), []).append(ticket)
@@ -180,18 +183,22 @@ class Study:
             return result_of(run, self.stopped_by if status is None else status, trials, answer)
 
     def _next_ticket(self, spare: bool, repeat: bool) -> Ticket | None:
-        candidate = None if self._batch is None else self._next_of_batch(self._batch)
-        while candidate is None and self._may_go_on():
-            assert self._batch is not None
-            if (
-                candidate := self._next_of_batch(self._batch)
-            ) is None and not self._close_if_ready():
-                return self._spare(self._batch, repeat) if spare else None
-        if candidate is None:
-            return self._final_ticket()
-        assert self._batch is not None
-        self._batch.serve(ticket := self._issued(candidate))
-        return ticket
+        """Take the next row of the open batch. If it has none, close it and open another."""
+        while True:
+            batch = self._batch
+            if batch is not None and (candidate := self._next_of_batch(batch)) is not None:
+                batch.serve(ticket := self._issued(candidate))
+                return ticket
+            if not self.is_searching:
+                return self._final_ticket()
+            if batch is None:
+                with self.plan.searching():
+                    self._batch = OpenBatch(self.run, self.flattening, self._inbox)
+                self._final = None
+                continue
+            self._close_if_ready()
+            if self._batch is batch:
+                return self._spare(batch, repeat) if spare else None
 
     def _next_of_batch(self, batch: OpenBatch) -> Candidate | None:
         """The batch's next point that needs a call. A known point gets its old ticket."""
@@ -200,15 +207,6 @@ class Study:
                 return candidate
             batch.serve(known[0])
         return None
-
-    def _may_go_on(self) -> bool:
-        """Whether a batch is open, after opening one if the budget allows."""
-        if not self.is_searching:
-            return False
-        if self._batch is None:
-            with self.plan.searching():
-                self._batch, self._final = OpenBatch(self.run, self.flattening, self._inbox), None
-        return True
 
     def _spare(self, batch: OpenBatch, repeat: bool) -> Ticket | None:
         with self.plan.searching():
@@ -234,10 +232,10 @@ class Study:
             self._batch.note_in_flight(len(self.pending))
         return ticket
 
-    def _close_if_ready(self) -> bool:
+    def _close_if_ready(self) -> None:
         """Tell the run its batch, with every other evaluation that has come in, if it is time."""
         if (batch := self._batch) is None or not batch.is_ready(len(self.pending)):
-            return False
+            return
         with self.plan.searching():
             answers, used = {}, set[int]()
             for restart in batch.requests:
@@ -249,7 +247,6 @@ class Study:
         self._move_to(run)
         if not run.is_within_step:
             self.listener.stepped(run)
-        return True
 
     def _flush(self) -> None:
         """Put the inbox into the archives, with no step. A better point can revive an ended run."""
@@ -307,6 +304,7 @@ class Study:
         with self.plan.searching():
             self.run = self.run.with_widths(widths)
             if self._batch is not None and any(widths):
+                # The points stay the same, but a request holds the state, which has a new shape.
                 self._batch.requests = self.run.ask()
 
 

@@ -36,7 +36,8 @@ from gfoi_jax.step.state import Info
 from gfoi_jax.trials.archive import Archive, Best, Evaluated, Newest
 
 # The evolution comes first, so that every phase which prepares a local run ends its cycle. Each
-# local run then has a cycle of its own, and with it random numbers of its own.
+# local run then has a cycle of its own, and with it random numbers of its own. The asymptote test
+# follows at once, since it completes the verdict that the end of a local run has left open.
 PHASES: tuple[type[Phase], ...] = (
     Evolution,
     Asymptote,
@@ -56,20 +57,21 @@ class Strategy(Node):
         stepper = self.setup.stepper
         step = stepper.init(start)
         best = Best(step.best_packed, step.packing, step.best_value, step.best_violation)
+        # No point has been evaluated, so this is +inf. It also gives the library and the dtype.
         like, scales, verified = best.value, None, None
         if has_axes(stepper.family):
             scales = initial_scales(Axes(stepper.family, step.params), start)
         if scales is not None and not stepper.noisy:
             verified = Verified.start(like, len(scales.start), verification.WIDENING)
         search = SearchState(
-            step=step._replace(best_packed=[]),
+            step=step._replace(best_packed=[]),  # Only the archive keeps a best point.
             archive=Archive(best, None),
             termination=Termination.start(like),
             precision=self.setup.tolerances and Precision.start(like),
             scales=scales,
             verified=verified,
             controller=Controller.start(like) if self.setup.has_surrogate else None,
-            num_finished={phase.name: step.count for phase in PHASES},
+            num_finished={phase.name: 0 * step.count for phase in PHASES},
         )
         return self.with_columns(search, columns)
 

@@ -113,6 +113,7 @@ class Newest(NamedTuple):
         is_valid = xp.isfinite(table).all(axis=1) & xp.isfinite(points).all(axis=1)
         table = xp.where(is_valid[:, None], table, np.inf).astype(self.outputs.dtype)
         rows = np.arange(capacity, dtype=np.int32)
+        # From `size` on, skip the batch's padding and carry on into the old rows.
         rows = xp.where(rows < size, rows, rows - size + len(points))
         return Newest(
             xp.concatenate([points, self.points])[rows], xp.concatenate([table, self.outputs])[rows]

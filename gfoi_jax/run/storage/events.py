@@ -41,8 +41,11 @@ class Replay:
     """Brings a study that was made from a snapshot up to date."""
 
     def __init__(self, study: Study) -> None:
-        self._study, self._is_in_step = study, True
-        # A noisy run's final draws are void once the search goes on after them.
+        self._study = study
+        # Whether every repeated `ask` has so far given the stored ticket.
+        self._is_faithful = True
+        # The ids of final draws, which value a noisy run's answer, that no longer count because
+        # the search went on after them. Their `tell` events are skipped.
         self._void: set[int] = set()
 
     def covered(self, events: Iterable[tuple[Header, Arrays]]) -> None:
@@ -54,32 +57,39 @@ class Replay:
             elif header["kind"] != "skip":
                 tickets |= {ticket.id: ticket for ticket in self._tickets(header, arrays)}
         for ticket in tickets.values():
-            if not ticket.is_final:
-                self._study.restore(ticket)
+            self._restore(ticket)
         self._study.begin()
 
     def later(self, header: Header, arrays: Arrays) -> None:
         """One event after the snapshot."""
         study = self._study
         if header["kind"] == "skip":  # An `ask` that took steps, but gave no ticket.
-            if self._is_in_step and (ticket := study.ask(spare=False)) is not None:
+            if self._is_faithful and (ticket := study.ask(spare=False)) is not None:
                 study.withdraw(ticket)
             return
         if header["kind"] == "tell":
             if header["id"] not in self._void:
                 study.tell(study.pending[header["id"]], _measured(header["evaluation"]))
             return
-        tickets, study.next_id = self._tickets(header, arrays), header["id"]
+        tickets = self._tickets(header, arrays)
+        study.next_id = header["id"]  # A repeated call must give the stored id.
         if header["kind"] == "add":
             study.add(arrays["x"], [ticket.measured or NO_VALUE for ticket in tickets])
         elif not self._is_asked_again(stored := tickets[0]):
-            self._void.add(stored.id) if stored.is_final else study.restore(stored)
+            self._restore(stored)
         study.next_id = max(study.next_id, tickets[-1].id + 1)
+
+    def _restore(self, ticket: Ticket) -> None:
+        """Bring back a ticket that no phase is waiting for."""
+        if ticket.is_final:
+            self._void.add(ticket.id)
+        else:
+            self._study.restore(ticket)
 
     def _is_asked_again(self, stored: Ticket) -> bool:
         """Repeat an `ask`, and say whether it gave the stored ticket."""
         study = self._study
-        if not self._is_in_step or (stored.is_final and study.is_searching):
+        if not self._is_faithful or (stored.is_final and study.is_searching):
             return False
         ticket = study.ask(spare=True, repeat=True)
         is_near = ticket and np.allclose(ticket.row, stored.row, _ROUNDING, 0, equal_nan=True)
@@ -87,7 +97,7 @@ class Replay:
             ticket.row = stored.row
             return True
         study.withdraw(ticket)
-        self._is_in_step = False
+        self._is_faithful = False
         return False
 
     def _tickets(self, header: Header, arrays: Arrays) -> list[Ticket]:
