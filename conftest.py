@@ -1,5 +1,6 @@
 """Settings for the tests and for the examples in docstrings."""
 
+import gc
 import os
 
 import jax
@@ -12,7 +13,8 @@ jax.config.update("jax_num_cpu_devices", 4)
 # Most of the suite's time is compilation, so XLA is told not to optimise its machine code. Set
 # XLA_FLAGS yourself, even to nothing, to test the code that users get. CI does both.
 _OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
-os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level=0{_OLD_EMITTERS}")
+_QUICKLY = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+os.environ.setdefault("XLA_FLAGS", _QUICKLY + _OLD_EMITTERS)
 
 settings.register_profile(
     "seeded",
@@ -23,6 +25,12 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Tracing makes many objects, and each garbage collection would scan all imported modules."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 100)
 
 
 @pytest.fixture

@@ -180,7 +180,7 @@ def test_a_knapsack_agrees_with_scipy(units):
     worth, weight = np.array([10, 13, 18, 31, 7, 15]), np.array([2, 3, 4, 7, 1.5, 3.2])
     limit = optimize.LinearConstraint(weight, ub=17)
     truth = optimize.milp(-worth, integrality=1, bounds=(0, 3), constraints=limit)
-    options = {"bounds": (0, 3), "integrality": True, "constraints": limit, "max_evals": 3_000}
+    options = {"bounds": (0, 3), "integrality": True, "constraints": limit, "max_evals": 1_000}
     result = gfoi.minimize(
         lambda x: -units * worth @ x, np.zeros(6), jit=False, surrogate=False, **options
     )
