@@ -13,8 +13,7 @@ jax.config.update("jax_num_cpu_devices", 4)
 # Most of the suite's time is compilation, so XLA is told not to optimise its machine code. Set
 # XLA_FLAGS yourself, even to nothing, to test the code that users get. CI does both.
 _OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
-_QUICKLY = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
-os.environ.setdefault("XLA_FLAGS", _QUICKLY + _OLD_EMITTERS)
+os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level=0{_OLD_EMITTERS}")
 
 settings.register_profile(
     "seeded",
