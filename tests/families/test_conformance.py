@@ -61,22 +61,26 @@ def search_for(case, fun=distance, factor=1.0, **options):
 @every_family
 def test_runs_purely_in_one_trace_and_finds_the_optimum(case):
     fun = Counted(distance)
-    first = search_for(case, fun).init(case.x0)
-    state, infos = run(search_for(case, fun), case.x0, 150)
+
+    def search(factor=1.0):
+        return search_for(case, fun, factor, num_samples=32)
+
+    first = search().init(case.x0)
+    state, infos = run(search(), case.x0, 150)
     assert state.best_value < 0.05
     assert distance(state.best_x, case.optimum) == pytest.approx(float(state.best_value), abs=1e-6)
     assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(state))
     chex.assert_trees_all_equal_shapes_and_dtypes(state, first)
     chex.assert_trees_all_equal_shapes_and_dtypes(infos, gfoi.Info.zeros((150,)))
-    chex.assert_trees_all_equal(run(search_for(case, fun), case.x0, 150), (state, infos))
-    assert not np.array_equal(run(search_for(case, fun), case.x0, 150, jax.random.key(1))[1], infos)
+    chex.assert_trees_all_equal(run(search(), case.x0, 150), (state, infos))
+    assert not np.array_equal(run(search(), case.x0, 150, jax.random.key(1))[1], infos)
 
     # A power of two scales the loss exactly, so the path must not move at all.
     for factor in (2.0**60, 2.0**-60):
-        scaled, _ = run(search_for(case, fun, factor), case.x0, 150)
+        scaled, _ = run(search(factor), case.x0, 150)
         chex.assert_trees_all_equal(scaled.mean, state.mean)
     for factor in (0.0, np.nan):
-        blind, infos = run(search_for(case, fun, factor), case.x0, 150)
+        blind, infos = run(search(factor), case.x0, 150)
         assert is_finite((blind.params, blind.best_x, infos.gamma, infos.grad_norm, infos.ess))
     chex.assert_trees_all_close(blind.mean, first.mean, atol=1e-5)
     assert fun.calls == 1

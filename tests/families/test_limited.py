@@ -31,6 +31,7 @@ def test_its_draws_have_the_covariance_that_it_stands_for():
 
 @pytest.mark.parametrize("size", [200, 201])
 @pytest.mark.parametrize("condition", [1, 1e4])
+@pytest.mark.usefixtures("optimised")
 def test_a_long_valley_is_solved_on_both_sides_of_the_limit(size, condition):
     axis, scales = direction(size), np.geomspace(1, condition**0.5, size)
     options = {"target": 1e-6, "max_evals": 60_000, "sigma": 1.0}

@@ -53,6 +53,7 @@ def test_l1_loss_on_a_cholesky_factor():
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.usefixtures("optimised")
 def test_rotated_l1_loss(seed):
     matrix = np.geomspace(1, 30, 30)[:, None] * stats.special_ortho_group.rvs(30, random_state=seed)
     goal = np.random.default_rng(seed).normal(size=30)

@@ -82,6 +82,7 @@ def test_columns_past_sobols_last_dimension_are_independent_normals(antithetic):
 
 @mirrored_or_not
 @pytest.mark.parametrize(("dimension", "size", "most"), [(3, 2_048, 0.2), (1_000, 128, 1.04)])
+@pytest.mark.usefixtures("optimised")
 def test_sobol_step_error_beside_monte_carlo(antithetic, dimension, size, most):
     curvature, gamma = np.linspace(0.5, 2, dimension), 0.3 / dimension
     exact = 1 / (1 + gamma * curvature)

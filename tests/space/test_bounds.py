@@ -46,6 +46,7 @@ def test_optimum_is_found_and_no_call_is_outside(name, x0, lower, upper, goal, x
 
 
 @pytest.mark.parametrize(("size", "sigma", "most"), [(6, 20, 1e-9), (1_000, None, 10)])
+@pytest.mark.usefixtures("optimised")
 def test_wide_searches_and_large_boxes_need_no_resampling(size, sigma, most):
     search = gfoi.Search(guarded, gfoi.AdaptiveGaussian(sigma), args=(0.3, 1, 0, 1), bounds=(0, 1))
     assert 0 <= run(search, np.ones(size), 5_000)[0].best_value < most
