@@ -175,17 +175,8 @@ def with_constraints(name, seed, **options):
         gaps.append(gap / 10 if is_feasible(problem, x) else np.inf)
         return value
 
-    result = until_it_stops(
-        fun,
-        constrained.start(problem, seed),
-        budget,
-        key=seed,
-        bounds=scipy.optimize.Bounds(problem.lower, problem.upper),
-        integrality=problem.integrality or False,
-        constraints=problem.constraints,
-        equalities=problem.equalities,
-        **options,
-    )
+    x0, domain = constrained.start(problem, seed), constrained.domain(problem)
+    result = until_it_stops(fun, x0, budget, key=seed, **domain, **options)
     success = bool(result and result.success)
     is_false = success and (not is_feasible(problem, result.x) or is_improvable(problem, result.x))
     return Outcome(area(gaps, size, budget), len(gaps), success, is_false)

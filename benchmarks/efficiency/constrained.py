@@ -24,6 +24,7 @@ from benchmarks.problems.constrained import (
     PROBLEMS,
     WITH_EQUALITIES,
     WITH_INTEGERS,
+    domain,
     goal,
     rounded,
     start,
@@ -72,14 +73,11 @@ def ours(problem, x0, seed, budget, **options):
         problem.fun,
         x0,
         key=seed,
-        bounds=scipy.optimize.Bounds(problem.lower, problem.upper),
-        integrality=problem.integrality or False,
-        constraints=problem.constraints,
-        equalities=problem.equalities,
         equality_tol=TOLERANCE,
         target=goal(problem),
         max_evals=budget,
         progress=False,
+        **domain(problem),
         **options,
     )
     return result.nfev if result.success else np.inf

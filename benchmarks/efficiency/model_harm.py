@@ -43,8 +43,7 @@ def with_constraints(problem, seed):
     return {
         "fun": problem.fun,
         "x0": constrained.start(problem, seed),
-        "bounds": scipy.optimize.Bounds(problem.lower, problem.upper),
-        "constraints": problem.constraints,
+        **constrained.domain(problem),
         "target": constrained.goal(problem),
         "max_evals": 2_000 * len(problem.lower),
     }

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy.optimize
 
 
 class Problem(NamedTuple):
@@ -26,6 +27,16 @@ class Problem(NamedTuple):
 def goal(problem):
     """The value at or under which a feasible point solves the problem."""
     return problem.optimum + 1e-6 * abs(problem.optimum)
+
+
+def domain(problem):
+    """The problem's domain, as options of `minimize`."""
+    return {
+        "bounds": scipy.optimize.Bounds(problem.lower, problem.upper),
+        "integrality": problem.integrality or False,
+        "constraints": problem.constraints,
+        "equalities": problem.equalities,
+    }
 
 
 def start(problem, seed):

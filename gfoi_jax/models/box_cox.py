@@ -2,7 +2,8 @@
 
 The search reads only ranks, so the surrogate may fit any increasing function of the loss. A square
 root straightens a loss that grows like a fourth power, and a square rounds the tip of a cone. The
-transforms, and the choice between them by likelihood, are those of Box and Cox (1964).
+transforms, and the choice between them by likelihood, are those of Box and Cox (1964). Without them
+the scorecard's kinked suite is worse.
 """
 
 from typing import Any, NamedTuple, Self

@@ -2,6 +2,7 @@
 
 Rounding all coordinates at once would throw the point out of a narrow valley. So the integers are
 fixed one at a time, and after each the other coordinates move to their best place given that one.
+With plain rounding the scorecard's integer suite is worse.
 """
 
 from typing import Any

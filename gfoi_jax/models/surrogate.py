@@ -23,7 +23,8 @@ _MIN_POINTS, _MAX_POINTS = 32, 2_048
 # A value whose gap to the least is this many times the median gap is a penalty, and is left out.
 _OUTLIER = 1e8
 # A point's error is modelled as √_VARIANCE·(_NEAR + r²)³, where r is its distance over the median
-# distance. For the worst value that is fitted, the error is _WORST times as large.
+# distance. For the worst value that is fitted, the error is _WORST times as large. Without that
+# factor the scorecard's smooth suite is worse.
 _NEAR, _WORST, _VARIANCE = 0.2, 5.0, 1e-8
 # Beyond this r a point would have no weight to speak of, and could overflow.
 _FAR = 100.0

@@ -69,7 +69,10 @@ class AxisProbing(Phase):
         return search._replace(step=step, termination=search.termination.restarted())
 
     def _with_injected(self, search: SearchState, request: Rows) -> Rows:
-        """At a start, the batch's spare rows take steps towards the surrogate's minimum."""
+        """At a start, the batch's spare rows take steps towards the surrogate's minimum.
+
+        Those rows would be evaluated anyway, and the scorecard's fits are solved sooner this way.
+        """
         newest = search.archive.newest
         if newest is None or newest.is_constrained:
             return request

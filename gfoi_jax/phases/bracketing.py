@@ -198,7 +198,8 @@ def _bracketed(
     is_silent = ~has_high & ~grows & (low >= _HORIZON)
     # A start of 1e-300 may stand for 0, so a silent axis also tries a step of 1.
     following = xp.where(is_silent, limits.unit, following)
-    # The loss is flat up to a wall, beyond which it has no valid value.
+    # The loss is flat up to a wall, beyond which it has no valid value. Such an axis keeps its
+    # prior, since a search as wide as the wall would draw nearly twice as many points beyond it.
     is_walled = has_high & has_low & (size <= noise) & (_at(shapes.lesser, high_column) == np.inf)
     is_settled = (
         is_near

@@ -149,9 +149,7 @@ class Evolution(Phase):
         outputs, is_on_kink = request.for_update(evaluated.outputs), search.termination.is_on_kink
         state, info = self.setup.stepper.tell(request.state, request.batch, outputs, is_on_kink)
         search = search._replace(step=state)
-        # A step may take several batches. `state.phase` then counts those that have been told, and
-        # returns to 0 with the last. It has nothing to do with the strategy's phases.
-        if state.phase is not None:
+        if self.setup.stepper.batches_per_step > 1:
             return self._within_step(search, info)
         search = self._terminated(search, info)
         if search.controller is None:
@@ -209,8 +207,9 @@ class Evolution(Phase):
         return search._replace(termination=termination, precision=precision)
 
     def _within_step(self, search: SearchState, info: Info) -> tuple[SearchState, Info]:
-        """After one of a step's several batches. The criteria wait for the last of them."""
-        xp, num_told = library(info.min_value), search.step.phase
+        """After one of a step's several batches. The criteria wait for the last of them, with
+        which `num_told` returns to 0."""
+        xp, num_told = library(info.min_value), search.step.num_told
         both = jax.tree.map(lambda *fields: xp.stack(fields), search.phase_state, info)
         info = arrays.where(num_told == 1, info, both.merged())
         search = search._replace(phase_state=info)

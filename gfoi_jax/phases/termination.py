@@ -20,7 +20,8 @@ from gfoi_jax.step.state import Info
 
 # A search gives up after this many steps in a row with no valid value, or with one value only.
 MAX_UNINFORMED_STEPS = 100
-# A round is given up when its values span less than this share of their gap to the incumbent.
+# A round is given up when its values span less than this share of their gap to the incumbent. That
+# leaves more of the budget to later rounds, which pays on BBOB's multimodal functions.
 _HOPELESS = 0.1
 # It takes this many steps that find the same least value again to recognise a plateau.
 _FEW_REPEATS = 5

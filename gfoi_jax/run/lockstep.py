@@ -35,7 +35,7 @@ class Standing(NamedTuple):
 
 
 def best_of(standings: list[Standing]) -> int:
-    """The number of the best restart."""
+    """The number of the best restart. A valid value comes first, then the least violation."""
     values, violations = np.array([(s.best.value, s.best.violation) for s in standings]).T
     return int(np.lexsort((values, violations, values == np.inf))[0])
 
@@ -115,8 +115,7 @@ class Lockstep:
     @property
     def is_within_step(self) -> bool:
         """Whether some, but not all, of a step's several batches have been told."""
-        # The step's own `phase` is its count of those batches, and not a phase of the strategy.
-        return bool(self.searches[0].step.phase)
+        return bool(self.searches[0].step.num_told)
 
     def steps_left(self, num_unrecorded: int = 0) -> int:
         """The steps that may follow, if this many evaluations have been spent beyond `nfev`."""
@@ -128,10 +127,13 @@ class Lockstep:
 
     def standings(self) -> list[Standing]:
         """Each restart's best of all rounds so far."""
-        pairs = zip(self.searches, self.statuses, strict=True)
-        now = [Standing(s.archive.best, s.step.mean, status) for s, status in pairs]
+        now = self._standings_of_round()
         both = zip(now, self.earlier or now, strict=True)
         return [new if new.best.is_better_than(old.best) else old for new, old in both]
+
+    def _standings_of_round(self) -> list[Standing]:
+        pairs = zip(self.searches, self.statuses, strict=True)
+        return [Standing(s.archive.best, s.step.mean, status) for s, status in pairs]
 
     @property
     def best_value(self) -> float:
@@ -162,14 +164,12 @@ class Lockstep:
         phase, searches, infos = self.strategy.phase(self.phase), list(self.searches), {}
         for n, answer in answers.items():
             searches[n], infos[n] = self.strategy.tell(phase, searches[n], *answer)
-        nfev = self.nfev + num_calls
-        if searches[0].step.phase:
-            return self.replace(searches=tuple(searches), nfev=nfev)
+        run = self.replace(searches=tuple(searches), nfev=self.nfev + num_calls)
+        if run.is_within_step:
+            return run
         records = [_record(self.plan, search, infos.get(n)) for n, search in enumerate(searches)]
-        log, steps = self.log.with_step(self.nit, nfev, records), self.phase_steps + 1
-        return self.replace(
-            searches=tuple(searches), log=log, phase_steps=steps, nit=self.nit + 1, nfev=nfev
-        )
+        log = self.log.with_step(self.nit, run.nfev, records)
+        return run.replace(log=log, phase_steps=self.phase_steps + 1, nit=self.nit + 1)
 
     def recorded(self, restart: int, round: int, evaluated: Evaluated) -> Self:
         """The run with evaluations that no phase is waiting for, which were asked for in `round`.
@@ -223,12 +223,11 @@ class Lockstep:
         """The restarts that would run this phase now: the "best" one, those for which it is "due",
         or "all". With "all", those that have ended keep stepping until the last one has."""
         if phase.restarts == "best":
-            values = [search.archive.best.value for search in self.searches]
-            violations = [search.archive.best.violation for search in self.searches]
-            n = int(np.lexsort((values, violations))[0])
+            n = best_of(self._standings_of_round())
             # Another restart may already have verified a value that is as good.
             search = self.searches[n]._replace(verified=self.verified)
-            return (n,) if values[n] <= self.best_value and phase.is_due(search) else ()
+            is_best_of_all = search.archive.best.value <= self.best_value
+            return (n,) if is_best_of_all and phase.is_due(search) else ()
         due = tuple(n for n, search in enumerate(self.searches) if phase.is_due(search))
         return tuple(range(len(self.searches))) if due and phase.restarts == "all" else due
 

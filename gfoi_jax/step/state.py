@@ -33,10 +33,15 @@ class State(Node):
     best_value: jax.Array
     best_violation: jax.Array
     count: jax.Array
-    # If a step takes several batches, how many of this step's are done.
+    # Read it as `num_told`. Stored states hold it under this name.
     phase: jax.Array | None
     scale: jax.Array
     penalty: Penalty
+
+    @property
+    def num_told(self) -> jax.Array | None:
+        """If a step takes several batches, how many of them have been told. Otherwise None."""
+        return self.phase
 
     @property
     def mean(self) -> PyTree:

@@ -157,10 +157,10 @@ class Stepper(Node):
         inf, penalty = xp.array(np.inf, dtype), Penalty()
         if columns is not None:
             penalty = Lagrangian(xp.zeros(columns.total, dtype), columns.num_equalities)
-        phase = zero if self.batches_per_step > 1 else None
+        num_told = zero if self.batches_per_step > 1 else None
         mode, scale = family.mode(params), xp.ones((), dtype)
         packing = Packing.of(mode)
-        return State(params, packing.pack(mode), packing, inf, inf, zero, phase, scale, penalty)
+        return State(params, packing.pack(mode), packing, inf, inf, zero, num_told, scale, penalty)
 
     def step(
         self,
@@ -250,7 +250,7 @@ class Stepper(Node):
             state.count,
             state.scale,
             masses,
-            state.phase,
+            state.num_told,
             mirrored,
             self.padded,
             is_on_kink,
@@ -273,10 +273,10 @@ class Stepper(Node):
             kept = select(is_better, (best_packed, best.value, best.violation), kept)
         best_packed, value, violation = kept
         info = Info.of(tilt, family.default_scaling, batch.gamma, family.distance(old, new))
-        phase = None if state.phase is None else (state.phase + 1) % self.batches_per_step
-        steps = state.count + (1 if phase is None else phase == 0)
+        told = None if state.num_told is None else (state.num_told + 1) % self.batches_per_step
+        steps = state.count + (1 if told is None else told == 0)
         return State(
-            new, best_packed, state.packing, value, violation, steps, phase, info.scale, penalty
+            new, best_packed, state.packing, value, violation, steps, told, info.scale, penalty
         ), info
 
     def map(self, state: State, batch: Batch, function: Callable[[Chunk], PyTree]) -> PyTree:

@@ -5,7 +5,7 @@ its own, because under `vmap` a `lax.switch` over the phases would run every one
 All problems of a `vmap` are thus in the same phase, and those that do not need it wait.
 
 Neighbours in the cycle that have the same `ask`, `tell` and `done` share one loop, which is then
-compiled once. Such phases must never be due in the same cycle.
+compiled once. If several of them are due, the first runs, and the others wait for the next cycle.
 """
 
 import functools
@@ -73,12 +73,12 @@ def run(
         return (now.nit < limit) & ~is_decisive(setup.status(now.search))
 
     def run_group(group: list[Phase], flags: list[Any], before: Progress, key: Any) -> Progress:
-        """Run the phase of the group whose flag is set. The first phase takes the steps for it."""
+        """Run the first phase of the group whose flag is set. They all take the same steps."""
         first, is_due = group[0], jnp.stack(flags).any()
 
         def of_due_phase(method: Callable[[Phase], SearchState]) -> SearchState:
-            search = method(first)
-            for phase, flag in zip(group[1:], flags[1:], strict=True):
+            search = method(group[-1])
+            for phase, flag in zip(group[-2::-1], flags[-2::-1], strict=True):
                 search = control.cond(flag, functools.partial(method, phase), search)
             return search
 

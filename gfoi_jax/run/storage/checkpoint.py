@@ -146,8 +146,8 @@ class Checkpoint(Listener):
         with self._plan.searching():
             study = Study(first := Lockstep.start(self._plan, widths))
         study.begin()
-        self._is_writer = self._journal is not None and self._hosts.is_leader
-        study.listener = self if self._is_writer else study.listener
+        if self._journal is not None and self._hosts.is_leader:
+            self._become_writer(study)
         if self._plan.options["trials"] is not None:
             given.add_trials(study, self._plan.options["trials"])
         if self._is_writer:
@@ -170,14 +170,16 @@ class Checkpoint(Listener):
             return study
         try:
             self._create(study.run) if end is None else self._journal.check_writable()
-            self._is_writer = True
+            self._become_writer(study)
         except OSError as error:
             # A run that has ended has nothing to save, so it can be read from anywhere.
             if study.is_searching or study.pending:
                 error.add_note(f"{self._name} cannot be written, so the run was not resumed.")
                 raise
-        study.listener = self if self._is_writer else study.listener
         return study
+
+    def _become_writer(self, study: Study) -> None:
+        self._is_writer, study.listener = True, self
 
     def _create(self, run: Lockstep) -> None:
         """Write a whole file, which starts from this run and goes on with the queued events."""
