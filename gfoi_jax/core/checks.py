@@ -107,10 +107,12 @@ def needs_extra(extra: str) -> Iterator[None]:
 def lists_options(function: Function) -> Function:
     """Make a misspelt keyword argument raise an error that lists the real ones."""
     names = [name for name in inspect.signature(function).parameters if name != "self"]
+    known = frozenset(names)
 
     @functools.wraps(function)
     def checked(*args: Any, **kwargs: Any) -> Any:
-        for name in sorted(kwargs.keys() - names):
+        if not known.issuperset(kwargs):
+            name = min(kwargs.keys() - known)
             guess = "".join(
                 f" Did you mean {n!r}?" for n in difflib.get_close_matches(name, names, 1)
             )

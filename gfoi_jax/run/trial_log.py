@@ -47,8 +47,12 @@ class Flattening:
     def __init__(self, like: PyTree) -> None:
         self.leaves = jax.tree.leaves(like)
         self.structure: Any = jax.tree.structure(like)
-        self._ends = [0, *itertools.accumulate(leaf.size for leaf in self.leaves)]
-        self.size = self._ends[-1]
+        ends = [0, *itertools.accumulate(leaf.size for leaf in self.leaves)]
+        self.size = ends[-1]
+        self._places = [
+            (slice(*span), leaf.shape, leaf.dtype)
+            for span, leaf in zip(itertools.pairwise(ends), self.leaves, strict=True)
+        ]
 
     def rows(self, x: PyTree) -> np.ndarray:
         leaves = [np.asarray(leaf) for leaf in self.structure.flatten_up_to(x)]
@@ -56,10 +60,11 @@ class Flattening:
 
     def points(self, rows: np.ndarray) -> PyTree:
         """A fresh copy of the points. One row gives one point."""
-        pieces = (
-            rows[..., start:end].reshape(rows.shape[:-1] + like.shape).astype(like.dtype)[()]
-            for like, start, end in zip(self.leaves, self._ends, self._ends[1:], strict=False)
-        )
+        leading = rows.shape[:-1]
+        pieces = [
+            rows[..., place].astype(dtype).reshape(leading + shape)[()]
+            for place, shape, dtype in self._places
+        ]
         return self.structure.unflatten(pieces)
 
 
