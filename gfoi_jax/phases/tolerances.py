@@ -1,9 +1,9 @@
 """`xtol` and `ftol`, which end a local run before the floats' precision does.
 
 Both are relative to a scale. The scale of a quantity is the lesser of its present size and how much
-it varied at the start. A quantity that is within its own spread of 0 has no size to go by, and
-keeps the first of those. A run meets the tolerances once all that were given have held for a few
-steps in a row. It works in NumPy and in JAX.
+it varied at the start. A quantity within a few spreads of 0 has no size to go by, so its scale is
+how much it varied at the start. A run meets the tolerances once all that were given have held for a
+few steps in a row. It works in NumPy and in JAX.
 """
 
 from typing import Any, NamedTuple, Self
@@ -24,7 +24,8 @@ class Precision(NamedTuple):
     """How precise the search has become.
 
     Attributes:
-        first_spread: How much the loss varied in the first step in which it did, or 0 until then.
+        first_spread: How much the loss varied in a step, but at most the size of that step's
+            least value. It is taken from the first step in which this is above 0.
         first_width: The square root of the dispersion in the first step, or 0 until then.
         streak: The number of steps in a row, up to the last one, in which the tolerances held.
         slack: If they held in the last step, the change of the loss that they allow. Otherwise 0.
@@ -51,6 +52,13 @@ class Tolerances(NamedTuple):
 
     xtol: Any
     ftol: Any
+
+    def imply(self, other: "Tolerances | None") -> bool:
+        """Whether a search that meets these has met the others. None asks for every digit."""
+        return other is not None and all(
+            theirs is None or (ours is not None and ours <= theirs)
+            for ours, theirs in zip(self, other, strict=True)
+        )
 
     def update(
         self, old: Precision, info: Info, best: Best, axes: Axes | None, first_scales: Any

@@ -1,8 +1,8 @@
 """The checkpoint as a file that one process holds, and to which records are appended.
 
-Appending takes the same time however long the file is. Snapshots make their predecessors useless,
-so the file is rewritten without those once they fill half of it. A rewrite goes to a draft that is
-then renamed, so the path is never half written.
+Appending takes the same time however long the file is. Now and then `checkpoint.py` rewrites the
+file without its old snapshots. A rewrite goes to a draft that is then renamed, so the path is never
+half written.
 
 The lock is the system's, on the file itself, so it ends with its process and leaves nothing behind.
 """
@@ -103,6 +103,8 @@ class Journal:
         # The names are fixed, so what a kill leaves behind is written over. Runs that race to make
         # the first version meet at a name of their own, and never touch the winner's later drafts.
         is_first = self._file is None
+        if not is_first and self.path.exists() and not self.is_in_place():
+            raise FileExistsError("another file has taken its place")
         draft = self.path.with_name(f"{self.path.name}.{'first' if is_first else 'partial'}")
         self.path.parent.mkdir(parents=True, exist_ok=True)
         if not is_first:

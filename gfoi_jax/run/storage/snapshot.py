@@ -23,6 +23,7 @@ from gfoi_jax.families.product import Parts
 from gfoi_jax.phases.evolution import Evolution
 from gfoi_jax.phases.state import SearchState
 from gfoi_jax.phases.status import Status
+from gfoi_jax.phases.tolerances import Tolerances
 from gfoi_jax.run.history import Log, Record
 from gfoi_jax.run.lockstep import Lockstep, Standing
 from gfoi_jax.run.storage.records import Arrays, Header, UnusableError
@@ -31,7 +32,8 @@ from gfoi_jax.space.constraints import Lagrangian
 from gfoi_jax.step.state import Info
 from gfoi_jax.trials.archive import Best
 
-# Raise this whenever an internal array changes its meaning but keeps its name and its shape.
+# Raise this whenever an internal array changes its meaning but keeps its name and its shape. The
+# archive's `newest` points are read whatever this is, so one of their fields needs a new name then.
 INTERNALS = 1
 # The fields of a `SearchState` that are internal. Each is restored whole, or not at all.
 _GROUPS = ("termination", "precision", "scales", "verified", "controller", "num_finished")
@@ -50,6 +52,8 @@ def stored(run: Lockstep) -> tuple[Header, Arrays]:
     header = {name: getattr(run, name) for name in ("round", "cycle", "nit", "nfev", "widths")}
     names = ("phase", "active", "phase_steps", "nfev_before_round")
     internal = {"version": INTERNALS} | {name: getattr(run, name) for name in names}
+    tolerances = run.strategy.setup.tolerances
+    header["tolerances"] = tolerances and [None if t is None else float(t) for t in tolerances]
     return header | {"stride": run.log.stride, "internal": internal}, arrays
 
 
@@ -68,8 +72,11 @@ def restored(blank: Lockstep, header: Header, arrays: Arrays) -> Lockstep:
     run = run.replace(log=log, cycle=header["cycle"], nit=header["nit"], nfev=header["nfev"])
     newest = _read_group("newest", searches.archive.newest, arrays)
     searches = searches._replace(archive=searches.archive._replace(newest=newest))
+    internal, tolerances = header.get("internal", {}), header.get("tolerances")
+    if tolerances and not Tolerances(*tolerances).imply(run.strategy.setup.tolerances):
+        # This call asks for more digits, so the stored verdicts and the work towards them are void.
+        internal, searches = {}, _unconverged(searches, arrays)
     run = _rebuilt(run, tree_arrays.rows(searches))
-    internal = header.get("internal", {})
     run = _with_internals(run, internal, arrays) if internal.get("version") == INTERNALS else run
     return run.replace(searches=tuple(_reopened(run, search) for search in run.searches))
 
@@ -152,6 +159,20 @@ def _leaves(name: str, tree: PyTree, at: Visit) -> PyTree:
     """The user's own pytrees go by the order of their leaves."""
     leaves, structure = jax.tree.flatten(tree)
     return jax.tree.unflatten(structure, [at(f"{name}/{n}", leaf) for n, leaf in enumerate(leaves)])
+
+
+def _unconverged(searches: SearchState, arrays: Arrays) -> SearchState:
+    """The stacked searches, as if none had converged or been verified. The tolerances keep their
+    scales, which were measured at the start."""
+    termination, verified = searches.termination, searches.verified
+    running = np.full_like(termination.status, Status.RUNNING)
+    status = np.where(termination.status == Status.CONVERGED, running, termination.status)
+    precision = _read_group("precision", searches.precision, arrays)
+    return searches._replace(
+        termination=termination._replace(status=status),
+        verified=verified and verified._replace(status=running),
+        precision=precision and precision._replace(streak=0 * precision.streak),
+    )
 
 
 def _rebuilt(run: Lockstep, searches: list[SearchState]) -> Lockstep:

@@ -202,6 +202,19 @@ def test_a_file_that_is_deleted_during_the_run_comes_back_whole(tmp_path):
     assert_same(run(path, lambda x: result.fun), result)
 
 
+def test_a_file_that_takes_its_place_during_the_run_is_left_alone(tmp_path):
+    path = tmp_path / "run"
+
+    def replace(result):
+        if result.nit == 2:
+            path.unlink()
+            path.write_text("another run's")
+
+    with pytest.warns(UserWarning, match="another file has taken its place"):
+        run(path, callback=replace)
+    assert path.read_text() == "another run's"
+
+
 def test_another_number_of_constraints_is_refused(tmp_path):
     run(tmp_path / "run", constraints=lambda x: x[:2] - 5)
     with pytest.raises(ValueError, match=r"has \(2, 0\) constraints and equalities"):

@@ -55,6 +55,31 @@ def test_lower_target_continues_a_run_that_reached_its_target(tmp_path):
     assert_same(resumed, gfoi.minimize(sphere, X0, target=1e-6))
 
 
+@pytest.mark.parametrize("cut", [0, 1, 12])
+@pytest.mark.parametrize(
+    ("first", "then", "error"),
+    [
+        ({"xtol": 1e-1}, {"xtol": 1e-6}, 1e-5),
+        ({"ftol": 1e-1}, {}, 1e-10),
+        ({"ftol": 1e-1}, {"ftol": 1e-1, "xtol": 1e-6}, 1e-5),
+    ],
+)
+def test_a_tighter_tolerance_continues_a_run_and_a_looser_one_does_not(
+    first, then, error, cut, tmp_path
+):
+    def run(**options):
+        return gfoi.minimize(lambda x: 1 + np.abs(x - 0.3).sum(), X0, jit=False, **options)
+
+    # A run that is cut a few steps short is in the middle of its verification.
+    path, whole = tmp_path / "run", run(**first)
+    run(checkpoint=path, num_steps=whole.nit - cut, **first)
+    assert np.abs(whole.x - 0.3).max() > 10 * error
+    fine = run(checkpoint=path, **then)
+    assert fine.success
+    np.testing.assert_allclose(fine.x, 0.3, atol=error)
+    assert run(checkpoint=path, **first).nfev == fine.nfev
+
+
 @pytest.mark.parametrize("error", [OSError, KeyboardInterrupt])
 def test_every_finished_call_is_saved_when_the_objective_fails(error, tmp_path):
     calls = []
