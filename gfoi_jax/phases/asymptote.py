@@ -98,7 +98,8 @@ class Asymptote(Phase):
         assert search.scales is not None
         best = search.archive.best
         x, xp = self.setup.axes(search).ravel(best.x), library(best.value)
-        # The edge lies further from the start than a first scale does, and may lie below t = 1/2.
+        # The bracket begins one first scale from the start, in the coordinate that ran furthest.
+        # The −1 only fills in for the coordinates that did not run.
         log_shares = xp.log2(search.scales.first) - xp.log2(abs(x - search.scales.start))
         low = xp.where(search.verified.is_runaway, log_shares, -1).min().astype(best.value.dtype)
         zero = xp.zeros_like(best.value)

@@ -64,7 +64,7 @@ class Axes:
 
     @property
     def first_stds(self) -> Any:
-        """The standard deviations with which this local run began."""
+        """The units in which this local run's narrowness is measured."""
         return self.each(lambda p: p.first_stds)
 
     @property

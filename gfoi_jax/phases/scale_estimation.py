@@ -34,6 +34,7 @@ def initial_scales(axes: Axes, start: PyTree) -> Scales:
     """The scales before any probe. `axes` views the family's first params, for this start."""
     x0, (lower, upper), widest = axes.ravel_start(start), axes.limits, axes.widest
     xp = library(x0, lower)
+    # With no probes to correct it, one small entry would keep a tiny scale. So leaves share one.
     sizes = abs(x0) if len(x0) <= _MAX_PROBED else axes.each(_leaf_sizes, x0)
     is_boxed = (upper - lower) / _GENEROUS <= sizes
     guess = xp.where(is_boxed, widest, xp.minimum(_SHARE_OF_SIZE * sizes, widest))
@@ -98,7 +99,8 @@ class ScaleEstimation(AxisProbing):
         centre = xp.where(is_better_start & (best.value < np.inf), x, x0)
         search = self.with_local_run(search, axes.restarted_at(centre, stds))
         scales = search.scales._replace(first=stds, is_known=xp.ones((), bool))  # type: ignore[union-attr]
-        controller = search.controller and search.controller.for_first_run(~axes.has_sigma.any())
+        may_narrow = ~axes.has_sigma.any()
+        controller = search.controller and search.controller.for_first_run(may_narrow)
         return search._replace(scales=scales, controller=controller)
 
 

@@ -189,8 +189,8 @@ class Criteria(Node):
             return new._replace(status=first_status(cases, Status.RUNNING))
 
         if self.repeats_to_converge is None:
-            is_back = (xp.minimum(value, best_value) >= old.low) & (info.max_value <= old.high)
-            has_converged = is_back | (is_narrow & is_varied)
+            is_in_band = (xp.minimum(value, best_value) >= old.low) & (info.max_value <= old.high)
+            has_converged = is_in_band | (is_narrow & is_varied)
         else:
             # The discrete moves cause the greater values, so only the least ones show progress.
             info = info._replace(max_value=value)

@@ -7,10 +7,12 @@ When that run ends, `concluded` draws one of three conclusions:
 
 - It came back to the answer's value, with no gain. The answer is confirmed.
 - It gained. Its own answer is verified in turn, with more widening.
-- It ended on a worse value. One more run starts, with no widening, and must come back.
+- It ended on a worse value. One *retry* starts, with no widening. If that does not come back
+  either, the answer is unconfirmed.
 
-The run has come back if its values lie in a *band* about the answer's value, which the probes
-measure and `termination` holds. Only a verification's run has such a band.
+The run has come back if its least value reaches a *band* about the answer's value. It ends early
+once a whole batch lies in the band. The probes measure the band, and `termination` holds it. Only a
+verification's run has one.
 """
 
 from typing import Any
@@ -29,6 +31,7 @@ from gfoi_jax.phases.state import SearchState
 from gfoi_jax.phases.status import Status, is_decisive, is_settled
 
 # The first verification widens the search by this factor, and each later one by this factor more.
+# After a retry the widening starts from this factor again.
 WIDENING = 100.0
 # An answer is unconfirmed once a round has started this many verifications.
 _MAX_RUNS = 23
@@ -141,8 +144,8 @@ class Verification(AxisProbing):
         stds = xp.where(is_afresh, xp.maximum(stds, first), stds)
         widening = xp.where(is_afresh, 0, widening)
 
-        # The new run will converge at a tiny share of its `units`. A coordinate at 0 has no size
-        # of its own, so there the units are the new run's widths.
+        # `units` become the new run's `first_stds`, and it will converge at a tiny share of them. A
+        # coordinate at 0 has no size of its own, so there the units are the new run's widths.
         widths = xp.hypot(widening * capped, stds)
         units = xp.minimum(axes.first_stds, probes.extent)
         units = xp.where(probes.is_zero, widths, xp.maximum(units, widths))
@@ -158,17 +161,17 @@ def concluded(axes: Axes, search: SearchState) -> SearchState:
     termination, verified, best = search.termination, search.verified, search.archive.best
     assert verified is not None
     assert search.scales is not None
-    xp, status, was_narrow = library(best.value), termination.status, verified.widening == 0
-    # A staircase has no one bottom to come back to. There it is enough if a narrow run gains
+    xp, status, was_retry = library(best.value), termination.status, verified.widening == 0
+    # A staircase has no one bottom to come back to. There it is enough if the retry gains
     # nothing and has not spread out in every coordinate. It may in those that the loss ignores.
     is_at_rest = termination.is_on_plateau | (
         axes.has_discrete_moves & (status == Status.CONVERGED)
     )
     is_near = (axes.stds < search.scales.extent(axes.ravel(best.x))).any()
-    is_back = (termination.least <= termination.high) | (was_narrow & is_near & is_at_rest)
+    is_back = (termination.least <= termination.high) | (was_retry & is_near & is_at_rest)
     has_gained = best.value < termination.low
     is_confirmed, is_lost = is_back & ~has_gained, ~is_back & ~has_gained
-    is_closed = is_confirmed | (is_lost & was_narrow) | (verified.num_runs >= _MAX_RUNS)
+    is_closed = is_confirmed | (is_lost & was_retry) | (verified.num_runs >= _MAX_RUNS)
 
     verdict = xp.where(is_confirmed, verified.provisional, Status.UNCONFIRMED)
     # The status of a suspect answer stays RUNNING, which makes the asymptote test due.

@@ -88,7 +88,7 @@ def result_of(
     """The result so far.
 
     Args:
-        status: Is given if the run has not ended, or if the user ended it.
+        status: Is given if the run has not ended, or if it was stopped from outside.
         noisy: For a noisy run that has ended, the answer that its final draws gave.
     """
     standings = noisy.standings if noisy else run.standings()
@@ -99,6 +99,7 @@ def result_of(
     has_ended_before = run.round > 0 and run.verified is None
     x = arrays.stacked([standing.best.x for standing in standings])
     values = np.array([standing.best.value for standing in standings])
+    # The violation is +inf while no point has been valid.
     maxcv = np.nan_to_num([standing.best.violation for standing in standings], posinf=0)
     return Result(
         x=jax.tree.map(lambda leaf: leaf[winner], x),

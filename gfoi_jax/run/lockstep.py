@@ -104,7 +104,7 @@ class Lockstep:
 
     @property
     def is_decided(self) -> bool:
-        """Whether one restart has ended the whole run, by reaching the target or −inf."""
+        """Whether one restart has ended the whole run, at the target or as unbounded."""
         return bool(is_decisive(self.statuses).any())
 
     @property

@@ -49,7 +49,8 @@ class Study:
         run: The state between two batches.
         pending: The tickets that are out, by their ids.
         next_id: The id of the next ticket.
-        stopped_by: The status with which the user has ended the run, or None.
+        stopped_by: None, unless a callback, Ctrl-C or repeated failures have stopped the run. It
+            is then the status.
     """
 
     def __init__(self, run: Lockstep, listener: Listener | None = None) -> None:
