@@ -14,7 +14,7 @@ from gfoi_jax.run import calls
 from gfoi_jax.run.study import Study
 from gfoi_jax.run.trial_log import Trials
 from gfoi_jax.space.bounds import Start
-from gfoi_jax.space.start import aligned, is_number_list
+from gfoi_jax.space.start import aligned, is_number_list, refuse
 from gfoi_jax.trials.evaluation import Evaluation, Measured
 
 
@@ -29,17 +29,20 @@ def as_row(study: Study, x: PyTree, name: str = "x") -> np.ndarray:
         given = [np.asarray(leaf, float) for leaf in flattening.structure.flatten_up_to(x)]
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name}={x!r} must be numbers in the structure of x0: {error}") from None
-    for leaf, like in zip(given, flattening.leaves, strict=True):
+    paths = jax.tree.leaves_with_path(flattening.structure.unflatten(given))
+    names = [f"{name}{jax.tree_util.keystr(path)}" for path, _ in paths]
+    for own, leaf, like in zip(names, given, flattening.leaves, strict=True):
         if leaf.shape != like.shape:
-            raise ValueError(f"{name} has shape {leaf.shape} where a point has shape {like.shape}.")
-        is_whole = like.dtype.kind not in "iub" or np.array_equal(leaf, np.round(leaf))
-        if not (np.isfinite(leaf).all() and is_whole):
-            raise OutsideError(f"{name}={x!r} is not finite, or is not whole where it must be.")
+            raise ValueError(f"{own} has shape {leaf.shape} where a point has shape {like.shape}.")
+        is_bad = ~np.isfinite(leaf) | ((like.dtype.kind in "iub") & (leaf != np.round(leaf)))
+        refuse(own, is_bad, "is {}, which is not finite or not whole.", leaf, error=OutsideError)
     point = flattening.points(np.concatenate([leaf.ravel() for leaf in given]))
-    family = study.plan.stepper.family
-    for start, piece in zip(*pieces(family, study.plan.first_start, point), strict=True):
-        if isinstance(start, Start) and not _lies_within(start, piece):
-            raise OutsideError(f"{name}={x!r} breaks the bounds, integrality or log_scale.")
+    starts, parts = pieces(study.plan.stepper.family, study.plan.first_start, point)
+    is_within = np.concatenate([*map(_lies_within, starts, parts)])
+    ends = np.cumsum([leaf.size for leaf in given])
+    for own, leaf, flags in zip(names, given, np.split(is_within, ends[:-1]), strict=True):
+        fault = "is {}, which breaks the bounds, integrality or log_scale."
+        refuse(own, ~flags.reshape(leaf.shape), fault, leaf, error=OutsideError)
     return flattening.rows(arrays.stacked([point]))[0]
 
 
@@ -109,12 +112,16 @@ def _without_options(study: Study, x: PyTree, measured: Measured) -> Evaluation:
     return Evaluation(measured.value, constraints=constraints, equalities=equalities)
 
 
-def _lies_within(start: Start, x: PyTree) -> bool:
+def _lies_within(start: Any, x: PyTree) -> np.ndarray:
+    """A flag for each coordinate. Only a Gaussian's start is a `Start`, with a domain to check."""
+
     def flat(tree: PyTree) -> np.ndarray:
         return np.concatenate([np.ravel(leaf).astype(float) for leaf in jax.tree.leaves(tree)])
 
     vector = flat(x)
     holds = np.ones(len(vector), bool)
+    if not isinstance(start, Start):
+        return holds
     if start.limits is not None:
         holds &= (flat(start.limits.lower) <= vector) & (vector <= flat(start.limits.upper))
     if start.kinds is not None:
@@ -122,4 +129,4 @@ def _lies_within(start: Start, x: PyTree) -> bool:
         holds &= ~np.frombuffer(start.kinds.logs, bool) | (
             np.sign(vector) == np.sign(flat(start.x0))
         )
-    return bool(holds.all())
+    return holds

@@ -180,9 +180,9 @@ def foreign(id):
         (lambda m, told, out: m.tell(out, gfoi.Evaluation(1, constraints=[1])), "same number"),
         (lambda m, told, out: m.add([0, 0], 1.0), "shape"),
         (lambda m, told, out: m.add({"a": 1}, 1.0), "structure of x0"),
-        (lambda m, told, out: m.add([0, 0, 9], 1.0), "bounds"),
+        (lambda m, told, out: m.add([0, 0, 9], 1.0), r"x\[2\] is 9.0, .* bounds"),
         (lambda m, told, out: m.add([0.5, 0, 0], 1.0), "integrality"),
-        (lambda m, told, out: m.add([0, np.nan, 0], 1.0), "finite"),
+        (lambda m, told, out: m.add([0, np.nan, 0], 1.0), r"x\[1\] is nan, .* finite"),
     ],
 )
 def test_misuse_is_an_error_that_loses_nothing(misuse, message):
