@@ -85,7 +85,7 @@ def _pairs(trials: Any, study: Study) -> list[tuple[PyTree, Any]]:
                 for pair in zip(arrays.rows(trials.x), values, strict=True)
             )
         triples = zip(arrays.rows(trials.x), values, trials.status, strict=True)
-        return [(x, value) for x, value, status in triples if status != "failed"]
+        return [(x, v) for x, v, status in triples if status != "failed" and v is not None]
     with contextlib.suppress(TypeError, ValueError):
         points, values = trials
         values = (
@@ -95,7 +95,7 @@ def _pairs(trials: Any, study: Study) -> list[tuple[PyTree, Any]]:
         )
         if hasattr(points, "iterrows"):
             points = [row for _, row in points.iterrows()]
-        elif not isinstance(points, list | tuple | np.ndarray | jax.Array):
+        elif _is_stacked(points, study):
             points = arrays.rows(jax.tree.map(np.asarray, points, is_leaf=is_number_list))
         return list(zip(points, values, strict=True))
     raise ValueError(
@@ -104,12 +104,36 @@ def _pairs(trials: Any, study: Study) -> list[tuple[PyTree, Any]]:
     )
 
 
-def _without_options(study: Study, x: PyTree, measured: Measured) -> Evaluation:
-    """The part of an old evaluation that `fun` returned. The options' columns come first."""
-    own = calls.completed(study.plan.problem.objective, x, lambda: 0.0)
-    constraints = measured.constraints[len(own.constraints) :]
-    equalities = measured.equalities[len(own.equalities) :]
-    return Evaluation(measured.value, constraints=constraints, equalities=equalities)
+def _is_stacked(points: Any, study: Study) -> bool:
+    """Whether this is one pytree with a leading axis, as opposed to a sequence of points."""
+    if isinstance(points, list | tuple):
+        leaves = jax.tree.leaves(points)
+        is_of_arrays = all(isinstance(leaf, np.ndarray | jax.Array) for leaf in leaves)
+        is_like_x0 = is_of_arrays and jax.tree.structure(points) == study.flattening.structure
+        return is_like_x0 or hasattr(points, "_fields")
+    return not isinstance(points, np.ndarray | jax.Array)
+
+
+def _without_options(study: Study, x: PyTree, old: Measured) -> Evaluation | None:
+    """The part of an old evaluation that `fun` returned. The options' columns come first.
+
+    If the options do not give those columns again, the old run had other options, and the columns
+    may be `fun`'s own. A point that broke them cannot be trusted as feasible, and gives None.
+    """
+    objective = study.plan.problem.objective
+    new = calls.completed(objective, x, lambda: 0.0)
+    widths = len(new.constraints), len(new.equalities)
+    below, equal = old.constraints[: widths[0]], old.equalities[: widths[1]]
+    is_same = all(map(_are_close, (below, equal), new[1:]))
+    is_broken = (below > 0).any() or (abs(equal) > objective.equality_tol / 2).any()
+    if is_broken and not is_same:
+        return None
+    constraints, equalities = old.constraints[widths[0] :], old.equalities[widths[1] :]
+    return Evaluation(old.value, constraints=constraints, equalities=equalities)
+
+
+def _are_close(one: np.ndarray, other: np.ndarray) -> bool:
+    return one.shape == other.shape and np.allclose(one, other, 1e-9, 0, equal_nan=True)
 
 
 def _lies_within(start: Any, x: PyTree) -> np.ndarray:
