@@ -174,11 +174,14 @@ class Lockstep:
     def recorded(self, restart: int, round: int, evaluated: Evaluated) -> Self:
         """The run with evaluations that no phase is waiting for, which were asked for in `round`.
 
-        Those of an earlier round must not pull the present one towards a known minimum.
+        Those of an earlier round must not pull the present one towards a known minimum. But only
+        the present round can verify a new answer, so it gets one of those.
         """
-        if round < self.round and self.earlier is not None:
+        best, verified = evaluated.best, self.verified
+        is_new = verified is not None and best.value < min(verified.value, self.best_value)
+        if round < self.round and self.earlier is not None and not (is_new and best.violation == 0):
             earlier, old = list(self.earlier), self.earlier[restart]
-            earlier[restart] = old._replace(best=old.best.or_better(evaluated.best))
+            earlier[restart] = old._replace(best=old.best.or_better(best))
             return self.replace(earlier=earlier)
         searches = list(self.searches)
         searches[restart] = self.strategy.record(searches[restart], evaluated)

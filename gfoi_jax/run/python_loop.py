@@ -72,13 +72,18 @@ class PythonLoop:
             while self._hand_out():
                 self._tell(self._pool.finished())
                 if watch():
+                    self._tell_those_in()
                     self._study.stop(Status.CALLBACK)
                     return
         except BaseException:
-            for outcome in self._pool.drain():
-                if outcome.error is None:
-                    self._tell(outcome)
+            self._tell_those_in()
             raise
+
+    def _tell_those_in(self) -> None:
+        """Before the run stops, keep the values that have already come in."""
+        for outcome in self._pool.drain():
+            if outcome.error is None:
+                self._tell(outcome)
 
     def _hand_out(self) -> bool:
         """Give the pool what there is to do, and say whether it has any work."""

@@ -121,7 +121,7 @@ class Study:
             self._batch.arrived(ticket)
             self._close_if_ready()
         if not self.pending and not self.is_searching:
-            self._flush()
+            self.flush()
 
     def add(self, rows: np.ndarray, each: list[Measured]) -> None:
         """Take evaluations that were made elsewhere. They count as the first restart's."""
@@ -139,7 +139,7 @@ class Study:
             self.restore(ticket)
         self._inbox += tickets
         if self._batch is None or not (self.pending or self.is_searching):
-            self._flush()
+            self.flush()
 
     def restore(self, ticket: Ticket) -> None:
         """Enter a new or stored ticket. If it is finished, the caller sees that `run` gets it."""
@@ -162,9 +162,16 @@ class Study:
         """End the search, and give up the tickets that are out."""
         self.stopped_by, self.pending, self._batch = status, {}, None
 
+    def flush(self) -> None:
+        """Put the inbox into the archives, with no step. A better point can revive an ended run."""
+        if self._inbox:
+            with self.plan.searching():
+                run = self._with_recorded(self.run, self._inbox).replace(nfev=self.nfev)
+                self._move_to(run.advanced(len(self.pending)))
+
     def take_steps(self, steps: Callable[[Lockstep], Lockstep]) -> None:
         """Let a compiled objective take the run further by itself."""
-        self._flush()
+        self.flush()
         self.pending, self._batch = {}, None
         if not self.is_searching:
             return
@@ -199,7 +206,9 @@ class Study:
                 continue
             self._close_if_ready()
             if self._batch is batch:
-                return self._spare(batch, repeat) if spare else None
+                # With `num_steps`, no more may be out than the remaining steps would ask for.
+                room = (self.plan.budget.num_steps - self.run.nit) * self.run.step_cost
+                return self._spare(batch, repeat) if spare and len(self.pending) < room else None
 
     def _next_of_batch(self, batch: OpenBatch) -> Candidate | None:
         """The batch's next point that needs a call. A known point gets its old ticket."""
@@ -249,13 +258,6 @@ class Study:
         if not run.is_within_step:
             self.listener.stepped(run)
 
-    def _flush(self) -> None:
-        """Put the inbox into the archives, with no step. A better point can revive an ended run."""
-        if self._inbox:
-            with self.plan.searching():
-                run = self._with_recorded(self.run, self._inbox).replace(nfev=self.nfev)
-                self._move_to(run.advanced(len(self.pending)))
-
     def _move_to(self, run: Lockstep) -> None:
         """Go on from a run that holds all of the inbox."""
         # A failure may have been an accident, so later batches may try that point again.
@@ -294,7 +296,7 @@ class Study:
         if self.run.widths is not None:
             raise ReturnError(
                 "There are {} constraints and {} equalities here, but there were {} and {} before. "
-                "Every valid evaluation must have the same number.".format(
+                "Every valid evaluation must have the same number, earlier trials too.".format(
                     *widths, *self.run.widths
                 )
             )

@@ -230,6 +230,39 @@ def test_earlier_trials_keep_their_constraints_and_respect_new_bounds():
     np.testing.assert_array_equal(added, first.trials.constraints[is_kept])
 
 
+def test_a_new_option_does_not_hide_the_constraints_of_earlier_trials():
+    def fun(x):
+        return gfoi.Evaluation(x @ x, constraints=[1 - x[0]])
+
+    first = gfoi.minimize(fun, [0, 0], max_evals=300, jit=False)
+    options = {"constraints": lambda x: x[1] - 5, "target": 1.1, "jit": False}
+    second = gfoi.minimize(fun, first.x, trials=first.trials, **options)
+    assert second.x[0] >= 1
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_earlier_trials_may_be_stacked_in_a_tuple(count):
+    def fun(x):
+        return np.sum((x[0] - 1) ** 2 + (x[1] - 5) ** 2, axis=-1)
+
+    points = np.arange(1.0, 1 + count)[:, None], np.arange(5.0, 5 + count)[:, None]
+    minimizer = gfoi.Minimizer((np.zeros(1), np.zeros(1)), trials=(points, fun(points)))
+    np.testing.assert_array_equal(minimizer.result().trials.x, points)
+
+
+def test_a_callback_that_stops_keeps_the_calls_that_have_finished():
+    calls = []
+
+    def stop(result):
+        time.sleep(0.2)
+        return True
+
+    with ThreadPoolExecutor(4) as pool:
+        options = {"workers": pool, "asynchronous": True, "callback": stop}
+        result = gfoi.minimize(lambda x: calls.append(x) or rosen(x), X0, **options)
+    assert result.nfev == len(result.trials.value) == len(calls)
+
+
 def test_a_compiled_run_takes_trials_and_returns_none():
     result = gfoi.minimize(lambda x: jnp.sum(x**2), X0, trials=([[0, 0]], [0]), num_steps=2)
     assert (result.fun, result.trials) == (0, None)

@@ -1,6 +1,7 @@
 """`Minimizer`: ask and tell, in any order."""
 
 import dataclasses
+import itertools
 
 import jax
 import numpy as np
@@ -87,6 +88,38 @@ def test_noisy_trials_bring_their_keys(tmp_path):
             for trial in minimizer.pending:
                 minimizer.tell(trial, fun(trial.x, trial.key))
     assert_same(minimizer.result(), gfoi.minimize(fun, X0, jit=False, **options))
+
+
+@pytest.mark.parametrize("change", [{"xtol": 1e-4}, {"xtol": 1e-2, "surrogate": False}])
+def test_one_trial_at_each_opening_makes_progress_after_a_change_of_options(change, tmp_path):
+    with gfoi.Minimizer(X0, xtol=1e-2, checkpoint=tmp_path / "run") as minimizer:
+        before = in_order(minimizer, rosen, 45)
+    for _ in range(25):
+        with gfoi.Minimizer(X0, checkpoint=tmp_path / "run", **change) as minimizer:
+            after = in_order(minimizer, rosen, 1)
+    assert after.nfev == len(after.trials.value) == 70
+    assert after.nit == before.nit + 4
+    assert len(np.unique(after.trials.x[45:], axis=0)) == 25
+
+
+def test_num_steps_limits_the_trials_that_are_out():
+    minimizer = gfoi.Minimizer(X0, num_steps=3, num_samples=6)
+    assert len([*itertools.islice(iter(minimizer.ask, None), 100)]) == 18
+
+
+def test_a_new_answer_that_an_earlier_round_asked_for_is_followed_up():
+    minimizer = gfoi.Minimizer(X0, max_evals=5_000, xtol=1e-2)
+    in_order(minimizer, bowl, 20)
+    late = minimizer.ask()
+
+    def with_a_well(x):
+        return min(bowl(x), 1e4 * np.sum((x - late.x - 1e-3) ** 2) - 1)
+
+    assert "rounds" in in_order(minimizer, bowl, 700).message
+    minimizer.tell(late, with_a_well(late.x))
+    result = in_order(minimizer, with_a_well)
+    assert result.success
+    assert result.fun < with_a_well(late.x)
 
 
 def test_the_default_family_compiles_nothing():

@@ -157,7 +157,8 @@ class Checkpoint(Listener):
     def _resumed(self, file: BinaryIO, widths: tuple[int, int] | None) -> Study:
         assert self._journal is not None
         with file:
-            study, end, self._num_events, self._snapshot_bytes = loading.load(file, self._plan)
+            loaded = loading.load(file, self._plan)
+        study, end, self._num_events, self._snapshot_bytes, needs_snapshot = loaded
         if widths is not None and study.run.widths != widths:
             if study.run.widths is not None:
                 raise UnusableError(
@@ -166,6 +167,9 @@ class Checkpoint(Listener):
             study.expect(widths)
         self._plan.budget.check_covers(study.run.nit, study.nfev)
         self._journal.end, self._is_resumed = end, True
+        if needs_snapshot:
+            self.stepped(study.run)
+            self._snapshot_due = 0
         if not self._hosts.is_leader:
             return study
         try:

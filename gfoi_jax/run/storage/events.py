@@ -3,7 +3,8 @@
 A snapshot says how many events it covers. Those only fill the study's log and its pending trials.
 Later events are repeated as calls, which brings the study to exactly the state that it had. If a
 repeated `ask` gives another point, as it may after an upgrade or a change of options, the stored
-point counts all the same: it comes back as a trial that no phase is waiting for.
+point counts all the same: it comes back as a trial that no phase is waiting for. Only a noisy
+run's final draws are dropped, if the search goes on after them.
 """
 
 from collections.abc import Iterable
@@ -43,7 +44,7 @@ class Replay:
     def __init__(self, study: Study) -> None:
         self._study = study
         # Whether every repeated `ask` has so far given the stored ticket.
-        self._is_faithful = True
+        self.is_faithful = True
         # The ids of final draws, which value a noisy run's answer, that no longer count because
         # the search went on after them. Their `tell` events are skipped.
         self._void: set[int] = set()
@@ -64,7 +65,7 @@ class Replay:
         """One event after the snapshot."""
         study = self._study
         if header["kind"] == "skip":  # An `ask` that took steps, but gave no ticket.
-            if self._is_faithful and (ticket := study.ask(spare=False)) is not None:
+            if self.is_faithful and (ticket := study.ask(spare=False)) is not None:
                 study.withdraw(ticket)
             return
         if header["kind"] == "tell":
@@ -89,7 +90,7 @@ class Replay:
     def _is_asked_again(self, stored: Ticket) -> bool:
         """Repeat an `ask`, and say whether it gave the stored ticket."""
         study = self._study
-        if not self._is_faithful or (stored.is_final and study.is_searching):
+        if not self.is_faithful or (stored.is_final and study.is_searching):
             return False
         ticket = study.ask(spare=True, repeat=True)
         is_near = ticket and np.allclose(ticket.row, stored.row, _ROUNDING, 0, equal_nan=True)
@@ -97,7 +98,7 @@ class Replay:
             ticket.row = stored.row
             return True
         study.withdraw(ticket)
-        self._is_faithful = False
+        self.is_faithful = False
         return False
 
     def _tickets(self, header: Header, arrays: Arrays) -> list[Ticket]:

@@ -18,12 +18,15 @@ class Loaded(NamedTuple):
         end: The position after the last whole record, or None if the file is of an older format.
         num_events: The number of events in the file.
         snapshot_bytes: The size of all its snapshots.
+        needs_snapshot: Whether the events have left the path that this call takes from the last
+            snapshot. Without a new one, every later opening would begin the same batch again.
     """
 
     study: Study
     end: Position | None = None
     num_events: int = 0
     snapshot_bytes: int = 0
+    needs_snapshot: bool = False
 
 
 def check_start(file: BinaryIO) -> None:
@@ -69,4 +72,6 @@ def _from_journal(file: BinaryIO, plan: Plan) -> Loaded:
     replay.covered(map(records.decoded, each[: header["num_events"]]))
     for payload in each[header["num_events"] :]:
         replay.later(*records.decoded(payload))
-    return Loaded(study, end, len(each), snapshot_bytes)
+    if needs_snapshot := not (replay.is_faithful or study.run.is_within_step):
+        study.flush()
+    return Loaded(study, end, len(each), snapshot_bytes, needs_snapshot)

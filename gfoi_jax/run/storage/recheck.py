@@ -17,6 +17,7 @@ Measure: TypeAlias = Callable[[np.ndarray], Measured | None]
 
 # A stored value may come from another device, precision or size of batch.
 _SHARE, _ROUNDING = 1e-4, 32 * float(np.finfo(np.float32).eps)
+_SHARE_IN_FLOAT64 = 1e-10
 _RECENT_STEPS = 20
 
 
@@ -43,8 +44,10 @@ def change(study: Study, measure: Measure) -> str | None:
     slack = _SHARE * abs(best.value) + min(_ROUNDING * abs(first), 4 * abs(recent - best.value))
     if not abs(value - best.value) <= slack:
         return f"fun was {best.value:.7g} and is now {value:.7g}"
-    if not abs(violation - best.violation) <= _SHARE * (
-        best.violation + np.abs(row).max(initial=1)
-    ):
+    # A constraint's scale is not known, so the point's stands in. It can be far too large, which
+    # matters less if the share is as small as the precision allows.
+    share = _SHARE if best.value.dtype == np.float32 else _SHARE_IN_FLOAT64
+    slack = _SHARE * best.violation + share * np.abs(row).max(initial=1)
+    if not abs(violation - best.violation) <= slack:
         return f"constraints was broken by {best.violation:.7g} and is now by {violation:.7g}"
     return None

@@ -72,11 +72,12 @@ def restored(blank: Lockstep, header: Header, arrays: Arrays) -> Lockstep:
     run = run.replace(log=log, cycle=header["cycle"], nit=header["nit"], nfev=header["nfev"])
     newest = _read_group("newest", searches.archive.newest, arrays)
     searches = searches._replace(archive=searches.archive._replace(newest=newest))
+    each = tree_arrays.rows(searches)
     internal, tolerances = header.get("internal", {}), header.get("tolerances")
     if tolerances and not Tolerances(*tolerances).imply(run.strategy.setup.tolerances):
         # This call asks for more digits, so the stored verdicts and the work towards them are void.
-        internal, searches = {}, _unconverged(searches, arrays)
-    run = _rebuilt(run, tree_arrays.rows(searches))
+        internal, each = {}, _unconverged(run, searches, arrays)
+    run = _rebuilt(run, each)
     run = _with_internals(run, internal, arrays) if internal.get("version") == INTERNALS else run
     return run.replace(searches=tuple(_reopened(run, search) for search in run.searches))
 
@@ -161,18 +162,26 @@ def _leaves(name: str, tree: PyTree, at: Visit) -> PyTree:
     return jax.tree.unflatten(structure, [at(f"{name}/{n}", leaf) for n, leaf in enumerate(leaves)])
 
 
-def _unconverged(searches: SearchState, arrays: Arrays) -> SearchState:
-    """The stacked searches, as if none had converged or been verified. The tolerances keep their
-    scales, which were measured at the start."""
+def _unconverged(run: Lockstep, searches: SearchState, arrays: Arrays) -> list[SearchState]:
+    """Each of the stacked searches, as if it had not converged or been verified.
+
+    The tolerances keep their scales, which were measured at the start. Each search takes over the
+    answer of its earlier rounds, so that it will refine that too.
+    """
     termination, verified = searches.termination, searches.verified
     running = np.full_like(termination.status, Status.RUNNING)
     status = np.where(termination.status == Status.CONVERGED, running, termination.status)
     precision = _read_group("precision", searches.precision, arrays)
-    return searches._replace(
+    searches = searches._replace(
         termination=termination._replace(status=status),
         verified=verified and verified._replace(status=running),
         precision=precision and precision._replace(streak=0 * precision.streak),
     )
+    each = tree_arrays.rows(searches)
+    for n, (best, _, _) in enumerate(run.earlier or ()):
+        archive = each[n].archive
+        each[n] = each[n]._replace(archive=archive._replace(best=archive.best.or_better(best)))
+    return each
 
 
 def _rebuilt(run: Lockstep, searches: list[SearchState]) -> Lockstep:

@@ -73,6 +73,16 @@ def test_changed_function_gets_a_warning(jit, tmp_path):
     assert [warning.filename for warning in caught] == [__file__]
 
 
+def test_changed_constraint_gets_a_warning_in_large_units(tmp_path):
+    def search(limit):
+        options = {"constraints": lambda x: x / limit - 1, "checkpoint": tmp_path / "run"}
+        gfoi.minimize(lambda x: (x / 2e5 - 1) ** 2, 1e4, num_steps=20, jit=False, **options)
+
+    search(3e5)
+    with pytest.warns(UserWarning, match="constraints was broken by 0 and is now"):
+        search(1e5)
+
+
 # The cap is on what the process may add, since JAX reserves much more than it uses.
 UNDER_A_CAP = """
 import resource, sys

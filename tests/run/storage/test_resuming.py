@@ -80,6 +80,21 @@ def test_a_tighter_tolerance_continues_a_run_and_a_looser_one_does_not(
     assert run(checkpoint=path, **first).nfev == fine.nfev
 
 
+@pytest.mark.parametrize("key", range(3))
+def test_a_tighter_tolerance_refines_the_answer_of_an_earlier_round(key, tmp_path):
+    def run(**options):
+        def rastrigin(x):
+            return np.sum(x**2 - 10 * np.cos(2 * np.pi * x))
+
+        options |= {"checkpoint": tmp_path / "run", "key": key, "surrogate": False, "jit": False}
+        return gfoi.minimize(rastrigin, [2.2, -3.1], **options)
+
+    assert "rounds" in run(xtol=0.1, max_evals=600).message
+    fine = run(xtol=1e-8)
+    assert fine.success
+    np.testing.assert_allclose(fine.x + 10 * np.pi * np.sin(2 * np.pi * fine.x), 0, atol=1e-4)
+
+
 @pytest.mark.parametrize("error", [OSError, KeyboardInterrupt])
 def test_every_finished_call_is_saved_when_the_objective_fails(error, tmp_path):
     calls = []
