@@ -33,7 +33,7 @@ _GOOD, _FAIR, _NUM_SCORED = 0.7, 0.3, 32
 # rate, is at least this high.
 _MEAN_RATE, _MIN_MEAN = 0.1, 0.15
 # An injected candidate that is the best point so far earns this many more, whatever the last τ is.
-# They, and the narrowing below, pay on the scorecard's suite in other units.
+# Without these grace steps, or without `_NARROWING`, the scorecard's units suite is worse.
 _GRACE_STEPS = 4
 # When the controller has backed off fully, the surrogate is fitted once in this many steps.
 _MAX_INTERVAL = 8

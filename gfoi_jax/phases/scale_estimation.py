@@ -34,7 +34,8 @@ def initial_scales(axes: Axes, start: PyTree) -> Scales:
     """The scales before any probe. `axes` views the family's first params, for this start."""
     x0, (lower, upper), widest = axes.ravel_start(start), axes.limits, axes.widest
     xp = library(x0, lower)
-    # With no probes to correct it, one small entry would keep a tiny scale. So leaves share one.
+    # With too many coordinates to probe, a small entry would keep a tiny scale. So each entry then
+    # takes the mean size of its leaf.
     sizes = abs(x0) if len(x0) <= _MAX_PROBED else axes.each(_leaf_sizes, x0)
     is_boxed = (upper - lower) / _GENEROUS <= sizes
     guess = xp.where(is_boxed, widest, xp.minimum(_SHARE_OF_SIZE * sizes, widest))

@@ -30,19 +30,21 @@ def as_row(study: Study, x: PyTree, name: str = "x") -> np.ndarray:
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name}={x!r} must be numbers in the structure of x0: {error}") from None
     paths = jax.tree.leaves_with_path(flattening.structure.unflatten(given))
-    names = [f"{name}{jax.tree_util.keystr(path)}" for path, _ in paths]
-    for own, leaf, like in zip(names, given, flattening.leaves, strict=True):
+    labels = [f"{name}{jax.tree_util.keystr(path)}" for path, _ in paths]
+    for label, leaf, like in zip(labels, given, flattening.leaves, strict=True):
         if leaf.shape != like.shape:
-            raise ValueError(f"{own} has shape {leaf.shape} where a point has shape {like.shape}.")
+            raise ValueError(
+                f"{label} has shape {leaf.shape} where a point has shape {like.shape}."
+            )
         is_bad = ~np.isfinite(leaf) | ((like.dtype.kind in "iub") & (leaf != np.round(leaf)))
-        refuse(own, is_bad, "is {}, which is not finite or not whole.", leaf, error=OutsideError)
+        refuse(label, is_bad, "is {}, which is not finite or not whole.", leaf, error=OutsideError)
     point = flattening.points(np.concatenate([leaf.ravel() for leaf in given]))
     starts, parts = pieces(study.plan.stepper.family, study.plan.first_start, point)
     is_within = np.concatenate([*map(_lies_within, starts, parts)])
     ends = np.cumsum([leaf.size for leaf in given])
-    for own, leaf, flags in zip(names, given, np.split(is_within, ends[:-1]), strict=True):
+    for label, leaf, flags in zip(labels, given, np.split(is_within, ends[:-1]), strict=True):
         fault = "is {}, which breaks the bounds, integrality or log_scale."
-        refuse(own, ~flags.reshape(leaf.shape), fault, leaf, error=OutsideError)
+        refuse(label, ~flags.reshape(leaf.shape), fault, leaf, error=OutsideError)
     return flattening.rows(arrays.stacked([point]))[0]
 
 

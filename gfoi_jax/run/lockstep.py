@@ -174,18 +174,24 @@ class Lockstep:
     def recorded(self, restart: int, round: int, evaluated: Evaluated) -> Self:
         """The run with evaluations that no phase is waiting for, which were asked for in `round`.
 
-        Those of an earlier round must not pull the present one towards a known minimum. But only
-        the present round can verify a new answer, so it gets one of those.
+        Evaluations of an earlier round stay with that round, so that they do not pull the present
+        search towards a known minimum. A new answer goes to the present search all the same,
+        because only that search can verify it.
         """
-        best, verified = evaluated.best, self.verified
-        is_new = verified is not None and best.value < min(verified.value, self.best_value)
-        if round < self.round and self.earlier is not None and not (is_new and best.violation == 0):
+        best = evaluated.best
+        if round < self.round and self.earlier is not None and not self._is_new_answer(best):
             earlier, old = list(self.earlier), self.earlier[restart]
             earlier[restart] = old._replace(best=old.best.or_better(best))
             return self.replace(earlier=earlier)
         searches = list(self.searches)
         searches[restart] = self.strategy.record(searches[restart], evaluated)
         return self.replace(searches=tuple(searches))
+
+    def _is_new_answer(self, best: Best) -> bool:
+        """Whether this point is feasible, beats every other, and would have to be verified."""
+        if (verified := self.verified) is None:
+            return False
+        return bool(best.violation == 0 and best.value < min(verified.value, self.best_value))
 
     # From phase to phase, and from round to round.
 

@@ -33,7 +33,7 @@ class State(Node):
     best_value: jax.Array
     best_violation: jax.Array
     count: jax.Array
-    # Read it as `num_told`. Stored states hold it under this name.
+    # The value of `num_told`. The field keeps this name because stored states have it.
     phase: jax.Array | None
     scale: jax.Array
     penalty: Penalty

@@ -44,8 +44,8 @@ def change(study: Study, measure: Measure) -> str | None:
     slack = _SHARE * abs(best.value) + min(_ROUNDING * abs(first), 4 * abs(recent - best.value))
     if not abs(value - best.value) <= slack:
         return f"fun was {best.value:.7g} and is now {value:.7g}"
-    # A constraint's scale is not known, so the point's stands in. It can be far too large, which
-    # matters less if the share is as small as the precision allows.
+    # A constraint's scale is not known, so the size of the point stands in for it. That size can be
+    # far too large, so the share of it that counts as rounding is as small as the floats allow.
     share = _SHARE if best.value.dtype == np.float32 else _SHARE_IN_FLOAT64
     slack = _SHARE * best.violation + share * np.abs(row).max(initial=1)
     if not abs(violation - best.violation) <= slack:

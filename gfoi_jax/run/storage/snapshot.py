@@ -33,7 +33,7 @@ from gfoi_jax.step.state import Info
 from gfoi_jax.trials.archive import Best
 
 # Raise this whenever an internal array changes its meaning but keeps its name and its shape. The
-# archive's `newest` points are read whatever this is, so one of their fields needs a new name then.
+# archive's `newest` is read at any version, so rename a field of `Newest` if its meaning changes.
 INTERNALS = 1
 # The fields of a `SearchState` that are internal. Each is restored whole, or not at all.
 _GROUPS = ("termination", "precision", "scales", "verified", "controller", "num_finished")
@@ -72,11 +72,12 @@ def restored(blank: Lockstep, header: Header, arrays: Arrays) -> Lockstep:
     run = run.replace(log=log, cycle=header["cycle"], nit=header["nit"], nfev=header["nfev"])
     newest = _read_group("newest", searches.archive.newest, arrays)
     searches = searches._replace(archive=searches.archive._replace(newest=newest))
-    each = tree_arrays.rows(searches)
     internal, tolerances = header.get("internal", {}), header.get("tolerances")
     if tolerances and not Tolerances(*tolerances).imply(run.strategy.setup.tolerances):
         # This call asks for more digits, so the stored verdicts and the work towards them are void.
         internal, each = {}, _unconverged(run, searches, arrays)
+    else:
+        each = tree_arrays.rows(searches)
     run = _rebuilt(run, each)
     run = _with_internals(run, internal, arrays) if internal.get("version") == INTERNALS else run
     return run.replace(searches=tuple(_reopened(run, search) for search in run.searches))
