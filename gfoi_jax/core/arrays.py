@@ -53,6 +53,11 @@ def dot(a: Any, b: Any) -> Any:
     return jnp.matmul(a, b, precision="highest")
 
 
+def times(rows: Any, matrix: Any) -> Any:
+    """`dot`, where a vector on the right stands for a diagonal matrix."""
+    return dot(rows, matrix) if matrix.ndim == 2 else rows * matrix
+
+
 def over_rows(function: Callable[..., PyTree], *trees: PyTree) -> PyTree:
     """`jax.vmap(function)(*trees)` in NumPy, one row at a time."""
     return stacked([function(*row) for row in rows(trees)])

@@ -75,6 +75,13 @@ def cond(flag: jax.Array, make_new: Callable[[], Tree], old: Tree) -> Tree:
     return jax.lax.cond(batching.for_any(flag), lambda: _kept(flag, make_new(), old), lambda: old)
 
 
+def when(flag: Any, make_new: Callable[[], Tree], old: Tree) -> Tree:
+    """`cond`, for a scalar flag of either library."""
+    if library(flag) is np:
+        return make_new() if flag else old
+    return cond(flag, make_new, old)
+
+
 def _kept(flag: jax.Array, new: Tree, old: Tree) -> Tree:
     """`new`, where `for_any(flag)` is known to hold. Under `vmap`, `old` for problems whose own
     flag is not set. A leaf that has not changed is not selected, so it need not become batched."""

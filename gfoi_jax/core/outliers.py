@@ -1,5 +1,7 @@
 """The standard deviation of some values, which a few huge ones do not swamp."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -49,3 +51,19 @@ def divide(numerator: jax.Array | float, denominator: jax.Array) -> jax.Array:
     if isinstance(denominator, np.generic):
         return numerator / (denominator if denominator > 0 else denominator.dtype.type(1))
     return numerator / library(denominator).where(denominator > 0, denominator, 1)
+
+
+def mean_and_deviation(draws: Any, is_valid: Any) -> tuple[Any, Any]:
+    """The mean and the sample standard deviation of the valid draws, along the first axis.
+
+    With no valid draw the mean is +inf, and with fewer than two the deviation is 0.
+    """
+    xp = library(draws, is_valid)
+    count, first = is_valid.sum(axis=0).astype(draws.dtype), draws[xp.argmax(is_valid.ravel())]
+    # Measured from one of the draws, equal draws have exactly their own mean.
+    gaps = xp.where(is_valid & (draws != first), draws - first, 0)
+    shift = gaps.sum(axis=0) / xp.maximum(count, 1)
+    gaps = xp.where(is_valid, gaps - shift, 0)
+    size = abs(gaps).max(axis=0)
+    variance = (divide(gaps, size) ** 2).sum(axis=0) / xp.maximum(count - 1, 1)
+    return xp.where(count > 0, first + shift, jnp.inf), size * xp.sqrt(variance)

@@ -13,14 +13,15 @@ _MIN_SAMPLES = 4
 
 
 def has_surrogate(option: bool | None, stepper: Stepper, like: State, is_python: bool) -> bool:
-    """By default a small Python objective without noise gets one. `like` may be abstract."""
+    """By default a small Python objective gets one, unless it takes a key, since values with
+    different keys do not compare. `like` may be abstract."""
     checks.one_of("surrogate", option, (None, True, False))
     obstacle = _obstacle(stepper, like)
     if option and obstacle:
         raise ValueError(f"surrogate=True {obstacle}. Change that, or leave surrogate out.")
     if option is not None:
         return option
-    is_wanted = is_python and not stepper.noisy and stepper.variates(like).size <= MAX_AUTO
+    is_wanted = is_python and not stepper.shares_keys and stepper.variates(like).size <= MAX_AUTO
     return is_wanted and obstacle is None
 
 

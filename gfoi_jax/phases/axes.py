@@ -31,6 +31,13 @@ def pieces(family: Family, start: PyTree, x: PyTree) -> tuple[list[Any], list[An
     return _pieces(family, start), _flattened(family)[1].flatten_up_to(x)
 
 
+def leaf_means(part: Adapted, vector: Any) -> Any:
+    """For each coordinate, the mean of the vector's entries over its leaf. It is for `each`."""
+    xp, sizes = library(vector), part.space.layout.plain.sizes
+    leaves = xp.split(vector, np.cumsum(sizes)[:-1].tolist())
+    return xp.concatenate([(leaf / len(leaf)).sum() + 0 * leaf for leaf in leaves if len(leaf)])
+
+
 class Axes:
     """A view of a family's `params`. Its vectors have an entry for each adaptive coordinate."""
 

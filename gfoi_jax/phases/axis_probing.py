@@ -36,13 +36,14 @@ class AxisProbing(Phase):
         def spares(seed: Any) -> PyTree:
             return points(_SPARE_ROWS + np.arange(request.size, dtype=np.int32), seed)
 
-        request = Rows(self.setup, search, points, spares)
+        request = Rows(self.setup, search, points, spares, num_copies=probes.num_copies)
         return self._with_injected(search, request)
 
     def tell(
         self, search: SearchState, request: Rows, evaluated: Evaluated
     ) -> tuple[SearchState, Info]:
-        probes: AxisProbes = search.phase_state
+        # This very batch may have shown the objective to be noisy.
+        probes: AxisProbes = search.phase_state._replace(is_noisy=bool(self.setup.stepper.noisy))
         if search.controller is not None:
             # The controller notes whether the best point so far is one that the surrogate chose.
             values, before = evaluated.outputs.values, request.search.archive.best

@@ -53,11 +53,13 @@ class Phase(abc.ABC):
         restarts: Which of `minimize`'s restarts take part once it is due for one of them: "all",
             those for which it is "due", or only the "best" restart, if it is due for that one.
         is_traceable: Whether it runs under JAX. If not, `solve` leaves it out.
+        is_last: Whether it uses up the budget, so that any further rounds must come before it.
     """
 
     name: ClassVar[str]
     restarts: ClassVar[Literal["all", "due", "best"]] = "due"
     is_traceable: ClassVar[bool] = True
+    is_last: ClassVar[bool] = False
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup

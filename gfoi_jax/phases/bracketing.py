@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 import numpy as np
 
+from gfoi_jax.core import arrays
 from gfoi_jax.core.arrays import library
 
 # The target is at least this share of the best gain seen. On a parabola, a step that bends the
@@ -25,6 +26,12 @@ _ABOVE_NOISE, _ABOVE_TOLERANCE = 16, 1_000
 _NEAR_TARGET, _NARROW_BRACKET = 4, 2
 # An axis that has shown no change at this log step keeps its prior.
 _HORIZON = 84
+# With random noise, the width of a bracket that will do, and the same horizon.
+_NOISY_BRACKET, _NOISY_HORIZON = 4, 20
+# A change is then clear at this many standard deviations, and past the first bracket at this many.
+_CLEAR, _CLEAR_FAR = 5, 50
+# The search's first draws should differ by about this many. With 2, the noisy benchmark is worse.
+_JOINT_CHANGE = 6
 
 
 class Pairs(NamedTuple):
@@ -67,6 +74,8 @@ class Centre(NamedTuple):
         stride: The number of coordinates that each probed axis stands for.
         is_answer: Whether it is an answer to be verified, as opposed to a start. The first pass
             at an answer takes the least steps, and the first pass at a start takes the priors.
+        usual: None unless the objective is random, in which case `noise` is a standard deviation.
+            It is then the log step that each axis would have if it were like the rest of its leaf.
     """
 
     magnitude: Any
@@ -74,6 +83,7 @@ class Centre(NamedTuple):
     is_zero: Any
     stride: int
     is_answer: Any
+    usual: Any = None
 
 
 class Findings(NamedTuple):
@@ -85,6 +95,7 @@ class Findings(NamedTuple):
         zeros_tolerance: The same for the coordinates at 0, which `tolerance` leaves out.
         is_coarse: Whether the floats are too coarse to place the minimum.
         is_kinked: Whether the loss rises like |step| along several axes, as it does on a ridge.
+        roughness: The size of any repeatable noise, as from a solver's tolerance, or else 0.
     """
 
     log_steps: Any
@@ -92,6 +103,7 @@ class Findings(NamedTuple):
     zeros_tolerance: Any
     is_coarse: Any
     is_kinked: Any
+    roughness: Any
 
 
 class _Shapes(NamedTuple):
@@ -145,6 +157,9 @@ def read(pairs: Pairs, limits: StepLimits, centre: Centre) -> tuple[Findings, An
     is_outside &= xp.abs(depth) > xp.maximum(
         _ABOVE_NOISE * noise, math.sqrt(eps) * centre.magnitude
     )
+    # A lucky answer amid repeatable noise looks like the bottom of a tiny well, and is not one.
+    roughness = xp.where(centre.is_answer, _roughness(pairs, shapes, centre, eps), 0)
+    is_outside &= roughness == 0
     is_well = (is_outside & (log_steps <= widest.max(axis=1)[:, None] - 3)).any(axis=1)[:, None]
     target = xp.where(is_well, xp.minimum(target, _GAIN_SHARE * xp.abs(depth)), target)
 
@@ -153,15 +168,23 @@ def read(pairs: Pairs, limits: StepLimits, centre: Centre) -> tuple[Findings, An
     excess = xp.minimum(xp.log2(shapes.rise / target), promise)
     excess = xp.where(shapes.rise > noise, xp.where(is_outside & is_well, np.inf, excess), -np.inf)
     found, following = _bracketed(log_steps, excess, shapes, noise, limits, centre.is_answer)
+    if centre.usual is not None:
+        faint = _amid_noise(log_steps, shapes.size, noise, limits, centre.usual)
+        # Only the first pass decides which rule holds, since far out the noise may be much larger.
+        first_gain = _finite(-xp.minimum(pairs.one, pairs.other))[:, 0].max()
+        is_faint = xp.maximum(_GAIN_SHARE * first_gain, floor) < _ABOVE_NOISE * noise
+        found, following = arrays.where(is_faint, faint, (found, following))
 
     # The floats are too coarse if every axis must go past its extent to show the target change,
     # or if the least step already climbs a good part of a well.
     matters = (shapes.size > noise).any(axis=1)
     is_gradual = ((shapes.size > 0) & (shapes.size < target)).any(axis=1)
     is_blurred = (~matters | (is_gradual & (found > limits.extent + 1))).all() & matters.any()
+    is_blurred &= (roughness == 0) | (shapes.size.max() < _ABOVE_NOISE * roughness)
     is_skipped = (is_well[:, 0] & ~centre.is_zero & (finest > xp.abs(depth[:, 0]) / 16)).any()
     is_kinked = _has_kink(log_steps, shapes, found, noise, limits).sum() > 1
-    return Findings(found, tolerance, at_zeros, is_blurred | is_skipped, is_kinked), following
+    is_coarse = is_blurred | is_skipped
+    return Findings(found, tolerance, at_zeros, is_coarse, is_kinked, roughness), following
 
 
 def _bracketed(
@@ -220,6 +243,38 @@ def _bracketed(
     return found, xp.where(is_settled | ~is_probed, np.nan, following)
 
 
+def _amid_noise(
+    log_steps: Any, sizes: Any, noise: Any, limits: StepLimits, usual: Any
+) -> tuple[Any, Any]:
+    """As `_bracketed`, where random noise would hide the target change.
+
+    Widening until the change stands out would throw the search out of a well. It need not, since
+    the search moves along all axes at once, and averages over many points. So the probes only
+    bracket the first clear change, to within a factor of 16. That fixes a scale roughly, and within
+    that range the axes are kept as alike as they can be.
+    """
+    xp = library(log_steps)
+    # Far out, a bounded loss differs from the centre too, and that says nothing of its scale.
+    is_clear = sizes > noise * xp.where(log_steps > _NOISY_BRACKET, _CLEAR_FAR, _CLEAR)
+    clear = xp.where(is_clear, log_steps, np.inf)
+    high, size = clear.min(axis=1), _at(sizes, xp.argmin(clear, axis=1))
+    low = xp.where(log_steps < high[:, None], log_steps, -np.inf).max(axis=1)
+    has_high, has_low = high < np.inf, low > -np.inf
+    # On a parabola, this step changes the loss by `_JOINT_CHANGE` times the noise, over √d.
+    guess = high - xp.log2(size / noise * math.sqrt(len(high)) / _JOINT_CHANGE) / 2
+
+    wider = xp.where(low < _NOISY_HORIZON, 4 * low + _NOISY_BRACKET, limits.unit)
+    following = xp.where(has_high, xp.where(has_low, (low + high) / 2, guess + 2), wider)
+    following = xp.clip(following, limits.least, limits.most)
+    is_open = xp.where(has_low, high - low > _NOISY_BRACKET, high - following > _NOISY_BRACKET)
+    is_open = xp.where(has_high, is_open, following > low) & ~xp.isnan(log_steps[:, 0])
+
+    least = xp.where(has_high, guess - 1, 0)
+    most = xp.where(has_high, xp.minimum(guess + 2, high), _NOISY_BRACKET)
+    found = xp.clip(xp.clip(usual, least, most), limits.least, limits.most)
+    return xp.where(xp.isnan(log_steps[:, 0]), 0, found), xp.where(is_open, following, np.nan)
+
+
 def _has_kink(log_steps: Any, shapes: _Shapes, found: Any, noise: Any, limits: StepLimits) -> Any:
     """For each axis, whether the loss near its scale rises more like |step| than like step²."""
     xp = library(log_steps)
@@ -235,6 +290,24 @@ def _has_kink(log_steps: Any, shapes: _Shapes, found: Any, noise: Any, limits: S
     other = nearest(is_apart)
     rise, run = (_at(table, one) - _at(table, other) for table in (log_rises, log_steps))
     return is_apart.any(axis=1) & (xp.abs(rise / run - 1) < 1 / 2)
+
+
+def _roughness(pairs: Pairs, shapes: _Shapes, centre: Centre, eps: float) -> Any:
+    """The typical change at an answer's finest steps if that is repeatable noise, and otherwise 0.
+
+    Noise changes the value on both sides, by unequal amounts, as no jump or plateau does. And the
+    change grows more slowly than the root of the step, as none on a slope or a kink does.
+    """
+    xp, (log_steps, one, other), first = library(pairs), pairs, shapes.size[:, :1]
+    both = xp.minimum(xp.abs(one), xp.abs(other))[:, 0] > max(1e-13, 8 * eps) * centre.magnitude
+    is_erratic = both & (shapes.slope[:, 0] > first[:, 0] / 1_000)
+    gaps = log_steps - log_steps[:, :1]
+    is_erratic &= ((gaps >= 3) & (xp.log2(shapes.size / first) < gaps / 2) & (shapes.size > 0)).any(
+        axis=1
+    )
+    count = is_erratic.sum().astype(first.dtype)
+    is_rough = 2 * count > (shapes.is_used[:, 0] & ~centre.is_zero).sum()
+    return xp.where(is_rough, xp.where(is_erratic, first[:, 0], 0).sum() / count, 0)
 
 
 def _usual_rise(shapes: _Shapes, centre: Centre) -> Any:

@@ -142,7 +142,8 @@ class CoordinateSearch(Phase):
     is_traceable = False
 
     def applies_to(self, search: SearchState) -> bool:
-        return search.archive.newest is not None and not search.archive.newest.is_constrained
+        newest = search.archive.newest
+        return search.verified is not None and newest is not None and not newest.is_constrained
 
     def is_due(self, search: SearchState) -> Any:
         is_first = search.num_finished[self.name] == 0

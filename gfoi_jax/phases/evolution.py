@@ -2,9 +2,11 @@
 
 Without a surrogate, `ask` and `tell` are those of the step. With one, the controller may first
 move the distribution and take surrogate generations, and may inject a candidate of its own.
+
+With noise it is the same while the values differ by much more than the noise. The local run ends,
+and the regression takes over, when a repeat of the best point shows that they no longer do.
 """
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -16,102 +18,20 @@ from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.models.controller import Guidance
 from gfoi_jax.phases import verification
 from gfoi_jax.phases.base import Phase, Randomness
-from gfoi_jax.phases.requests import Request, Visit
+from gfoi_jax.phases.generation import Generation
 from gfoi_jax.phases.state import SearchState
 from gfoi_jax.phases.status import Status
+from gfoi_jax.phases.termination import first_status
 from gfoi_jax.sampling import keys
-from gfoi_jax.step.state import Batch, Info, State
-from gfoi_jax.step.stepper import Stepper
-from gfoi_jax.step.sweep import Chunk
-from gfoi_jax.trials.archive import Best, Evaluated, as_outputs
+from gfoi_jax.step.state import Info, State
+from gfoi_jax.trials.archive import Evaluated, as_outputs
 from gfoi_jax.trials.evaluation import Outputs
 
-# The row of a batch that an injected candidate takes. Every batch has this row.
-_INJECTED_ROW = 1
-# Its placeholder is the median of at most this many values, which keeps a large batch's sort short.
-_MAX_SORTED = 32
-
-
-@dataclasses.dataclass(frozen=True)
-class Generation(Request):
-    """A batch that the search distribution drew.
-
-    Attributes:
-        state: The step's state from which `batch` was drawn, after any guidance.
-        is_guided: Whether the surrogate was fitted for this step. Under a trace `guidance` is
-            zeros if it was not, and on the host it is None.
-        injected_substitutes: None, unless the batch is made of substitutes for the points that
-            were drawn. It is then a mask of those that the surrogate chose.
-    """
-
-    stepper: Stepper
-    state: State
-    batch: Batch
-    is_guided: Any = False
-    guidance: Guidance | None = None
-    injected_substitutes: Any = None
-
-    @property
-    def size(self) -> Any:
-        return self.stepper.padded.size if self.stepper.padded else self._capacity
-
-    @property
-    def noise_key(self) -> Any:
-        return self.batch.noise_key
-
-    @property
-    def is_injected(self) -> Any:
-        if self.injected_substitutes is not None:
-            return self.injected_substitutes
-        injects = self.guidance is not None and self.guidance.injects
-        return injects & (np.arange(self._capacity) == _INJECTED_ROW)
-
-    def points(self) -> PyTree:
-        return self._with_injected(Chunk(0, self.batch.points, self.batch.x))
-
-    def fold(self, visit: Visit, initial: Best) -> tuple[Best, PyTree]:
-        """Evaluate the batch chunk by chunk, so that a large one is never held whole."""
-
-        def one_chunk(chunk: Chunk) -> tuple[Best, PyTree]:
-            return visit(self._with_injected(chunk))
-
-        return self.stepper.fold(self.state, self.batch, one_chunk, Best.or_better, initial)
-
-    def spares(self, key: Any) -> PyTree:
-        return self.stepper.ask(self.state, key).x
-
-    @property
-    def takes_substitutes(self) -> bool:
-        return self.stepper.takes_any_points
-
-    def substituted(self, x: PyTree, is_injected: Any) -> "Generation":
-        batch = self.stepper.batch_of(self.state, x)
-        assert batch is not None
-        return dataclasses.replace(self, batch=batch, injected_substitutes=is_injected)
-
-    def for_update(self, outputs: Outputs) -> Outputs:
-        """The outputs as the update should see them.
-
-        The update pairs each value with the random numbers of its row, and those did not make the
-        injected candidate. So that row gets the median value, which neither pulls nor pushes.
-        """
-        if self.guidance is None or self.injected_substitutes is not None:
-            return outputs
-        head, is_injected = outputs.values[:_MAX_SORTED], self.is_injected
-        xp, is_drawn = library(head), (np.arange(len(head)) < self.size) & ~is_injected[: len(head)]
-        median = xp.sort(xp.where(is_drawn & (head < np.inf), head, np.inf))[is_drawn.sum() // 2]
-        return outputs._replace(values=xp.where(is_injected, median, outputs.values))
-
-    @property
-    def _capacity(self) -> int:
-        return self.batch.point_set.num_samples
-
-    def _with_injected(self, chunk: Chunk) -> PyTree:
-        if self.guidance is None or self.injected_substitutes is not None:
-            return chunk.x
-        rows = chunk.start + np.arange(chunk.points.size, dtype=np.int32)
-        candidate = self.state.params.space.layout.unravel(self.guidance.candidate[None])
-        return arrays.where(self.guidance.injects & (rows == _INJECTED_ROW), candidate, chunk.x)
+# A noisy search evaluates its best point again after every this many steps with no gain.
+# Gains can be luck too, so it also does so once in the second number of steps.
+_IDLE_STEPS, _MAX_STEPS = 2, 8
+# Any other search looks for noise once it has been idle for one part in this many of its patience.
+_IDLE_SHARE = 8
 
 
 class Evolution(Phase):
@@ -140,7 +60,10 @@ class Evolution(Phase):
             guidance = control.optional(is_guided, lambda: controller.guide(newest, state.params))
         if guidance is not None:
             state = self._guided(state, is_guided, guidance, randomness)
-        return Generation(stepper, state, stepper.ask(state, randomness.key), is_guided, guidance)
+        batch, best, repeats = stepper.ask(state, randomness.key), None, False
+        if search.evidence is not None or search.has_repeated is not None:
+            best, repeats = search.archive.best, self._repeats(search)
+        return Generation(stepper, state, batch, is_guided, guidance, best=best, repeats=repeats)
 
     def tell(
         self, search: SearchState, request: Generation, evaluated: Evaluated
@@ -152,6 +75,11 @@ class Evolution(Phase):
         if self.setup.stepper.batches_per_step > 1:
             return self._within_step(search, info)
         search = self._terminated(search, info)
+        if search.has_repeated is not None and request.repeats:
+            has_value = (request.is_repeat & (evaluated.outputs.values < np.inf)).any()
+            search = search._replace(has_repeated=search.has_repeated | has_value)
+        if search.evidence is not None:
+            search = self._with_noise(search, request, evaluated.outputs, info)
         if search.controller is None:
             return search, info
         controller = search.controller.skipped()
@@ -169,6 +97,34 @@ class Evolution(Phase):
         if search.verified is None:
             return search
         return verification.concluded(self.setup.axes(search), search)
+
+    def _repeats(self, search: SearchState) -> Any:
+        """Whether to evaluate the best point again. A search that is not known to be noisy does
+        so only once, when it first stops gaining."""
+        idle = search.step.count - search.termination.last_gain
+        has_best = search.archive.best.value < np.inf
+        if search.evidence is not None:
+            is_idle = (idle > 0) & (idle % _IDLE_STEPS == 0)
+            return has_best & (is_idle | (search.step.count % _MAX_STEPS == _MAX_STEPS - 1))
+        return bool(
+            has_best
+            and idle >= self.setup.criteria.patience // _IDLE_SHARE
+            and not search.has_repeated
+        )
+
+    def _with_noise(
+        self, search: SearchState, request: Generation, outputs: Outputs, info: Info
+    ) -> SearchState:
+        """End a noisy local run once its ranks are drowned, or a whole batch is under the target."""
+        assert search.evidence is not None
+        (change, is_drowned), status = request.noise(outputs), search.termination.status
+        is_over = (status == Status.RUNNING) & (is_drowned | (info.max_value <= self.setup.target))
+        status = first_status([(is_over, Status.STALLED)], status)
+        change = library(change).where(change > 0, change, search.evidence.change)
+        return search._replace(
+            termination=search.termination._replace(status=status),
+            evidence=search.evidence._replace(change=change),
+        )
 
     def _guided(
         self, state: State, is_guided: Any, guidance: Guidance, randomness: Randomness

@@ -3,7 +3,7 @@
 The probes come in passes. A pass gives one more pair of probes to every axis that is not settled,
 at the step that `bracketing` chooses. The rows of a pass are laid out like this:
 
-    the centre and its near copies (first pass only) | a pair for each axis | spare rows
+    the centre and its copies (first pass only) | a pair for each axis | spare rows
 
 The rows are dealt out in batches of N, like the candidates of any step. The spare rows that fill
 a pass's last batch are scattered about the centre. It works in NumPy and in JAX.
@@ -17,9 +17,10 @@ import numpy as np
 
 from gfoi_jax.core import arrays, hashing
 from gfoi_jax.core.arrays import library
-from gfoi_jax.core.pytree import Node
+from gfoi_jax.core.outliers import mean_and_deviation
+from gfoi_jax.core.pytree import Node, static
 from gfoi_jax.phases import bracketing
-from gfoi_jax.phases.axes import Axes
+from gfoi_jax.phases.axes import Axes, leaf_means
 from gfoi_jax.phases.bracketing import Findings, Pairs
 from gfoi_jax.space.constraints import screened
 from gfoi_jax.trials.evaluation import Outputs
@@ -27,8 +28,11 @@ from gfoi_jax.trials.evaluation import Outputs
 _MAX_PASSES = 12
 # Past this many coordinates, only evenly spaced ones are probed. Each stands for its neighbours.
 _MAX_AXES = 4_096
-# The centre and its near copies, which show how much the values differ for no reason.
-_NUM_CENTRES = 4
+# The centre and its copies, which show how much the values differ for no reason. At a start, the
+# copies from `_NUM_EXACT` on are a hair off. If no axis is probed, one copy looks for noise.
+_NUM_CENTRES, _NUM_EXACT = 4, 3
+# With a shared key, exact copies would show no noise. They then lie this share of the prior apart.
+_KEYED_JITTER = 1 / 32
 # The row of an axis that has no pair in a pass. Neither it nor the next row exists.
 _NO_ROW = -2
 
@@ -38,23 +42,28 @@ class AxisProbes(Node):
 
     Attributes:
         prior: The step from which each coordinate's log steps are counted.
+        usual: The mean of `prior` over the coordinate's leaf.
         finest: The least step that is worth taking.
         extent: The greater of a coordinate's size and its first scale.
         is_zero: Whether the coordinate is a plain real at 0, which has no last digit.
         is_integer: Whether it is an integer. At an answer, only its two neighbours are probed.
         value: The loss at the centre. If the centre's `violation` is above 0, the probes measure
             the violation in place of the loss.
-        noise: The most by which the near copies of the centre differ from it.
+        noise: The most by which the copies differ from the centre. With a noisy objective it is
+            their standard deviation, and `value` is their mean.
+        num_draws: The number of independent draws behind `value`.
         pairs: The pairs so far. Column `passes` holds those of the present pass.
         passes: The number of finished passes.
         cursor: The number of rows of the present pass that have been told.
         is_answer: Whether the centre is an answer to be verified, as opposed to a start.
+        is_noisy: Whether the objective is known to be noisy, and `shares_keys` if it takes a key.
     """
 
     centre: Any
     lower: Any
     upper: Any
     prior: Any
+    usual: Any
     finest: Any
     extent: Any
     is_zero: Any
@@ -62,12 +71,15 @@ class AxisProbes(Node):
     value: Any
     violation: Any
     noise: Any
+    num_draws: Any
     pairs: Pairs
     passes: Any
     cursor: Any
     findings: Findings
     is_done: Any
     is_answer: Any
+    is_noisy: bool = static(default=False)
+    shares_keys: bool = static(default=False)
 
     @classmethod
     def begin(
@@ -90,15 +102,26 @@ class AxisProbes(Node):
         first = _probed(xp.where(is_probed, first, np.nan)).astype(dtype)
         table = xp.where(np.arange(_MAX_PASSES) == 0, first[:, None], np.nan).astype(dtype)
         is_zero = (centre == 0) & (axes.granularity(centre) == 0)
+        usual = axes.each(leaf_means, prior)
         return cls(
-            *(centre, *axes.limits, prior, finest, extent, is_zero, xp.asarray(axes.is_integer)),
+            *(
+                centre,
+                *axes.limits,
+                prior,
+                usual,
+                finest,
+                extent,
+                is_zero,
+                xp.asarray(axes.is_integer),
+            ),
             value=zero,
             violation=zero,
             noise=zero,
+            num_draws=zero + 1,
             pairs=Pairs(table, xp.zeros_like(table), xp.zeros_like(table)),
             passes=count,
             cursor=count,
-            findings=Findings(xp.zeros_like(first), zero, zero, false, false),
+            findings=Findings(xp.zeros_like(first), zero, zero, false, false, zero),
             is_done=false,
             is_answer=false | is_answer,
         )
@@ -112,6 +135,13 @@ class AxisProbes(Node):
     def first_spare(self) -> Any:
         """The first row of the next batch that is spare. It may lie beyond the batch."""
         return self._layout()[1] - self.cursor
+
+    @property
+    def num_copies(self) -> Any:
+        """The number of rows at the head of the next batch that hold exactly the centre."""
+        xp = library(self.cursor)
+        exact = xp.where(self.is_answer, _NUM_CENTRES, _NUM_EXACT)
+        return xp.minimum(self._num_centres, exact) * (self.cursor == 0)
 
     def rises_within(self, step: float) -> Any:
         """For each coordinate, whether a step no longer than this has made the loss worse."""
@@ -144,7 +174,9 @@ class AxisProbes(Node):
         # So its copies are exact.
         jitter = xp.where(self.is_integer | self.is_answer, 0, self.finest)
         jitter = xp.where(self.is_zero, xp.minimum(jitter, _tiny_step(jitter)), jitter)
-        moves = xp.where((rows > 0) & (rows < self._num_centres), jitter * scatter, moves)
+        first_near = 1 if self.shares_keys else _NUM_EXACT
+        jitter = _KEYED_JITTER * self.prior if self.shares_keys else jitter
+        moves = xp.where((rows >= first_near) & (rows < self._num_centres), jitter * scatter, moves)
         moves = xp.where(rows >= total, xp.minimum(self.prior, self.scales) * scatter, moves)
         return xp.clip(self.centre + moves.astype(self.centre.dtype), self.lower, self.upper)
 
@@ -153,8 +185,9 @@ class AxisProbes(Node):
         values, violations = screened(*outputs)
         xp, size = library(self.cursor, values), len(values)
         is_first = (self.passes == 0) & (self.cursor == 0)
-        value = xp.where(is_first, values[0], self.value)
-        violation = xp.where(is_first, violations[0], self.violation)
+        known = self.value, self.violation, self.noise, self.num_draws
+        found = self._of_centre(values, violations)
+        value, violation, noise, num_draws = arrays.where(is_first, found, known)
         # A probe that leaves the feasible set has hit a wall. But the finest steps at an answer
         # only measure rounding, which they can do on either side of a constraint.
         counts = (violations == 0) | (self.is_answer & (self.passes == 0))
@@ -162,7 +195,8 @@ class AxisProbes(Node):
         changes = xp.where(violation > 0, violations - violation, changes)
         changes = xp.where(changes < np.inf, changes, np.inf)
         is_copy = (self.cursor + np.arange(size) < self._num_centres) & (changes < np.inf)
-        noise = xp.maximum(self.noise, xp.where(is_copy, xp.abs(changes), 0).max())
+        if not self.is_noisy:
+            noise = xp.maximum(noise, xp.where(is_copy, xp.abs(changes), 0).max())
         first, total = self._layout()
 
         def noted(table: Any, rows: Any) -> Any:
@@ -173,18 +207,36 @@ class AxisProbes(Node):
 
         log_steps, one, other = self.pairs
         pairs = Pairs(log_steps, noted(one, first), noted(other, first + 1))
-        new = self._replace(value=value, violation=violation, noise=noise, pairs=pairs)
+        new = self._replace(
+            value=value, violation=violation, noise=noise, num_draws=num_draws, pairs=pairs
+        )
         new = arrays.where(self.is_done, self, new)._replace(cursor=self.cursor + size)
         is_pass_over = (new.cursor >= total) & ~self.is_done
         has_pairs = (first >= 0).any() & xp.isfinite(value)
         new = new._replace(is_done=self.is_done | (is_pass_over & ~has_pairs) | ~xp.isfinite(value))
         return arrays.where_needed(is_pass_over & has_pairs, new._next_pass, new)
 
+    def _of_centre(self, values: Any, violations: Any) -> tuple[Any, ...]:
+        """The centre's value, violation, noise and number of draws, from the first batch."""
+        if not self.is_noisy:
+            return values[0], violations[0], self.noise, self.num_draws
+        xp = library(values)
+        is_drawn = (np.arange(len(values)) < self._num_centres) & (values < np.inf)
+        value, deviation = mean_and_deviation(values, is_drawn)
+        violation, scatter = mean_and_deviation(violations, is_drawn)
+        count = self.num_draws if self.shares_keys else xp.maximum(is_drawn.sum(), 1)
+        return value, violation, xp.where(violation > 0, scatter, deviation), count
+
     def _next_pass(self) -> "AxisProbes":
         xp, pairs = library(self.pairs), self.pairs
         magnitude = xp.abs(xp.where(self.violation > 0, self.violation, self.value))
         centre = bracketing.Centre(
-            magnitude, self.noise, _probed(self.is_zero), _stride(self.centre), self.is_answer
+            magnitude,
+            self.noise,
+            _probed(self.is_zero),
+            _stride(self.centre),
+            self.is_answer,
+            _probed(xp.log2(self.usual / self.prior)) if self.is_noisy else None,
         )
         # At an answer, an integer's neighbours say nothing about rounding, kinks or the scale.
         is_hidden, blanks = _probed(self.is_integer & self.is_answer)[:, None], (np.nan, 0, 0)
@@ -240,7 +292,7 @@ class AxisProbes(Node):
     def _num_centres(self) -> Any:
         """The rows at the head of this pass that hold the centre and its copies."""
         xp = library(self.pairs)
-        count = xp.where(xp.isnan(self._planned).all(), 1, _NUM_CENTRES)
+        count = xp.where(xp.isnan(self._planned).all() & (not self.shares_keys), 2, _NUM_CENTRES)
         return xp.where((self.passes == 0) & ~self.is_done, count, 0).astype(np.int32)
 
 

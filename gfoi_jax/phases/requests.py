@@ -16,7 +16,8 @@ import numpy as np
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.phases.state import SearchState, Setup
 from gfoi_jax.sampling import keys
-from gfoi_jax.trials.archive import Best
+from gfoi_jax.step.stepper import NOISE_STREAM
+from gfoi_jax.trials.archive import Best, Evaluated, as_table, disagree
 
 # Evaluates a stack of points. It gives the best of them, and arrays with a row for each.
 Visit: TypeAlias = Callable[[PyTree], tuple[Best, PyTree]]
@@ -53,6 +54,15 @@ class Request(abc.ABC):
         return np.zeros(self.size, bool)
 
     @property
+    def is_repeat(self) -> Any:
+        """For each row, whether it repeats a point on purpose, so that no old value will do."""
+        return np.zeros(self.size, bool)
+
+    def shows_noise(self, evaluated: Evaluated) -> bool:
+        """Whether a point that this batch repeated has given another value. For the host alone."""
+        return False
+
+    @property
     def takes_substitutes(self) -> bool:
         """Whether the phase can be told other points than those it asked for."""
         return False
@@ -71,6 +81,8 @@ class Rows(Request):
         make_spares: Gives a stack of spare points for a random word. If it is None, they are
             drawn from the search distribution.
         notes: Anything that the phase's `ask` wants its `tell` to have.
+        num_copies: This many rows at the head of the batch hold the same point.
+        key: The batch's own random key, or None if it takes the one that all probes share.
     """
 
     setup: Setup
@@ -78,6 +90,8 @@ class Rows(Request):
     make: Callable[[Any], PyTree]
     make_spares: Callable[[Any], PyTree] | None = None
     notes: Any = None
+    num_copies: Any = 0
+    key: Any = None
 
     @property
     def size(self) -> int:
@@ -85,7 +99,16 @@ class Rows(Request):
 
     @property
     def noise_key(self) -> Any:
+        if self.key is not None:
+            return keys.fold_in(self.key, NOISE_STREAM)
         return keys.from_data(self.setup.probe_key, self.setup.key_impl)
+
+    @property
+    def is_repeat(self) -> Any:
+        return (np.arange(self.size) == 1) & (self.num_copies > 1)
+
+    def shows_noise(self, evaluated: Evaluated) -> bool:
+        return self.num_copies > 1 and disagree(as_table(evaluated.outputs)[: self.num_copies])
 
     def points(self) -> PyTree:
         return self.make(np.arange(self.size, dtype=np.int32))

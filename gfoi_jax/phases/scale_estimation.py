@@ -12,13 +12,14 @@ from typing import Any
 
 import numpy as np
 
+from gfoi_jax.core import control
 from gfoi_jax.core.arrays import library
 from gfoi_jax.core.pytree import PyTree
-from gfoi_jax.families.adapted import Adapted
-from gfoi_jax.phases.axes import Axes
+from gfoi_jax.phases.axes import Axes, leaf_means
 from gfoi_jax.phases.axis_probing import AxisProbing
 from gfoi_jax.phases.probing import AxisProbes
-from gfoi_jax.phases.state import Scales, SearchState
+from gfoi_jax.phases.state import Baseline, Scales, SearchState
+from gfoi_jax.trials.archive import Archive
 
 # A start is taken to be off by about this share of its size, until the loss says otherwise.
 _SHARE_OF_SIZE = 1 / 4
@@ -30,18 +31,20 @@ _MAX_PROBED = 256
 _ROUND_WIDENING = 8.0
 
 
-def initial_scales(axes: Axes, start: PyTree) -> Scales:
-    """The scales before any probe. `axes` views the family's first params, for this start."""
+def initial_scales(axes: Axes, start: PyTree, like: Any) -> Scales:
+    """The scales before any probe. `axes` views the family's first params, for this start, and
+    `like` is a value of the loss."""
     x0, (lower, upper), widest = axes.ravel_start(start), axes.limits, axes.widest
     xp = library(x0, lower)
     # With too many coordinates to probe, a small entry would keep a tiny scale. So each entry then
     # takes the mean size of its leaf.
-    sizes = abs(x0) if len(x0) <= _MAX_PROBED else axes.each(_leaf_sizes, x0)
+    sizes = abs(x0) if len(x0) <= _MAX_PROBED else axes.each(leaf_means, abs(x0))
     is_boxed = (upper - lower) / _GENEROUS <= sizes
     guess = xp.where(is_boxed, widest, xp.minimum(_SHARE_OF_SIZE * sizes, widest))
     guess = xp.where(guess > 0, xp.maximum(guess, xp.minimum(axes.granularity(x0), widest)), 0)
     prior = xp.where(axes.has_sigma | ~(guess > 0), axes.first_stds, guess)
-    return Scales(x0, prior, prior, xp.zeros((), bool))
+    baseline = Baseline(*(xp.full_like(like, number) for number in (np.inf, 0, 1)))
+    return Scales(x0, prior, prior, xp.zeros((), bool), baseline)
 
 
 def later_scales(axes: Axes, scales: Scales, round: int) -> Any:
@@ -68,7 +71,7 @@ class ScaleEstimation(AxisProbing):
 
     def init(self, search: SearchState) -> SearchState:
         assert search.scales is not None
-        axes, (x0, prior, _, _) = self.setup.axes(search), search.scales
+        axes, (x0, prior, *_) = self.setup.axes(search), search.scales
         xp, granularity = library(x0, prior), axes.granularity(x0)
         is_probed = ~axes.has_sigma & (prior > 0) & (len(x0) <= _MAX_PROBED)
         prior = xp.where(is_probed, xp.maximum(prior, granularity), prior)
@@ -84,6 +87,8 @@ class ScaleEstimation(AxisProbing):
             is_answer=False,
             dtype=search.archive.best.value.dtype,
         )
+        stepper = self.setup.stepper
+        probes = probes._replace(is_noisy=bool(stepper.noisy), shares_keys=stepper.shares_keys)
         return search._replace(phase_state=probes)
 
     def finish(self, search: SearchState) -> SearchState:
@@ -98,15 +103,21 @@ class ScaleEstimation(AxisProbing):
         # least value `termination` holds, is one that the user added. The search goes on from it.
         is_better_start = (abs(x - x0) <= 2 * stds).all() | (best.value < search.termination.least)
         centre = xp.where(is_better_start & (best.value < np.inf), x, x0)
+        if search.evidence is not None:
+            # Nor does the noise, so a distant probe's value may be luck on any scale.
+            best = best._replace(value=xp.where(is_better_start, best.value, np.inf))
+            best = best._replace(violation=xp.where(is_better_start, best.violation, np.inf))
+            newest = search.archive.newest
+            newest = newest and control.choose(is_better_start, newest, newest.emptied())
+            search = search._replace(archive=Archive(best, newest))
         search = self.with_local_run(search, axes.restarted_at(centre, stds))
-        scales = search.scales._replace(first=stds, is_known=xp.ones((), bool))  # type: ignore[union-attr]
-        may_narrow = ~axes.has_sigma.any()
+        probes, is_noisy = search.phase_state, bool(self.setup.stepper.noisy)
+        value = xp.where(probes.violation == 0, probes.value, np.inf)
+        baseline = Baseline(
+            value, probes.noise if is_noisy else xp.zeros_like(value), probes.num_draws
+        )
+        scales = search.scales._replace(first=stds, is_known=xp.ones((), bool), baseline=baseline)  # type: ignore[union-attr]
+        # With noise a candidate wins by luck, which is no reason to narrow.
+        may_narrow = ~axes.has_sigma.any() & (not is_noisy)
         controller = search.controller and search.controller.for_first_run(may_narrow)
         return search._replace(scales=scales, controller=controller)
-
-
-def _leaf_sizes(part: Adapted, x0: Any) -> Any:
-    """For each coordinate, the mean size of the entries of its leaf."""
-    xp, sizes = library(x0), part.space.layout.plain.sizes
-    leaves = xp.split(abs(x0), np.cumsum(sizes)[:-1].tolist())
-    return xp.concatenate([(leaf / len(leaf)).sum() + 0 * leaf for leaf in leaves if len(leaf)])

@@ -19,6 +19,23 @@ from gfoi_jax.step.stepper import Stepper
 from gfoi_jax.trials.archive import Archive
 
 
+class Baseline(NamedTuple):
+    """The loss at the start, which a noisy search must not end above.
+
+    Attributes:
+        value: The mean of `count` independent draws, or +inf if the start is not feasible or valid.
+        deviation: Their standard deviation, or 0 if there is only one.
+    """
+
+    value: Any
+    deviation: Any
+    count: Any
+
+    def stderr(self, noise: Any) -> Any:
+        """So few draws can agree by luck. So their deviation counts as at least this `noise`."""
+        return library(self, noise).maximum(self.deviation, noise) / self.count**0.5
+
+
 class Scales(NamedTuple):
     """Where the adaptive coordinates began, as vectors of `Axes`.
 
@@ -27,12 +44,14 @@ class Scales(NamedTuple):
         prior: The standard deviations that `sigma`, `x0` and the bounds suggest.
         first: The standard deviations of the first local run, once `is_known`.
         is_known: Whether scale estimation has finished.
+        baseline: The loss at the first `x0`.
     """
 
     start: Any
     prior: Any
     first: Any
     is_known: Any
+    baseline: Baseline
 
     def extent(self, x: Any) -> Any:
         """The greater of each coordinate's size and its first scale."""
@@ -50,6 +69,7 @@ class Verified(NamedTuple):
         value: An answer needs no verification unless it is lower than this.
         status: The status of such an answer. It is RUNNING while `is_runaway` is to be tested.
         is_runaway: For each coordinate, whether the minimum may lie at infinity along it.
+        roughness: The size of the repeatable noise that the probes found there, or 0.
     """
 
     num_runs: Any
@@ -58,6 +78,7 @@ class Verified(NamedTuple):
     value: Any
     status: Any
     is_runaway: Any
+    roughness: Any
 
     @classmethod
     def start(cls, like: Any, size: int, widening: float) -> Self:
@@ -65,7 +86,40 @@ class Verified(NamedTuple):
         xp = library(like)
         zero, inf = xp.zeros((), np.int32), xp.full_like(like, np.inf)
         running = zero + np.int32(Status.RUNNING)
-        return cls(zero, xp.full_like(like, widening), running, inf, running, xp.zeros(size, bool))
+        found = xp.zeros(size, bool), xp.zeros_like(like)
+        return cls(zero, xp.full_like(like, widening), running, inf, running, *found)
+
+
+class Evidence(NamedTuple):
+    """What a noisy search of the default family has shown so far.
+
+    Attributes:
+        change: By how much the best point's value changed when it was last evaluated again, or 0.
+        earlier: The params with which the best of the earlier rounds ended. It is None unless
+            there can be rounds.
+        tested: If calls have failed lately, the last centre that gave values. Otherwise NaN.
+        status: The regression's verdict on its centre: CONVERGED if that is a minimum as far as the
+            data can show, FLAT if they show nothing but noise, and otherwise UNCONFIRMED.
+        is_enough: Whether the regression should end, if the run has no budget.
+        is_final: Whether it should end in any case, at the target or at the floats' precision.
+    """
+
+    change: Any
+    earlier: Any
+    tested: Any
+    status: Any
+    is_enough: Any
+    is_final: Any
+
+    @classmethod
+    def start(cls, like: Any, centre: Any, earlier: Any) -> Self:
+        """Nothing has been shown. `like` is a value of the loss, and `centre` a raveled point."""
+        xp = library(like)
+        status, false = xp.asarray(Status.UNCONFIRMED, np.int32), xp.zeros((), bool)
+        return cls(xp.zeros_like(like), earlier, xp.full_like(centre, np.nan), status, false, false)
+
+    def has_ended(self, has_budget: bool) -> Any:
+        return self.is_final | (self.is_enough & (not has_budget))
 
 
 class SearchState(NamedTuple):
@@ -79,6 +133,9 @@ class SearchState(NamedTuple):
         precision: The state of `xtol` and `ftol`, or None if neither was given.
         scales: None unless the family has adaptive coordinates.
         verified: None unless answers are verified, which needs those coordinates and no noise.
+        evidence: It takes the place of `verified` if the default family has a noisy objective.
+        has_repeated: Whether the evolution has evaluated a point again, to look for noise. It is
+            None unless the search looks for noise that was not declared.
         controller: The surrogate controller's state, or None if there is no surrogate.
         num_finished: For each phase's name, how often that phase has finished, in all rounds.
         phase_state: What the present phase keeps between its batches. It is None between phases.
@@ -90,6 +147,8 @@ class SearchState(NamedTuple):
     precision: Precision | None
     scales: Scales | None
     verified: Verified | None
+    evidence: Evidence | None
+    has_repeated: Any
     controller: Controller | None
     num_finished: dict[str, Any]
     phase_state: Any = None
@@ -102,7 +161,9 @@ class Setup(Node):
         tolerances: `xtol` and `ftol`, or None.
         target: The value that is good enough, or −inf.
         has_rounds: Whether a search that has ended is followed by another round.
-        probe_key: The words of the one noise key that all phases but the evolution use.
+        probe_key: The words of the one noise key that all probes share.
+        has_budget: Whether a noisy search has a budget of the user's, which it is to use up.
+        looks_for_noise: Whether the objective may be noisy, although it was not declared so.
         key_impl: The name of JAX's generator for all keys.
     """
 
@@ -114,6 +175,8 @@ class Setup(Node):
     key_impl: Any = static()
     has_surrogate: bool = static()
     probe_key: Any = None
+    looks_for_noise: bool = static(default=False)
+    has_budget: bool = static(default=False)
 
     def axes(self, search: SearchState) -> Axes:
         return Axes(self.stepper.family, search.step.params)

@@ -107,6 +107,7 @@ class Verification(AxisProbing):
             num_runs=search.verified.num_runs + 1,
             provisional=_provisional_status(axes, probes, search.termination.status),
             is_runaway=asymptote.suspects(axes, probes, search.scales),
+            roughness=probes.findings.roughness,
         )
         low, high = _band(axes, probes, search)
         search = self.with_local_run(search, self._widened(search))

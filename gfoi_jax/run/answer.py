@@ -10,6 +10,7 @@ from gfoi_jax.run.lockstep import Lockstep, Standing, best_of
 from gfoi_jax.run.result import Restarts, Result
 from gfoi_jax.run.trial_log import Trials
 from gfoi_jax.strategy import verdict
+from gfoi_jax.strategy.noise import Estimate
 
 _MESSAGES = {
     Status.RUNNING: "The run has not ended.",
@@ -43,8 +44,8 @@ _MESSAGES = {
     Status.INTERRUPTED: "Interrupted: x is the best point that had been evaluated.",
     Status.UNCONFIRMED: (
         "Not confirmed: each time that the search widened again about its answer, it gained more "
-        "or did not come back. Set max_evals or raise num_samples, or pass noisy=True if fun is "
-        "random."
+        "or did not come back. Set max_evals or raise num_samples, or declare with noisy that fun "
+        "is random."
     ),
     Status.IMPRECISE: (
         "Imprecise: the floats are too coarse to tell where the minimum is. Take any large "
@@ -76,6 +77,31 @@ _STOPPED_GIVING_VALUES = (
     "The values stopped coming: fun failed, or gave NaN or +inf, step after step. x is the best "
     "point from before that, and has not been confirmed. Check whether the simulator is down."
 )
+# For a search that the regression judges.
+_WITH_NOISE = {
+    Status.CONVERGED: (
+        "Converged: x is a minimum of the mean, as far as the noise lets the data show. For more "
+        "digits, set or raise max_evals."
+    ),
+    Status.BUDGET: (
+        "The budget ran out before the data showed x to be a minimum of the mean. Raise num_steps "
+        "or max_evals."
+    ),
+    Status.FLAT: (
+        "The loss is flat: no change stood out from its noise. Check that the mean of fun depends "
+        "on x, or raise max_evals, or start elsewhere."
+    ),
+    Status.UNCONFIRMED: (
+        "Not confirmed: the noise hides whether x is a minimum of the mean, or fresh draws there "
+        "were worse than those at x0. Set or raise max_evals, and check that fun does not drift."
+    ),
+}
+_FOUND_NOISE = "The objective was found to be noisy."
+_ROUGH = "Converged to the level of the noise: near x, fun varies erratically by about {:.1g}."
+_TOO_ROUGH = (
+    "Imprecise: near x, fun has repeatable noise of about {:.1g}, which hides the minimum. "
+    "If that comes from a solver, tighten its tolerance."
+)
 _MAX_NAMED = 8
 
 
@@ -93,10 +119,14 @@ def result_of(
     """
     standings = noisy.standings if noisy else run.standings()
     winner = noisy.winner if noisy else best_of(standings)
+    estimate = noisy.estimate if noisy else None
     if status is None:
-        status = _status(run, standings[winner], winner)
+        status = _status(run, standings[winner], winner, estimate)
     # Where answers are not verified, a round that has ended vouches for the search.
-    has_ended_before = run.round > 0 and run.verified is None
+    has_ended_before = run.round > 0 and run.verified is None and not run.plan.stepper.noisy
+    is_success = verdict.is_success(run.strategy.setup, status, has_ended_before)
+    # A run that found noise was meant to end by itself, so a spent budget is no success there.
+    is_success &= not (run.plan.has_found_noise and status == Status.BUDGET)
     x = arrays.stacked([standing.best.x for standing in standings])
     values = np.array([standing.best.value for standing in standings])
     # The violation is +inf while no point has been valid.
@@ -106,7 +136,7 @@ def result_of(
         fun=float(values[winner]),
         nfev=run.nfev + (noisy.num_draws if noisy else 0),
         nit=run.nit,
-        success=bool(verdict.is_success(run.strategy.setup, status, has_ended_before)),
+        success=bool(is_success),
         status=status,
         message=_message(run, status, standings[winner]),
         mean=jax.tree.map(lambda leaf: np.array(leaf)[()], standings[winner].mean),
@@ -114,13 +144,16 @@ def result_of(
         restarts=Restarts(x, values, maxcv),
         history=run.log.history(),
         trials=trials,
+        fun_stderr=float(estimate.stderr if estimate else np.inf if run.plan.stepper.noisy else 0),
     )
 
 
-def _status(run: Lockstep, standing: Standing, winner: int) -> Status:
+def _status(run: Lockstep, standing: Standing, winner: int, estimate: Estimate | None) -> Status:
     # If a later round was cut short without doing better, the best round's ending is what counts.
     decisive = run.statuses[is_decisive(run.statuses)]
     ending = decisive.max() if decisive.size else standing.status
+    if run.plan.stepper.noisy and not decisive.size:
+        ending = verdict.noisy_ending(run.strategy.setup, run.searches[winner], estimate)
     is_flat = run.round == 0 and run.searches[winner].termination.is_flat
     answer = standing.best.value, standing.best.violation
     return Status(verdict.status_of(run.strategy.setup, *answer, ending, is_flat, run.verified))
@@ -130,6 +163,11 @@ def _message(run: Lockstep, status: Status, standing: Standing) -> str:
     goal, sentences = run.plan.goal, [_MESSAGES[status]]
     if status == Status.CONVERGED and goal.tolerances:
         sentences = [_WITHIN_TOLERANCES]
+    if is_judged := run.searches[0].evidence is not None:
+        sentences = [_WITH_NOISE.get(status, _MESSAGES[status])]
+    if run.verified is not None and (roughness := float(run.verified.roughness)):
+        sentences = [_ROUGH.format(roughness)] if is_settled(status) else sentences
+        sentences = [_TOO_ROUGH.format(roughness)] if status == Status.IMPRECISE else sentences
     if status == Status.UNBOUNDED and (names := _runaway_names(run, standing)):
         sentences = [_AT_INFINITY.format(names)]
     if status == Status.NO_VALID_VALUE and standing.best.value < np.inf:
@@ -139,8 +177,10 @@ def _message(run: Lockstep, status: Status, standing: Standing) -> str:
     if goal.target > -np.inf and (is_settled(status) or status == Status.BUDGET):
         sentences.insert(0, "The target was not reached.")
     dtypes = {leaf.dtype for leaf in jax.tree.leaves((standing.best.value, standing.mean))}
-    if np.dtype(np.float32) in dtypes and status in _LIMITED_BY_FLOATS:
+    if np.dtype(np.float32) in dtypes and status in _LIMITED_BY_FLOATS and not is_judged:
         sentences.append(_IN_FLOAT32)
+    if run.plan.has_found_noise:
+        sentences.append(_FOUND_NOISE)
     if run.round:
         sentences.append(f"This is the best of {run.round + 1} rounds.")
     return " ".join(sentences)

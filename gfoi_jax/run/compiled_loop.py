@@ -1,8 +1,8 @@
 """`minimize` with an objective that JAX can trace.
 
-The evolution runs in compiled chunks of steps (`chunks.py`). The other phases are short, so they
-stay on the host in NumPy, and only the objective is compiled for them. Between chunks the host
-draws the progress bar, saves the run and calls the callback.
+The evolution runs in compiled chunks of steps (`chunks.py`). The other phases are mostly short, so
+they begin on the host in NumPy, and only the objective is compiled for them. Between chunks the
+host draws the progress bar, saves the run and calls the callback.
 """
 
 import time
@@ -37,6 +37,8 @@ CHUNK_SECONDS = 0.25
 CALLBACK_STEPS = 10
 # From this many restarts on, compiling a short phase takes less time than looping over them.
 _MANY_RESTARTS = 256
+# This many steps on the host take about as long as compiling the regression does.
+_MANY_STEPS = 8_192
 # Padding costs time in proportion to its capacity, so no padded size is larger than this.
 _MAX_CAPACITY = 8_192
 # A padded step runs at half the pace. Past this d, the first round is worth a program of its own.
@@ -56,6 +58,7 @@ class CompiledLoop:
         with plan.searching():
             self._first_chunk = max(sizes := stepper.chunk_sizes(plan.like))
             refuse_tracers(objective := traces.for_stacks(sizes))
+        objective.check_draws(stepper)
         total, num_equalities = objective.columns or (0, 0)
         self.widths = total - 2 * num_equalities, num_equalities
         # An accelerator would idle on a few candidates, and a vectorized function is owed them all.
@@ -88,15 +91,19 @@ class CompiledLoop:
 
     def noisy_answer(self, run: Lockstep) -> NoisyAnswer:
         with self._plan.searching():
-            x, each = next(draws := final_draws(run))
+            draws: Any = final_draws(run)
+            outputs = None
             while True:
                 try:
-                    x, each = draws.send(arrays.stacked([self._evaluate(x, key) for key in each]))
+                    x, each = draws.send(outputs)
                 except StopIteration as end:
                     return end.value
+                outputs = arrays.stacked([self._evaluate(x, key) for key in each])
 
     def _steps(self, run: Lockstep) -> Lockstep:
-        is_worth_compiling = len(run.active) == len(run.searches) >= _MANY_RESTARTS
+        count = len(run.active)
+        is_long = count >= _MANY_RESTARTS or count * run.phase_steps >= _MANY_STEPS
+        is_worth_compiling = is_long and count == len(run.searches)
         if run.phase == Evolution.name or (
             is_worth_compiling and run.strategy.phase(run.phase).is_traceable
         ):
@@ -169,7 +176,8 @@ class CompiledLoop:
         """The same, but padded if that lets several rounds share one compiled program."""
         plan, stepper = self._plan, self._stepper(run)
         is_large = run.round == 0 and stepper.variates(plan.like).size > _MAX_PADDED_SIZE
-        if not (plan.goal.has_rounds and stepper.antithetic and self._takes_blocks) or is_large:
+        suits = stepper.antithetic and self._takes_blocks and not (is_large or stepper.noisy)
+        if not (plan.goal.has_rounds and suits):
             return stepper
         size = plan.num_samples(run.round)
         sizes = sorted({plan.num_samples(round) for round in range(MAX_DOUBLINGS + 1)})

@@ -19,10 +19,12 @@ from gfoi_jax.trials.evaluation import Outputs
 
 
 class NoisyAnswer(NamedTuple):
-    """Each restart's centre with its mean value, the best restart, and the draws that it took."""
+    """Each restart's centre with its mean value, the best restart with its estimate, and the number
+    of draws. If the budget left no room for any, the standings hold single draws."""
 
     standings: list[Standing]
     winner: int
+    estimate: noise.Estimate | None
     num_draws: int
 
 
@@ -34,23 +36,30 @@ def final_draws(run: Lockstep) -> FinalDraws:
     """Value every restart's centre. The best of several estimates is biased low, so the winner is
     then valued once more, with draws of its own."""
     plan, standings = run.plan, run.standings()
-    size, packing = plan.budget.num_final_draws, standings[0].best.packing
+    # Noise that was found late may have left less of the budget than the draws should have.
+    room = (plan.budget.total_evals - run.nfev) / (len(standings) + (len(standings) > 1))
+    size, packing = int(min(plan.budget.num_final_draws, room)), standings[0].best.packing
+    if size < 1:
+        return NoisyAnswer(standings, best_of(standings), None, 0)
     each = [streams.key_of(plan.key, streams.FINAL_DRAWS, n) for n in range(2 * size)]
-    centres = [jax.device_get(plan.stepper.family.mode(s.step.params)) for s in run.searches]
+    centres = [jax.device_get(noise.answer(run.strategy.setup, s)) for s in run.searches]
 
-    def valued(restart: int, draws: Outputs, column: int) -> Standing:
-        mean = noise.averaged(jax.tree.map(lambda array: np.asarray(array)[:, column], draws))
-        return standings[restart]._replace(
-            best=Best(packing.pack(centres[restart]), packing, *mean)
+    def valued(restart: int, draws: Outputs, column: int) -> noise.Estimate:
+        own = jax.tree.map(lambda array: np.asarray(array, float)[:, column], draws)
+        value, violation, *_ = estimate = noise.Estimate.of(own)
+        best = Best(packing.pack(centres[restart]), packing, value, violation)
+        standings[restart] = standings[restart]._replace(
+            best=best, mean=run.searches[restart].step.mean
         )
+        return estimate
 
     draws = yield arrays.stacked(centres), each[:size]
-    standings = [valued(n, draws, n) for n in range(len(centres))]
+    estimate, *_ = [valued(n, draws, n) for n in range(len(centres))]
     winner, num_draws = best_of(standings), size * len(centres)
     if len(centres) > 1:
         draws = yield arrays.stacked([centres[winner]]), each[size:]
-        standings[winner], num_draws = valued(winner, draws, 0), num_draws + size
-    return NoisyAnswer(standings, winner, num_draws)
+        estimate, num_draws = valued(winner, draws, 0), num_draws + size
+    return NoisyAnswer(standings, winner, estimate, num_draws)
 
 
 class FinalTickets:
@@ -64,7 +73,9 @@ class FinalTickets:
         self._run, self._flattening, self._draws = run, flattening, final_draws(run)
         self._answer: NoisyAnswer | None = None
         self._num_earlier = 0
-        self._begin(*next(self._draws))
+        self._candidates: list[Candidate] = []
+        self.tickets: list[Ticket] = []
+        self._send(None)
 
     @property
     def answer(self) -> NoisyAnswer | None:
@@ -85,10 +96,11 @@ class FinalTickets:
 
     def _begin(self, x: PyTree, each: list[Any]) -> None:
         rows, origin = self._flattening.rows(x), Origin(0, self._run.round, 0, FINAL)
-        words = [np.asarray(keys.to_data(key)) for key in each]
+        shares_keys = self._run.plan.stepper.shares_keys
+        words = [np.asarray(keys.to_data(key)) if shares_keys else None for key in each]
         self._candidates = [Candidate(row, origin, key, False) for key in words for row in rows]
         self._shape = len(words), len(rows)
-        self.tickets: list[Ticket] = []
+        self.tickets = []
 
     def _collect(self) -> None:
         """Pass the present stack's draws on, if all have been told."""
@@ -100,9 +112,11 @@ class FinalTickets:
         plan, self._num_earlier = self._run.plan, self._num_earlier + len(told)
         measured = trial_log.stacked(told, self._run.widths)
         outputs = measured.outputs(plan.problem.objective.equality_tol)
+        self._send(jax.tree.map(lambda a: a.reshape(self._shape + a.shape[1:]), outputs))
+
+    def _send(self, draws: Any) -> None:
         try:
-            with plan.searching():
-                draws = jax.tree.map(lambda a: a.reshape(self._shape + a.shape[1:]), outputs)
+            with self._run.plan.searching():
                 self._begin(*self._draws.send(draws))
         except StopIteration as end:
             self._answer = end.value

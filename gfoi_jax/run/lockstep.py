@@ -25,6 +25,9 @@ from gfoi_jax.strategy.strategy import Strategy
 from gfoi_jax.trials.archive import Best, Evaluated
 from gfoi_jax.trials.evaluation import columns_of
 
+# The rounds of a noisy run take at most about this share of `max_evals`.
+_EXPLORING_SHARE = 0.5
+
 
 class Standing(NamedTuple):
     """A restart's best point, and the mean and the status of the round that found it."""
@@ -96,6 +99,23 @@ class Lockstep:
         searches = tuple(strategy.with_columns(search, columns) for search in self.searches)
         return self.replace(strategy=strategy, widths=widths, searches=searches)
 
+    def with_found_noise(self) -> Self:
+        """Carry on as a noisy run. The best of earlier rounds is kept, as a place to search."""
+        plan = self.plan.with_found_noise()
+        strategy = plan.strategy(self.round, self.widths and columns_of(*self.widths))
+        searches = tuple(
+            strategy.with_noise(
+                search._replace(archive=search.archive._replace(best=standing.best))
+            )
+            for search, standing in zip(self.searches, self.standings(), strict=True)
+        )
+        earlier = self.earlier and self._standings_of_round()
+        run = self.replace(plan=plan, strategy=strategy, searches=searches, earlier=earlier)
+        if strategy.phase(self.phase).applies_to(searches[0]):
+            return run
+        searches = tuple(search._replace(phase_state=None) for search in searches)
+        return run.replace(searches=searches, active=())
+
     # What the run is doing.
 
     @functools.cached_property
@@ -161,10 +181,18 @@ class Lockstep:
 
     def told(self, answers: Mapping[int, tuple[Request, Evaluated]], num_calls: int) -> Self:
         """The run after those batches, which took this many calls of the objective."""
-        phase, searches, infos = self.strategy.phase(self.phase), list(self.searches), {}
+        strategy, searches, infos = self.strategy, list(self.searches), {}
+        shows_noise = strategy.setup.looks_for_noise and any(
+            request.shows_noise(evaluated) for request, evaluated in answers.values()
+        )
+        if shows_noise:  # The phase must already read this batch as a noisy one.
+            strategy = Strategy(
+                strategy.setup._replace(stepper=self.plan.with_found_noise().stepper)
+            )
         for n, answer in answers.items():
-            searches[n], infos[n] = self.strategy.tell(phase, searches[n], *answer)
+            searches[n], infos[n] = strategy.tell(strategy.phase(self.phase), searches[n], *answer)
         run = self.replace(searches=tuple(searches), nfev=self.nfev + num_calls)
+        run = run.with_found_noise() if shows_noise else run
         if run.is_within_step:
             return run
         records = [_record(self.plan, search, infos.get(n)) for n, search in enumerate(searches)]
@@ -207,7 +235,11 @@ class Lockstep:
                 if not all(phase.done(run.searches[n]) for n in run.active):
                     break
                 run = run._changed(functools.partial(run.strategy.finish, phase), active=())
-            elif following := run._in_next_phase() or run._in_next_round(num_unrecorded):
+            elif following := (
+                run._in_next_phase(is_last=False)
+                or run._in_next_round(num_unrecorded)
+                or run._in_next_phase(is_last=True)
+            ):
                 run = following
             else:
                 break
@@ -218,13 +250,13 @@ class Lockstep:
         run = self.replace(phase=phase, active=active, phase_steps=0)
         return run._changed(self.strategy.phase(phase).init)
 
-    def _in_next_phase(self) -> "Lockstep | None":
+    def _in_next_phase(self, is_last: bool) -> "Lockstep | None":
         """Begin the first phase after the last one, in the order of the cycle, that is due."""
         phases = self.strategy.phases(self.searches[0])
         first = next((n + 1 for n, phase in enumerate(phases) if phase.name == self.phase), 0)
         for place in range(first, first + len(phases)):
             phase, cycle = phases[place % len(phases)], self.cycle + place // len(phases)
-            if active := self._taking_part(phase):
+            if phase.is_last == is_last and (active := self._taking_part(phase)):
                 return self.replace(cycle=cycle).begun(phase.name, active)
         return None
 
@@ -244,6 +276,11 @@ class Lockstep:
         plan, round = self.plan, self.round + 1
         # A round that found no new point to evaluate has used up a small discrete domain.
         is_worth_it = is_settled(self.statuses).any() and self.nfev > self.nfev_before_round
+        if plan.stepper.noisy:
+            # The next round will cost more than this one, and the regression needs the rest.
+            expected = self.nfev + 1.5 * (self.nfev - self.nfev_before_round)
+            is_worth_it &= expected < _EXPLORING_SHARE * plan.budget.max_evals
+            is_worth_it &= any(map(self.strategy.may_explore, self.searches))
         cost, spent = plan.num_restarts * plan.step_cost(round), self.nfev + num_unrecorded
         if not (
             plan.goal.has_rounds and is_worth_it and plan.budget.steps_left(self.nit, spent, cost)

@@ -23,7 +23,7 @@ from gfoi_jax.run import trace_check
 from gfoi_jax.run.compiled_loop import CALLBACK_STEPS, CompiledLoop
 from gfoi_jax.run.hosts import Hosts
 from gfoi_jax.run.plan import Plan, refuse_tracers
-from gfoi_jax.run.python_loop import PythonLoop, opened_pool
+from gfoi_jax.run.python_loop import PythonLoop, opened_pool, warn_of_copied_generator
 from gfoi_jax.run.result import Result
 from gfoi_jax.run.storage import Checkpoint
 from gfoi_jax.run.study import Study
@@ -31,6 +31,7 @@ from gfoi_jax.run.traced_objective import Traces
 from gfoi_jax.run.watching import watched
 from gfoi_jax.run.workers import Option as Workers
 from gfoi_jax.step.problem import Problem
+from gfoi_jax.step.stepper import INDEPENDENT
 
 # The options that only a Python objective can take, with their defaults.
 _FOR_PYTHON = {"workers": None, "asynchronous": False, "on_error": "raise", "timeout": None}
@@ -67,7 +68,7 @@ def minimize(
     antithetic: bool = True,
     scaling: Scaling | None = None,
     projection: str = "moment",
-    noisy: bool = False,
+    noisy: bool | str = False,
     vectorized: bool = False,
     bounds: Any = None,
     integrality: PyTree = False,
@@ -94,8 +95,7 @@ def minimize(
         sigma: The default family's first standard deviation. None finds each coordinate's own.
         num_steps: The most steps.
         max_evals: The most evaluations of `fun`, over all restarts.
-        target: Stop at a feasible value this low. A noisy run is held to it only at its end, since
-            one lucky draw would reach it.
+        target: Stop at a feasible value this low. A noisy run must reach it in the mean.
         xtol: Stop once each coordinate is this precise, relative to its scale. None asks for all
             the digits that the floats allow.
         ftol: The same for the loss. If both are given, both must hold. Noisy runs ignore them.
@@ -119,7 +119,10 @@ def minimize(
         checkpoint: A file to which the run is saved, and from which the same call resumes.
         record_mean: Whether the history holds the mean.
         surrogate: Whether a quadratic model of `fun` saves evaluations, at some cost in time. None
-            uses it if `fun` is called in Python, is not `noisy`, and has at most 30 coordinates.
+            uses it if `fun` is called in Python, takes no key, and has at most 30 coordinates.
+        noisy: "independent" if `fun` draws its own random numbers, which implies `jit=False`. True
+            if it takes a key, as `fun(x, key, *args)`. Either way its mean is minimised. With the
+            default family, a Python objective's noise is also found without being declared.
         mesh: Devices that share the restarts if there is at least one for each, and otherwise each
             step's candidates. `fun` must be one that JAX can trace.
 
@@ -138,6 +141,7 @@ def minimize(
 
 
 def _in_python(plan: Plan) -> Result:
+    warn_of_copied_generator(plan)
     with opened_pool(plan) as pool, Checkpoint(plan.options["checkpoint"], plan) as checkpoint:
         loop = PythonLoop(study := checkpoint.open(), checkpoint, pool)
         with _ending_well(study), watched(study, plan.options["progress"], every=1) as watch:
@@ -209,7 +213,9 @@ def _checked_jit(options: Mapping[str, Any]) -> bool | None:
     if jit and name:
         raise ValueError(f"{name} is for calls in Python, so it cannot go with jit=True.")
     if options["mesh"] is None:
-        return False if name else jit
+        # A trace would draw the function's own random numbers only once.
+        draws_itself = jit is None and options["noisy"] == INDEPENDENT
+        return False if name or draws_itself else jit
     if jit is False or name:
         raise ValueError(
             f"mesh spreads a compiled objective, so it cannot go with {name or 'jit=False'}. For a "

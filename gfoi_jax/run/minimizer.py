@@ -17,6 +17,7 @@ from gfoi_jax.run.plan import Plan
 from gfoi_jax.run.result import Result
 from gfoi_jax.run.storage import Checkpoint
 from gfoi_jax.run.tickets import NO_VALUE, Ticket
+from gfoi_jax.run.watching import noise_notice
 from gfoi_jax.sampling import keys
 from gfoi_jax.step.problem import Problem
 from gfoi_jax.trials.evaluation import Measured
@@ -85,7 +86,7 @@ class Minimizer:
         antithetic: bool = True,
         scaling: Scaling | None = None,
         projection: str = "moment",
-        noisy: bool = False,
+        noisy: bool | str = False,
         bounds: Any = None,
         integrality: PyTree = False,
         log_scale: PyTree = False,
@@ -97,6 +98,7 @@ class Minimizer:
         plan = Plan.of(options, Problem.of_call(options), is_python=True)
         self._checkpoint, self._is_closed = Checkpoint(checkpoint, plan), False
         self._study = self._checkpoint.open()
+        self._notice = noise_notice(self._study)
 
     def __enter__(self) -> Self:
         return self
@@ -167,6 +169,7 @@ class Minimizer:
     def _finish(self, ticket: Ticket, measured: Measured) -> None:
         self._study.tell(ticket, measured)
         self._checkpoint.save(durably=True)
+        self._notice()
 
     def _trial(self, ticket: Ticket) -> Trial:
         impl = self._study.plan.key_impl

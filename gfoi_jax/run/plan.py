@@ -18,12 +18,13 @@ from gfoi_jax.core import checks
 from gfoi_jax.core.pytree import PyTree, count
 from gfoi_jax.models import surrogate
 from gfoi_jax.models.choice import has_surrogate
+from gfoi_jax.phases.axes import has_axes
 from gfoi_jax.run.settings import Settings
 from gfoi_jax.sampling import keys
 from gfoi_jax.space.constraints import Columns
 from gfoi_jax.step.problem import Problem
 from gfoi_jax.step.state import State
-from gfoi_jax.step.stepper import MAX_SAMPLES, Stepper
+from gfoi_jax.step.stepper import INDEPENDENT, MAX_SAMPLES, Stepper
 from gfoi_jax.strategy import streams
 from gfoi_jax.strategy.budget import Budget
 from gfoi_jax.strategy.goal import Goal
@@ -57,6 +58,8 @@ class Plan:
         key_data: The words of the call's key, with the name of its generator in `key_impl`.
         users: The user's own settings of JAX.
         is_python: Whether the objective is called in Python, as opposed to compiled.
+        has_found_noise: Whether the objective has turned out to be noisy, although it was not
+            declared so. `stepper` and `goal` then have it as noisy, and `problem` does not.
     """
 
     options: Mapping[str, Any]
@@ -67,6 +70,7 @@ class Plan:
     num_restarts: int
     users: Settings
     is_python: bool
+    has_found_noise: bool = False
 
     @classmethod
     def of(cls, options: Mapping[str, Any], problem: Problem, is_python: bool) -> Self:
@@ -77,6 +81,16 @@ class Plan:
         num_restarts = checks.integer("num_restarts", options["num_restarts"], 1)
         goal, users = Goal.of(problem.stepper, options), Settings.present()
         return cls(options, problem, goal, key_data, key_impl, num_restarts, users, is_python)
+
+    def with_found_noise(self) -> Self:
+        """The plan of the same call, as if it had declared `noisy="independent"`."""
+        goal = Goal.of(self.problem.stepper._replace(noisy=INDEPENDENT), self.options)
+        return dataclasses.replace(self, goal=goal, has_found_noise=True)
+
+    @functools.cached_property
+    def looks_for_noise(self) -> bool:
+        """Only a Python objective can hide noise. The paper's families keep their paths."""
+        return self.is_python and not self.stepper.noisy and has_axes(self.stepper.family)
 
     @contextlib.contextmanager
     def searching(self) -> Iterator[None]:
@@ -93,7 +107,8 @@ class Plan:
         """The first round's step, as the host takes it."""
         # With the random numbers of float32, a Python objective follows the compiled one's path.
         has_short_words = self.is_python and not self.users.has_x64
-        own = {"on_host": True, "mesh": None, "chunk_size": None}
+        own: dict[str, Any] = {"on_host": True, "mesh": None, "chunk_size": None}
+        own |= {"noisy": INDEPENDENT, "min_noisy_samples": 0} if self.has_found_noise else {}
         return self.problem.stepper._replace(has_short_words=has_short_words, **own)
 
     @functools.cached_property
@@ -121,7 +136,7 @@ class Plan:
             self.options["max_evals"],
             num_restarts=self.num_restarts,
             step_cost=self.step_cost(0),
-            noisy=self.stepper.noisy,
+            stepper=self.stepper,
         )
 
     @property
@@ -132,7 +147,7 @@ class Plan:
             jax.tree_util.all_leaves([x0]) or isinstance(x0, functools.partial)
         )
 
-    @property
+    @functools.cached_property
     def reuses_points(self) -> bool:
         """Whether a point that is asked for again gets its old value, and costs no call.
 
@@ -170,7 +185,8 @@ class Plan:
         setup = self.goal.setup(
             stepper, self.like, self.key_impl, is_constrained, self.has_surrogate
         )
-        return Strategy(setup._replace(probe_key=np.asarray(streams.probe_key(self.key))))
+        probe_key = np.asarray(streams.probe_key(self.key))
+        return Strategy(setup._replace(probe_key=probe_key, looks_for_noise=self.looks_for_noise))
 
     def starts(self, round: int) -> list[PyTree]:
         """Each restart's prepared start."""

@@ -8,7 +8,7 @@ import functools
 import itertools
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import BrokenExecutor
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,21 @@ def opened_pool(plan: Plan) -> Any:
     return workers.opened(
         option, functools.partial(calls.call, plan.problem.objective, has_x64), timeout
     )
+
+
+def warn_of_copied_generator(plan: Plan) -> None:
+    """Threads share a generator, and a single process of ours keeps its one copy."""
+    option, objective = plan.options["workers"], plan.problem.objective
+    is_shared = option in (None, 1, map) or isinstance(
+        getattr(option, "__self__", option), ThreadPoolExecutor
+    )
+    if not is_shared and workers.holds_generator((objective.fun, *objective.args)):
+        warnings.warn(
+            "fun or args holds a random generator, of which each worker process gets a copy, so "
+            "the workers would repeat each other's draws. Make a new one in each call, with "
+            "np.random.default_rng(), or seed it from the key that noisy=True gives.",
+            stacklevel=checks.users_stacklevel(),
+        )
 
 
 class PythonLoop:

@@ -25,7 +25,7 @@ class Result:
     """The outcome of `minimize`, under SciPy's names.
 
     Attributes:
-        x: The best point found. For a noisy objective, the search's final centre.
+        x: The best point found. For a noisy objective, the point with the least estimated mean.
         fun: The value at `x`. For a noisy objective, the mean of fresh draws.
         nfev: The number of evaluations, over all restarts.
         nit: The number of steps, which all restarts take together.
@@ -39,6 +39,8 @@ class Result:
         trials: The evaluations of a Python objective, as arrays: `trials.x`, `trials.value`,
             `trials.constraints`, `trials.equalities` and `trials.status`. It is None if the
             objective was compiled.
+        fun_stderr: The standard error of `fun`. It is 0 without noise. It is +inf while a noisy run
+            has not yet valued its answer, and `fun` is only its luckiest draw.
     """
 
     x: PyTree
@@ -53,6 +55,7 @@ class Result:
     restarts: Restarts
     history: History
     trials: Trials | None = None
+    fun_stderr: float = 0.0
 
     def __repr__(self) -> str:
         with np.printoptions(precision=5, threshold=8, edgeitems=2):
@@ -61,7 +64,7 @@ class Result:
             "message": self.message,
             "success": self.success,
             "status": self.status.name,
-            "fun": f"{self.fun:.8g}",
+            "fun": f"{self.fun:.8g}" + f" ± {self.fun_stderr:.2g}" * bool(self.fun_stderr),
             "x": x if len(x) <= 160 else f"{x[:156]} ...",
             "nit": self.nit,
             "nfev": self.nfev,

@@ -1,7 +1,7 @@
 """`solve`: a whole optimisation, with its stopping, as one pure function."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -22,20 +22,7 @@ from gfoi_jax.strategy.goal import Goal
 from gfoi_jax.strategy.strategy import Strategy
 
 
-class Solution(NamedTuple):
-    """The outcome of `solve`: a pytree of arrays, with the meanings that they have in `Result`.
-
-    Attributes:
-        x: The best point found. For a noisy objective, the search's final centre.
-        fun: The value at `x`. For a noisy objective, the mean of fresh draws.
-        nfev: The number of evaluations.
-        nit: The number of steps.
-        status: The number of a `Status`. Compare it with one, or read it with `Status(int(...))`.
-        success: Whether the search ended as it should.
-        maxcv: The most by which `x` breaks a constraint: 0 if it is feasible.
-        mean: The final mean of the search distribution.
-    """
-
+class _Fields(NamedTuple):
     x: PyTree
     fun: jax.Array
     nfev: jax.Array
@@ -44,6 +31,43 @@ class Solution(NamedTuple):
     success: jax.Array
     maxcv: jax.Array
     mean: PyTree
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Solution(_Fields):
+    """The outcome of `solve`: a pytree of arrays, with the meanings that they have in `Result`.
+
+    It also unpacks as a tuple of the first eight.
+
+    Attributes:
+        x: The best point found. For a noisy objective, the point with the least estimated mean.
+        fun: The value at `x`. For a noisy objective, the mean of fresh draws.
+        nfev: The number of evaluations.
+        nit: The number of steps.
+        status: The number of a `Status`. Compare it with one, or read it with `Status(int(...))`.
+        success: Whether the search ended as it should.
+        maxcv: The most by which `x` breaks a constraint: 0 if it is feasible.
+        mean: The final mean of the search distribution.
+        fun_stderr: The standard error of `fun`. It is 0 without noise.
+    """
+
+    # Released programs may unpack the tuple, so this stands beside it.
+    fun_stderr: Any = 0.0
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
+        names = (*self._fields, "fun_stderr")
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Iterable[Any]) -> Self:
+        *fields, stderr = children
+        solution = cls(*fields)
+        solution.fun_stderr = stderr
+        return solution
+
+    def _replace(self, **fields: Any) -> Self:
+        stderr = fields.pop("fun_stderr", self.fun_stderr)
+        return self.tree_unflatten(None, (*super()._replace(**fields), stderr))
 
 
 @checks.lists_options
@@ -66,7 +90,7 @@ def solve(
     antithetic: bool = True,
     scaling: Scaling | None = None,
     projection: str = "moment",
-    noisy: bool = False,
+    noisy: bool | str = False,
     vectorized: bool = False,
     bounds: Any = None,
     integrality: PyTree = False,
@@ -95,14 +119,15 @@ def solve(
     key, like = checks.as_key(key, allow_seed=True), stepper.abstract_state(start)
     goal, num_samples = Goal.of(stepper, options), stepper.batch_size(like)
     cost = num_samples * stepper.batches_per_step
-    budget = Budget.of(num_steps, None, num_restarts=1, step_cost=cost, noisy=noisy)
+    budget = Budget.of(num_steps, None, num_restarts=1, step_cost=cost, stepper=stepper)
     limit = min(budget.steps_left(0, 0, cost), MAX_STEPS // cost)  # `nfev` is an int32.
 
     sizes = stepper.chunk_sizes(like)
     # The last chunk of a batch of probes may be shorter, and a noisy answer is evaluated alone.
-    sizes |= {num_samples % max(sizes), int(noisy)} - {0}
+    sizes |= {num_samples % max(sizes), int(bool(noisy))} - {0}
     impl = jax.random.key_impl(key)
     objective = Traces(problem.objective, like.packing.like, impl).for_stacks(sizes)
+    objective.check_draws(stepper)
     has_model = has_surrogate(surrogate, stepper, like, is_python=False)
     strategy = Strategy(goal.setup(stepper, like, impl, objective.columns is not None, has_model))
     return programs.run(_solve, *_constant((strategy, objective, start)), key, limit)
@@ -128,19 +153,23 @@ def _search(
         nit * stepper.batch_size(first.step) * stepper.batches_per_step,
     )
     x, value, violation = best.x, best.value, best.violation
+    stderr, ending = jnp.zeros_like(value), setup.status(search)
     if stepper.noisy:
-        x, nfev = stepper.family.mode(search.step.params), nfev + noise.NUM_FINAL_DRAWS
+        x, nfev = noise.answer(setup, search), nfev + noise.NUM_FINAL_DRAWS
 
         def draw(index: jax.Array) -> PyTree:
             noise_key = streams.key_of(key, streams.FINAL_DRAWS, index)
             outputs = objective(jax.tree.map(lambda leaf: leaf[None], x), noise_key)
             return jax.tree.map(lambda array: array[0], outputs)
 
-        value, violation = noise.averaged(jax.lax.map(draw, jnp.arange(noise.NUM_FINAL_DRAWS)))
-    ending, is_flat = setup.status(search), search.termination.is_flat
+        estimate = noise.Estimate.of(jax.lax.map(draw, jnp.arange(noise.NUM_FINAL_DRAWS)))
+        value, violation, stderr, _ = estimate
+        ending = verdict.noisy_ending(setup, search, estimate)
+    is_flat = search.termination.is_flat
     status = verdict.status_of(setup, value, violation, ending, is_flat, search.verified)
     success, maxcv = verdict.is_success(setup, status), jnp.where(violation < jnp.inf, violation, 0)
-    return Solution(x, value, nfev, nit, status, success, maxcv, search.step.mean)
+    solution = Solution(x, value, nfev, nit, status, success, maxcv, search.step.mean)
+    return solution._replace(fun_stderr=stderr)
 
 
 def _constant(tree: PyTree) -> PyTree:

@@ -18,6 +18,7 @@ from gfoi_jax.run import trial_log
 from gfoi_jax.run.answer import result_of
 from gfoi_jax.run.final_draws import FinalTickets, NoisyAnswer
 from gfoi_jax.run.lockstep import Lockstep
+from gfoi_jax.run.plan import Plan
 from gfoi_jax.run.result import Result
 from gfoi_jax.run.tickets import ADDED, NO_VALUE, Candidate, OpenBatch, Origin, Ticket
 from gfoi_jax.run.trial_log import Entry, Flattening, TrialLog
@@ -27,6 +28,8 @@ from gfoi_jax.trials.evaluation import Measured
 
 # `ask` looks at this many spare points for one that has not been evaluated before.
 _MAX_TRIES = 64
+# Where points are reused, this many are evaluated again all the same, to look for noise.
+_MAX_REPEATS = 3
 
 
 class Listener:
@@ -54,14 +57,14 @@ class Study:
     """
 
     def __init__(self, run: Lockstep, listener: Listener | None = None) -> None:
-        plan = self.plan = run.plan
+        plan = run.plan
         self.listener = listener or Listener()
         self.pending: dict[int, Ticket] = {}
         self.next_id = 0
         self.stopped_by: Status | None = None
         with plan.searching():
             self.run, self.flattening = run, Flattening(plan.like.packing.like)
-            self._reuses_points = plan.reuses_points
+            self._is_discrete = plan.reuses_points
         self._log = TrialLog(self.flattening, plan.problem.objective.equality_tol)
         # Finished tickets that `run` does not hold yet.
         self._inbox: list[Ticket] = []
@@ -69,6 +72,10 @@ class Study:
         self._final: FinalTickets | None = None
         # If points are reused, the tickets of each point that is pending or has a value.
         self._known: dict[bytes, list[Ticket]] = {}
+
+    @property
+    def plan(self) -> Plan:
+        return self.run.plan
 
     @property
     def nfev(self) -> int:
@@ -144,7 +151,7 @@ class Study:
     def restore(self, ticket: Ticket) -> None:
         """Enter a new or stored ticket. If it is finished, the caller sees that `run` gets it."""
         self.next_id = max(self.next_id, ticket.id + 1)
-        if self._reuses_points and ticket.measured is not NO_VALUE:
+        if self._is_discrete and not self.plan.has_found_noise and ticket.measured is not NO_VALUE:
             self._known.setdefault(ticket.row.tobytes(), []).append(ticket)
         if ticket.measured is None:
             self.pending[ticket.id] = ticket
@@ -215,8 +222,14 @@ class Study:
         while (candidate := batch.next_candidate()) is not None:
             if (known := self._known.get(candidate.row.tobytes()) if self._known else None) is None:
                 return candidate
+            if batch.is_next_a_repeat and self._num_repeats < _MAX_REPEATS:
+                return candidate
             batch.serve(known[0])
         return None
+
+    @property
+    def _num_repeats(self) -> int:
+        return sum(len(tickets) - 1 for tickets in self._known.values())
 
     def _spare(self, batch: OpenBatch, repeat: bool) -> Ticket | None:
         with self.plan.searching():
@@ -265,6 +278,8 @@ class Study:
             if ticket.measured is NO_VALUE:
                 self._forget(ticket)
         self.run, self._inbox, self._batch = run, [], None
+        if run.plan.has_found_noise:
+            self._known.clear()
 
     def _forget(self, ticket: Ticket) -> None:
         key = ticket.row.tobytes()

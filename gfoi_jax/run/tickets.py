@@ -43,7 +43,7 @@ class Ticket:
 
     Attributes:
         row: The point, flattened.
-        key: The words of its noise key, or None if the objective is not noisy.
+        key: The words of its noise key, or None if the objective takes none.
         is_injected: Whether the surrogate chose it.
         measured: Its evaluation, or None while it is pending. A failed trial has `NO_VALUE`.
     """
@@ -92,6 +92,9 @@ class OpenBatch:
             for n, request in self.requests.items()
             for candidate in self._candidates(n, request.points(), request.is_injected)
         ]
+        self._repeats = set[int]()
+        if run.plan.looks_for_noise and run.plan.reuses_points:
+            self._repeats.update(np.flatnonzero([r.is_repeat for r in self.requests.values()]))
         self.slots: list[Ticket] = []
         self.usable: dict[int, list[Ticket]] = {n: [] for n in self.requests}
         self._takes_substitutes = all(r.takes_substitutes for r in self.requests.values())
@@ -104,6 +107,11 @@ class OpenBatch:
     def next_candidate(self) -> Candidate | None:
         """The first row that has no ticket yet, or None if all have one."""
         return self.candidates[len(self.slots)] if len(self.slots) < len(self.candidates) else None
+
+    @property
+    def is_next_a_repeat(self) -> bool:
+        """Whether `next_candidate` repeats a point on purpose, to look for noise."""
+        return len(self.slots) in self._repeats
 
     def serve(self, ticket: Ticket) -> None:
         """Let this ticket stand for `next_candidate`."""
@@ -167,7 +175,7 @@ class OpenBatch:
 
     def _candidates(self, restart: int, x: Any, is_injected: Any) -> list[Candidate]:
         key, origin = None, self._origins[restart]
-        if self._run.plan.stepper.noisy:
+        if self._run.plan.stepper.shares_keys:
             key = np.asarray(keys.to_data(self.requests[restart].noise_key))
         flags = np.asarray(is_injected).tolist()
         rows = zip(self._flattening.rows(x), flags, strict=True)

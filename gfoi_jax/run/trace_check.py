@@ -28,11 +28,14 @@ from gfoi_jax.space.kinds import InexactError
 from gfoi_jax.space.start import is_number_list
 from gfoi_jax.step.objective import Objective
 from gfoi_jax.step.returned import ReturnError
+from gfoi_jax.trials.archive import disagree
 from gfoi_jax.trials.evaluation import Outputs
 
 NUM_POINTS = 3
 # Two values agree within these shares of their size, and of the range over the points.
 _OF_SIZE, _OF_RANGE = 1e-4, 1e-3
+# Two plain calls at one point agree within this share, even if they sum in float32 on threads.
+_OF_REPEAT = 1e-6
 # float32 has lost a function's digits if its rounding is this share of the range over the points.
 _MAX_ROUNDING = 1e-4
 
@@ -82,6 +85,11 @@ def doubt(plan: Plan, traces: Traces) -> str | None:
         unfused = _table(objective, x, lambda x: _joined(*traced.once(x, key)))
         differs &= _differing(plain, unfused, resolution)
     if not differs.any():
+        # Noise that is too small to show in that comparison would be frozen by the trace.
+        first = jax.tree.map(lambda leaf: leaf[:1] if objective.vectorized else leaf[0], exact)
+        again = None if plan.stepper.noisy else _in_python(objective, first, key)
+        if again is not None and disagree(np.vstack([plain[0].filled(np.nan), again]), _OF_REPEAT):
+            return "fun gives different values at x0, and compiled it would draw only once."
         if outputs.values.dtype != np.float32:
             return None
         return _lost_digits(plain) or _lost_tolerance(objective, traced.columns, plain - compiled)
@@ -112,7 +120,7 @@ def _points_near_start(plan: Plan) -> PyTree:
     if not has_axes(stepper.family):
         return stepper.ask(state, plan.key).x
     axes = Axes(stepper.family, state.params)
-    x0, prior, _, _ = initial_scales(axes, plan.first_start)
+    x0, prior, *_ = initial_scales(axes, plan.first_start, state.best_value)
     moves = prior * np.random.default_rng(0).normal(size=(NUM_POINTS, len(x0)))
     moves[0] = 0
     return axes.points(np.clip(x0 + moves.astype(x0.dtype), *axes.limits), state.best_x)

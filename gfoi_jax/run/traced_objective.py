@@ -14,6 +14,7 @@ from gfoi_jax.core.pytree import Node, PyTree, is_numeric, static
 from gfoi_jax.core.tracing import Traced, trace
 from gfoi_jax.space.constraints import Columns
 from gfoi_jax.step.objective import Objective
+from gfoi_jax.step.stepper import INDEPENDENT, Stepper
 from gfoi_jax.trials.evaluation import Outputs
 
 # The key of `traces` for functions that take one point at a time, and so need no size.
@@ -39,6 +40,17 @@ class TracedObjective(Node):
         """The outputs of `Objective.once`."""
         size = _POINT if _POINT in self.traces else len(jax.tree.leaves(x)[0])
         return self.traces[size](x, noise_key)
+
+    def check_draws(self, stepper: Stepper) -> None:
+        """Without a key, a trace can be random only by calling back into Python."""
+        if stepper.noisy == INDEPENDENT and not any(
+            t.computation.owner for t in self.traces.values()
+        ):
+            raise ValueError(
+                'noisy="independent" cannot go with this compiled fun, whose random numbers were '
+                "drawn once, when it was traced. Write fun(x, key) and pass noisy=True, or use "
+                "minimize with jit=False."
+            )
 
 
 class Traces:

@@ -1,10 +1,11 @@
-"""What the user sees of a run while it goes on: the progress bar, and the callback."""
+"""What the user sees of a run as it goes: the progress bar, the callback, and news of noise."""
 
 import contextlib
 import sys
 import warnings
 from collections.abc import Callable, Iterator
 
+from gfoi_jax.core import checks
 from gfoi_jax.phases.status import Status
 from gfoi_jax.run.study import Study
 
@@ -20,9 +21,12 @@ def watched(study: Study, progress: bool | None, every: int) -> Iterator[Callabl
     """
     callback, last_seen = study.plan.options["callback"], study.run.nit
 
+    notice = noise_notice(study)
+
     def watch() -> bool:
         nonlocal last_seen
         show()
+        notice()
         if callback is None or (nit := study.run.nit) == last_seen:
             return False
         if nit % every and study.is_searching:
@@ -35,6 +39,23 @@ def watched(study: Study, progress: bool | None, every: int) -> Iterator[Callabl
 
     with _bar(study, progress) as show:
         yield watch
+
+
+def noise_notice(study: Study) -> Callable[[], None]:
+    """A function that warns once, when the study has newly found that its objective is noisy."""
+    is_said = study.plan.has_found_noise
+
+    def notice() -> None:
+        nonlocal is_said
+        if study.plan.has_found_noise and not is_said:
+            is_said = True
+            warnings.warn(
+                "The objective is noisy: it gave different values at the same point. The run goes "
+                'on, and minimises its mean. To declare that, pass noisy="independent".',
+                stacklevel=checks.users_stacklevel(),
+            )
+
+    return notice
 
 
 @contextlib.contextmanager

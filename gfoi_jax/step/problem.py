@@ -1,6 +1,7 @@
 """`Problem`: the options that `Search`, `solve` and `minimize` share, checked, as one value."""
 
 import dataclasses
+import inspect
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from gfoi_jax.core import checks
 from gfoi_jax.core.pytree import PyTree
-from gfoi_jax.families.adaptive import AdaptiveGaussian
+from gfoi_jax.families.adaptive import AdaptiveGaussian, is_adaptive_gaussian
 from gfoi_jax.space import labels
 from gfoi_jax.space.bounds import Limits, in_order, readings
 from gfoi_jax.space.kinds import Flags, VariableTypes
@@ -59,18 +60,23 @@ class Problem(NamedTuple):
             )
         if family is None:
             family = AdaptiveGaussian(labels.ordered("sigma", sigma, options.get("x0")))
-        return cls.of({"fun": None, **options, "family": family}).checked()
+        # The default family averages noise by regression, over as many steps as that takes.
+        own = {"min_noisy_samples": 0} if is_adaptive_gaussian(family) else {}
+        return cls.of({"fun": None, **options, "family": family, **own}).checked()
 
     def checked(self) -> Self:
         """The same, tidied, or an error that names the bad option."""
         objective, stepper = self.objective, self.stepper.checked()
         checks.function("fun", objective.fun, or_none=True)
         checks.function("equalities", objective.equalities, or_none=True)
+        if stepper.shares_keys and objective.fun is not None:
+            _check_takes_key(objective.fun, len(as_tuple(objective.args)))
         tolerance = checks.positive("equality_tol", objective.equality_tol)
         if checks.is_traced(tolerance) or np.ndim(tolerance):
             raise ValueError("equality_tol must be one plain number. Scale the equalities instead.")
         objective = objective._replace(
             args=as_tuple(objective.args),
+            noisy=stepper.shares_keys,
             constraints=as_function(objective.constraints, stepper.vectorized),
             equality_tol=float(tolerance),
         )
@@ -83,3 +89,17 @@ class Problem(NamedTuple):
         given = VariableTypes.of(*flags)._asdict().items()
         types = VariableTypes(*(labels.ordered(name, own, x0) for name, own in given))
         return start if types.is_empty else family.with_kinds(start, types)
+
+
+def _check_takes_key(fun: Any, num_args: int) -> None:
+    try:
+        signature = inspect.signature(fun, follow_wrapped=False)
+    except (TypeError, ValueError):  # Some built-in functions have no signature.
+        return
+    try:
+        signature.bind(*range(2 + num_args))
+    except TypeError:
+        raise TypeError(
+            f"noisy=True calls fun(x, key, *args) with {num_args} args, but fun takes {signature}. "
+            'If fun draws its own random numbers, pass noisy="independent" to minimize.'
+        ) from None

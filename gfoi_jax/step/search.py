@@ -93,6 +93,7 @@ class Search(Node):
     mesh: Mesh | None = static(default=None)
 
     def __post_init__(self) -> None:
+        checks.one_of("noisy", self.noisy, (True, False))
         objective, domain, stepper = self._problem.checked()
         self._set(args=hold(objective.args), **domain._asdict(), **stepper.options)
         self._set(constraints=objective.constraints, equality_tol=objective.equality_tol)

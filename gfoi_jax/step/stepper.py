@@ -31,16 +31,16 @@ from gfoi_jax.step.state import Batch, Info, State
 from gfoi_jax.step.sweep import Chunk, Combine, Sweep, Visit, chunk_sizes
 
 MAX_SAMPLES = 2**24
+# The value of `noisy` for an objective that draws its own random numbers, and takes no key.
+INDEPENDENT = "independent"
 # Folded into a step's key to give its noise key. The samplers' counters never get this far.
-_NOISE = 2**32 - 1
+NOISE_STREAM = 2**32 - 1
 # With no `chunk_size`, a step holds at most this many random numbers: 64 MiB of float32.
 MAX_NUMBERS_HELD = 2**24
-# A family's own choice of N is raised to this for a noisy objective, to average over more.
-_MIN_NOISY_SAMPLES = 32
 # With more variates, exact normals in float64 would be half of an adaptive step's time.
 _MAX_LONG_WORDS = 128
 # The fields that are not options of `Search`.
-_INTERNAL = ("padded", "has_short_words", "on_host")
+_INTERNAL = ("padded", "has_short_words", "on_host", "min_noisy_samples")
 
 
 def _placed(method: checks.Function) -> checks.Function:
@@ -74,6 +74,8 @@ class Stepper(Node):
         on_host: Whether states, batches and infos are NumPy's. A batch is then always whole, with
             no chunks, mesh or padding. The caller sets `jax.enable_x64` and
             `np.errstate(all="ignore")`.
+        min_noisy_samples: A family's own choice of N is raised to this for a noisy objective, so
+            that a step averages over more.
     """
 
     family: Family
@@ -82,13 +84,14 @@ class Stepper(Node):
     antithetic: bool = static(default=True)
     scaling: Scaling | None = static(default=None)
     projection: str = static(default="moment")
-    noisy: bool = static(default=False)
+    noisy: bool | str = static(default=False)
     vectorized: bool = static(default=False)
     chunk_size: int | None = static(default=None)
     mesh: Mesh | None = static(default=None)
     padded: PaddedSizes | None = None
     has_short_words: bool = static(default=False)
     on_host: bool = static(default=False)
+    min_noisy_samples: int = static(default=32)
 
     def checked(self) -> Self:
         """The same options, tidied, or an error that names the bad one."""
@@ -101,7 +104,8 @@ class Stepper(Node):
         checks.one_of("sampler", self.sampler, SAMPLERS)
         checks.one_of("projection", self.projection, ("moment", "proximal"))
         devices.check_mesh(self.mesh)
-        for name in ("antithetic", "noisy", "vectorized"):
+        checks.one_of("noisy", self.noisy, (True, False, INDEPENDENT))
+        for name in ("antithetic", "vectorized"):
             checks.one_of(name, getattr(self, name), (True, False))
         sizes = {
             name: checks.integer(name, size, minimum, MAX_SAMPLES)
@@ -128,6 +132,11 @@ class Stepper(Node):
         and room to hold the least of the sizes."""
         assert not self.on_host
         return self._replace(num_samples=padded.capacity, padded=padded)
+
+    @property
+    def shares_keys(self) -> bool:
+        """Whether the objective takes a key, which all the points of a batch share."""
+        return self.noisy is True
 
     @property
     def batches_per_step(self) -> int:
@@ -185,11 +194,13 @@ class Stepper(Node):
     def ask(self, state: State, key: keys.Key) -> Batch:
         """Sample. With padding the batch holds its first block alone: see `candidates`.
 
-        On the host, the batch has a `noise_key` only if the objective is noisy.
+        On the host, the batch has a `noise_key` only if the objective takes one.
         """
         if not isinstance(key, np.ndarray):
             key = keys.to_jax(key)
-        noise_key = keys.fold_in(key, _NOISE) if self.noisy or not self.on_host else None
+        noise_key = (
+            keys.fold_in(key, NOISE_STREAM) if self.shares_keys or not self.on_host else None
+        )
         request = self._request(state.params)
         is_long = self._family.adapts and request.variates.size > _MAX_LONG_WORDS
         point_set = draw(self.sampler, key, request, self.has_short_words or is_long)
@@ -332,7 +343,7 @@ class Stepper(Node):
 
     def _request(self, params: Any) -> Request:
         family = self._family
-        default = max(family.default_num_samples(params), _MIN_NOISY_SAMPLES * self.noisy)
+        default = max(family.default_num_samples(params), self.min_noisy_samples * bool(self.noisy))
         outcomes = functools.partial(family.outcomes, params)
         variates = family.variates(params)
         return Request(

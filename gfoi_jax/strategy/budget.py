@@ -5,13 +5,19 @@ import math
 from typing import Self
 
 from gfoi_jax.core import checks
+from gfoi_jax.families.adaptive import is_adaptive_gaussian
+from gfoi_jax.phases.axes import has_axes
+from gfoi_jax.step.stepper import Stepper
 from gfoi_jax.strategy.noise import NUM_FINAL_DRAWS
 
 # The caps when the user sets neither `num_steps` nor `max_evals`. Evaluations are per restart.
 DEFAULT_MAX_STEPS = 100_000
 DEFAULT_MAX_EVALS = 10_000_000
-# Nothing but the budget ends a noisy run.
+# For a noisy run that nothing but the budget ends.
 DEFAULT_NOISY_STEPS = 1_000
+
+# An adaptive search's final draws take at most this share of a small budget.
+_FINAL_SHARE = 1 / 12
 
 # The state counts steps in int32.
 MAX_STEPS = 2**31 - 2**16
@@ -25,12 +31,14 @@ class Budget:
         num_steps: The most steps.
         max_evals: The most evaluations that the steps may use.
         num_final_draws: Evaluations kept back for each answer of a noisy objective.
+        total_evals: The most evaluations, with those draws.
         stated: The name of the option that the user set, or "" if these are the default caps.
     """
 
     num_steps: int
     max_evals: float
     num_final_draws: int
+    total_evals: float
     stated: str
 
     @classmethod
@@ -41,34 +49,41 @@ class Budget:
         *,
         num_restarts: int,
         step_cost: int,
-        noisy: bool,
+        stepper: Stepper,
     ) -> Self:
         """Check the user's limits. `step_cost` is the first step's evaluations in one restart."""
         steps, evals = MAX_STEPS, math.inf
+        noisy, is_default = bool(stepper.noisy), is_adaptive_gaussian(stepper.family)
         if num_steps is not None:
             steps = min(checks.integer("num_steps", num_steps, 1), MAX_STEPS)
         if max_evals is not None:
             evals = checks.integer("max_evals", max_evals, 1)
         elif num_steps is None:
-            steps = DEFAULT_NOISY_STEPS if noisy else DEFAULT_MAX_STEPS
+            steps = DEFAULT_NOISY_STEPS if noisy and not is_default else DEFAULT_MAX_STEPS
             evals = max(DEFAULT_MAX_EVALS, 2 * step_cost) * num_restarts
 
         # The best of several noisy restarts is valued once more, since choosing it favours luck.
         num_answers = noisy * (num_restarts + (num_restarts > 1))
-        least = num_restarts * step_cost + num_answers
+        # A search with axes may have found its noise by itself, when it was too late to refuse.
+        adapts = has_axes(stepper.family)
+        least = num_restarts * step_cost + num_answers * (not adapts)
         if evals < least:
             raise ValueError(
                 f"max_evals={max_evals} is less than the {least} evaluations of the shortest run: "
                 f"one step of {step_cost} for each of {num_restarts} restart(s). Raise max_evals, "
                 "or lower num_samples or num_restarts."
             )
-        draws = int(min(NUM_FINAL_DRAWS, 1 + (evals - least) / num_answers)) if noisy else 0
+        draws = 0
+        if noisy:
+            room = (evals - num_restarts * step_cost) / num_answers
+            wanted = max(_FINAL_SHARE * evals / num_answers, 4) if adapts else room
+            draws = int(min(NUM_FINAL_DRAWS, room, wanted))
         stated = "max_evals" if max_evals else "num_steps" if num_steps else ""
-        return cls(steps, evals - draws * num_answers, draws, stated)
+        return cls(steps, evals - draws * num_answers, draws, evals, stated)
 
     def check_covers(self, nit: int, nfev: int) -> None:
         """Refuse to resume a run that has already spent more than the user now allows."""
-        if self.stated and (nit > self.num_steps or nfev > self.max_evals):
+        if self.stated and (nit > self.num_steps or nfev > self.total_evals):
             raise ValueError(
                 f"The checkpoint is already at {nit:,} steps and {nfev:,} evaluations, past this "
                 "call's num_steps or max_evals. Raise them, or pass another path."

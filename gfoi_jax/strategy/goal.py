@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from gfoi_jax.core import checks
+from gfoi_jax.families.adaptive import is_adaptive_gaussian
 from gfoi_jax.phases.state import Setup
 from gfoi_jax.phases.termination import Criteria
 from gfoi_jax.phases.tolerances import Tolerances
@@ -21,28 +22,39 @@ class Goal(NamedTuple):
         target: The value that is good enough, or −inf.
         tolerances: None if neither was given, or if noise makes them meaningless.
         ends_by_budget: Whether only the budget ends a search that makes no progress. That holds
-            with noise, and for a family on a schedule if the user set a budget or a target.
+            for a family on a schedule if the user set a budget or a target, and with noise for
+            every family but the default.
         has_rounds: Whether a search that has ended is followed by another round.
+        has_budget: Whether a noisy search has a budget of the user's, which it is to use up.
     """
 
     target: Any
     tolerances: Tolerances | None
     ends_by_budget: bool
     has_rounds: bool
+    has_budget: bool
 
     @classmethod
     def of(cls, stepper: Stepper, options: Mapping[str, Any]) -> Self:
         """From the arguments of a call. `solve` has no `max_evals`, and no rounds."""
         target, adapts = options["target"], stepper.family.adapts
         has_aim = options.get("max_evals") is not None or target is not None
-        has_budget = has_aim or options["num_steps"] is not None
+        has_budget = options.get("max_evals") is not None or options["num_steps"] is not None
+        only_averages = bool(stepper.noisy) and not is_adaptive_gaussian(stepper.family)
+        has_rounds = has_aim and adapts and "max_evals" in options
+        if stepper.noisy:
+            # Rounds must leave a share of `max_evals` to the regression, and their values must
+            # compare, which values with different keys do not.
+            has_rounds = options.get("max_evals") is not None
+            has_rounds &= not (only_averages or stepper.shares_keys)
         xtol, ftol = (_checked_tolerance(name, options[name]) for name in ("xtol", "ftol"))
         has_tolerances = (xtol is not None or ftol is not None) and not stepper.noisy
         return cls(
             target=_checked_target(target),
             tolerances=Tolerances(xtol, ftol) if has_tolerances else None,
-            ends_by_budget=stepper.noisy or (has_budget and not adapts),
-            has_rounds=has_aim and adapts and "max_evals" in options,
+            ends_by_budget=only_averages or ((has_budget or has_aim) and not adapts),
+            has_rounds=has_rounds,
+            has_budget=has_budget and bool(stepper.noisy),
         )
 
     def setup(
@@ -64,7 +76,7 @@ class Goal(NamedTuple):
             ends_by_budget=self.ends_by_budget,
         )
         ends = self.tolerances, self.target, self.has_rounds
-        return Setup(stepper, criteria, *ends, key_impl, has_surrogate)
+        return Setup(stepper, criteria, *ends, key_impl, has_surrogate, has_budget=self.has_budget)
 
 
 def _checked_target(target: Any) -> Any:

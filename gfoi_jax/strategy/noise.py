@@ -2,24 +2,68 @@
 
 The least value that a noisy search has seen is a lucky draw. So the answer is the centre of the
 search distribution, and its value is the mean of fresh draws that played no part in the search.
+That mean is unbiased, and the draws' scatter gives its standard error.
 """
 
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from gfoi_jax.core import control
 from gfoi_jax.core.arrays import library
+from gfoi_jax.core.outliers import mean_and_deviation
+from gfoi_jax.core.pytree import PyTree
+from gfoi_jax.phases.regression.evidence import CLEARLY
+from gfoi_jax.phases.state import SearchState, Setup
+from gfoi_jax.phases.status import Status
+from gfoi_jax.space.constraints import screened
 from gfoi_jax.trials.evaluation import Outputs
 
 NUM_FINAL_DRAWS = 32
 
 
-def averaged(draws: Outputs) -> tuple[Any, Any]:
-    """The mean of one point's valid draws, or +inf if it has none, and the point's violation."""
-    xp = library(draws)
-    values = xp.asarray(draws.values, float)
-    is_valid = values < np.inf
-    mean = xp.where(is_valid.any(), xp.where(is_valid, values, 0).sum() / is_valid.sum(), np.inf)
-    if draws.constraints is None:
-        return mean, xp.zeros_like(mean)
-    return mean, xp.max(draws.constraints[xp.argmax(is_valid)], initial=0)
+def answer(setup: Setup, search: SearchState) -> PyTree:
+    """The search's centre. But until noise has drowned the evolution's ranks, the best point that
+    it has seen is better than its centre, unless that point's value had another key."""
+    centre, best = setup.stepper.family.mode(search.step.params), search.archive.best
+    if search.evidence is None:
+        return centre
+    tested = search.evidence.tested
+    is_tested = library(tested).isfinite(tested).all()
+    centre = control.choose(is_tested, search.step.params.space.point(tested), centre)
+    if setup.stepper.shares_keys:
+        return centre
+    is_clear = (search.termination.status == Status.RUNNING) & (best.value < np.inf)
+    return control.choose(is_clear, best.x, centre)
+
+
+class Estimate(NamedTuple):
+    """What the final draws show of one point.
+
+    Attributes:
+        value: The mean of the valid draws, or +inf if there is none.
+        violation: The most by which a constraint's mean is clearly above 0.
+        stderr: The standard error of `value`. It is +inf with fewer than two valid draws.
+        deviation: The standard deviation of the valid draws.
+    """
+
+    value: Any
+    violation: Any
+    stderr: Any
+    deviation: Any
+
+    @classmethod
+    def of(cls, draws: Outputs) -> Self:
+        values, _ = screened(*draws)
+        xp, is_valid = library(values), values < np.inf
+        count = is_valid.sum().astype(values.dtype)
+        value, deviation = mean_and_deviation(values, is_valid)
+        violation = xp.zeros_like(value)
+        if draws.constraints is not None:
+            means, deviations = mean_and_deviation(draws.constraints, is_valid[:, None])
+            violation = xp.max(
+                means - CLEARLY * deviations / xp.sqrt(xp.maximum(count, 1)), initial=0
+            )
+        return cls(
+            value, violation, xp.where(count > 1, deviation / xp.sqrt(count), np.inf), deviation
+        )

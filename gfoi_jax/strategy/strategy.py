@@ -6,6 +6,8 @@ search has ended when a whole cycle finds no phase due, or as soon as its status
     scale estimation → evolution ⇄ verification
                            └→ asymptote test → coordinate search → the end, or the next round
 
+    with noise:  scale estimation → evolution → the next round, or regression and the end
+
 The methods here are pure, and work on one search in NumPy or in JAX. Two drivers call them:
 `strategy/traced.py` as loops that JAX can trace, and `run/lockstep.py` as a loop on the host.
 """
@@ -17,6 +19,7 @@ import numpy as np
 from gfoi_jax.core import control
 from gfoi_jax.core.arrays import library
 from gfoi_jax.core.pytree import Node, PyTree
+from gfoi_jax.families.adaptive import is_adaptive_gaussian
 from gfoi_jax.models import surrogate
 from gfoi_jax.models.controller import Controller
 from gfoi_jax.phases import verification
@@ -25,9 +28,11 @@ from gfoi_jax.phases.axes import Axes, has_axes
 from gfoi_jax.phases.base import Phase
 from gfoi_jax.phases.coordinate_search import CoordinateSearch
 from gfoi_jax.phases.evolution import Evolution
+from gfoi_jax.phases.regression.evidence import CLEARLY
+from gfoi_jax.phases.regression.phase import Regression
 from gfoi_jax.phases.requests import Request
 from gfoi_jax.phases.scale_estimation import ScaleEstimation, initial_scales, later_scales
-from gfoi_jax.phases.state import SearchState, Setup, Verified
+from gfoi_jax.phases.state import Evidence, SearchState, Setup, Verified
 from gfoi_jax.phases.termination import Termination
 from gfoi_jax.phases.tolerances import Precision
 from gfoi_jax.phases.verification import Verification
@@ -44,6 +49,7 @@ PHASES: tuple[type[Phase], ...] = (
     ScaleEstimation,
     Verification,
     CoordinateSearch,
+    Regression,
 )
 
 
@@ -60,8 +66,8 @@ class Strategy(Node):
         # No point has been evaluated, so this is +inf. It also gives the library and the dtype.
         like, scales, verified = best.value, None, None
         if has_axes(stepper.family):
-            scales = initial_scales(Axes(stepper.family, step.params), start)
-        if scales is not None and not stepper.noisy:
+            scales = initial_scales(Axes(stepper.family, step.params), start, like)
+        if scales is not None:
             verified = Verified.start(like, len(scales.start), verification.WIDENING)
         search = SearchState(
             step=step._replace(best_packed=[]),  # Only the archive keeps a best point.
@@ -70,10 +76,24 @@ class Strategy(Node):
             precision=self.setup.tolerances and Precision.start(like),
             scales=scales,
             verified=verified,
+            evidence=None,
+            has_repeated=np.False_ if self.setup.looks_for_noise else None,
             controller=Controller.start(like) if self.setup.has_surrogate else None,
             num_finished={phase.name: 0 * step.count for phase in PHASES},
         )
-        return self.with_columns(search, columns)
+        return self.with_columns(self.with_noise(search) if stepper.noisy else search, columns)
+
+    def with_noise(self, search: SearchState) -> SearchState:
+        """Make a search a noisy one, at its start or at any later time.
+
+        Single values verify nothing, so for the default family the regression judges the answer.
+        """
+        evidence = None
+        if is_adaptive_gaussian(self.setup.stepper.family):
+            has_rounds = self.setup.stepper.on_host and self.setup.has_rounds
+            earlier = search.step.params if has_rounds else None
+            evidence = Evidence.start(search.archive.best.value, search.step.params.centre, earlier)
+        return search._replace(precision=None, verified=None, evidence=evidence, has_repeated=None)
 
     def with_columns(self, search: SearchState, columns: Columns | None) -> SearchState:
         """Make room for constraints. A host learns their number from the first valid evaluation."""
@@ -114,9 +134,29 @@ class Strategy(Node):
             precision=last.precision,
             scales=scales,
             verified=verified,
+            has_repeated=last.has_repeated,
             num_finished=last.num_finished,
         )
+        if (evidence := last.evidence) is not None:
+            # The regression will go on from the best of all rounds.
+            if last.archive.best.value < last.termination.incumbent:
+                evidence = evidence._replace(earlier=last.step.params)
+            archive = fresh.archive._replace(best=last.archive.best)
+            new = new._replace(evidence=evidence, archive=archive)
         return control.cast_like(new, fresh)
+
+    def may_explore(self, search: SearchState) -> bool:
+        """Whether another round could show a noisy search a better minimum, in NumPy.
+
+        The search must have gained clearly more than the noise, or rounds could not be told apart.
+        And the last round must have ended on another value than the best before it.
+        """
+        if search.evidence is None or search.scales is None:
+            return False
+        noise, termination = search.evidence.change, search.termination
+        has_gained = search.scales.baseline.value - search.archive.best.value > CLEARLY * noise
+        is_same = abs(termination.least - termination.incumbent) < noise
+        return has_gained and not is_same and not search.num_finished[Regression.name]
 
     def phases(self, search: SearchState) -> list[Phase]:
         """The cycle, without the phases that a search of this structure can never need."""

@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 
 from gfoi_jax.core.arrays import library
-from gfoi_jax.phases.state import Setup, Verified
+from gfoi_jax.phases.regression.evidence import CLEARLY
+from gfoi_jax.phases.state import SearchState, Setup, Verified
 from gfoi_jax.phases.status import Status, is_decisive, is_settled
 from gfoi_jax.phases.termination import first_status
+from gfoi_jax.strategy.noise import Estimate
 
 
 def status_of(
@@ -36,6 +38,31 @@ def status_of(
         (is_flat, Status.FLAT),
     ]
     return first_status(cases, Status.BUDGET)
+
+
+def noisy_ending(setup: Setup, search: SearchState, estimate: Estimate | None) -> Any:
+    """The ending of a noisy search, which is RUNNING if the budget cut it short of a verdict.
+
+    The regression must have found a minimum, and the final draws in `estimate` must not be clearly
+    worse than the start.
+    """
+    ending, evidence, scales = setup.status(search), search.evidence, search.scales
+    if evidence is None or scales is None:
+        return ending
+    xp, is_sound = library(ending), np.False_
+    if estimate is not None:
+        error = xp.hypot(estimate.stderr, scales.baseline.stderr(estimate.deviation))
+        is_sound = (estimate.value <= scales.baseline.value + CLEARLY * error) & (error < np.inf)
+    has_ended = evidence.has_ended(setup.has_budget)
+    cases = [
+        (~is_settled(ending), ending),
+        (
+            evidence.status == Status.CONVERGED,
+            xp.where(is_sound, Status.CONVERGED, Status.UNCONFIRMED),
+        ),
+        (has_ended | (evidence.status == Status.FLAT), evidence.status),
+    ]
+    return first_status(cases, Status.RUNNING)
 
 
 def is_success(setup: Setup, status: Any, has_ended_before: bool = False) -> Any:

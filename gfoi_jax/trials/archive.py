@@ -145,6 +145,15 @@ def as_table(outputs: Outputs) -> Any:
     return library(outputs).concatenate([values[:, None], constraints.astype(values.dtype)], axis=1)
 
 
+def disagree(table: np.ndarray, rounding: float = 1e-12) -> bool:
+    """Whether these evaluations of one point, a row for each, differ by more than rounding.
+
+    A call that failed shows nothing. Sums on several threads may differ in their last bits.
+    """
+    table = table[np.isfinite(table).all(axis=1)]
+    return len(table) > 1 and bool((np.ptp(table, axis=0) > rounding * abs(table[0])).any())
+
+
 def as_outputs(table: Any) -> Outputs:
     """Undo `as_table`."""
     return Outputs(table[:, 0], table[:, 1:] if table.shape[1] > 1 else None)

@@ -165,7 +165,7 @@ class Checkpoint(Listener):
                     f"has {study.run.widths} constraints and equalities, and this run {widths}"
                 )
             study.expect(widths)
-        self._plan.budget.check_covers(study.run.nit, study.nfev)
+        study.plan.budget.check_covers(study.run.nit, study.nfev)
         self._journal.end, self._is_resumed = end, True
         if needs_snapshot:
             self.stepped(study.run)

@@ -65,6 +65,7 @@ def _from_journal(file: BinaryIO, plan: Plan) -> Loaded:
         else:
             each.append(payload)
     header, arrays = records.decoded(last)
+    plan = plan.with_found_noise() if header.get("found_noise") else plan
     with plan.searching():
         blank = Lockstep.start(plan, header["widths"] and tuple(header["widths"]), header["round"])
         run = snapshot.restored(blank, header, arrays)

@@ -36,7 +36,10 @@ from gfoi_jax.trials.archive import Best
 # archive's `newest` is read at any version, so rename a field of `Newest` if its meaning changes.
 INTERNALS = 1
 # The fields of a `SearchState` that are internal. Each is restored whole, or not at all.
-_GROUPS = ("termination", "precision", "scales", "verified", "controller", "num_finished")
+_GROUPS = (
+    *("termination", "precision", "scales", "verified", "evidence", "has_repeated"),
+    *("controller", "num_finished"),
+)
 # Gets an array's name and its present value, and returns the array to put in its place.
 Visit: TypeAlias = Callable[[str, Any], Any]
 
@@ -54,6 +57,7 @@ def stored(run: Lockstep) -> tuple[Header, Arrays]:
     internal = {"version": INTERNALS} | {name: getattr(run, name) for name in names}
     tolerances = run.strategy.setup.tolerances
     header["tolerances"] = tolerances and [None if t is None else float(t) for t in tolerances]
+    header["found_noise"] = run.plan.has_found_noise
     return header | {"stride": run.log.stride, "internal": internal}, arrays
 
 
@@ -229,8 +233,9 @@ def _with_internals(run: Lockstep, header: Header, arrays: Arrays) -> Lockstep:
     if header["phase"] not in [phase.name for phase in run.strategy.phases(searches[0])]:
         # A phase that this call lacks has prepared no local run, so the next one needs new keys.
         return run.replace(cycle=run.cycle + bool(header["phase"]))
-    run = run.begun(header["phase"], tuple(header["active"]))
-    states, each = _read_group("phase_state", _phase_states(run), arrays), list(run.searches)
+    # Beginning the phase shows the structure of its state. The stored search has already begun it.
+    each, run = list(run.searches), run.begun(header["phase"], tuple(header["active"]))
+    states = _read_group("phase_state", _phase_states(run), arrays)
     for n, state in zip(run.active, tree_arrays.rows(states), strict=False):
         each[n] = each[n]._replace(phase_state=state)
     return run.replace(searches=tuple(each), phase_steps=header["phase_steps"])

@@ -10,6 +10,7 @@ Examples:
     Outcome(id=7, value=2.5, error=None)
 """
 
+from gfoi_jax.run.workers.generators import holds_generator
 from gfoi_jax.run.workers.keys import received, sendable
 from gfoi_jax.run.workers.option import Option, opened
 from gfoi_jax.run.workers.pool import CallTimeoutError, Outcome, Pool
@@ -20,6 +21,7 @@ __all__ = [
     "Option",
     "Outcome",
     "Pool",
+    "holds_generator",
     "opened",
     "received",
     "sendable",

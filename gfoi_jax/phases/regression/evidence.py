@@ -1,0 +1,86 @@
+"""Whether a stage's fit shows the centre to be a minimum of the mean.
+
+Two things must hold. No slope is left that stands out from its error. And the *remaining gain*,
+which is what a step could still gain if the slopes were a standard error steeper and the curvatures
+two errors flatter, is small: beside what the search has gained, or beside the noise. Along a
+direction with no clear curvature, that step may go as far as the coordinates' extent. So a valley
+whose floor has not been explored is no minimum, and nor is a loss that is nothing but noise.
+"""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from gfoi_jax.core.arrays import library, times
+from gfoi_jax.phases.regression.region import Region
+from gfoi_jax.phases.regression.stage import Stage
+from gfoi_jax.phases.state import Scales
+from gfoi_jax.phases.status import Status
+from gfoi_jax.phases.termination import first_status
+
+# A mean is clearly above a number if it is so by this many standard errors.
+CLEARLY = 3
+# No slope is left if the slopes are at most this many times their errors, in the mean square.
+_LEVEL = 2
+# The bias is an upper estimate, so those errors count only this share of it.
+_BIAS_SHARE = 0.3
+# The remaining gain is small at this share of the clear gain so far, or of one draw's noise.
+_OF_GAIN, _OF_NOISE = 0.2, 0.1
+# A run with no budget ends once the remaining gain is this share of one draw's noise.
+_ENOUGH = 0.01
+
+
+def judged(stage: Stage, region: Region, scales: Scales, is_collapsed: Any) -> tuple[Any, Any]:
+    """The status that `Evidence` describes, and whether the centre is precise enough to end on.
+
+    `is_collapsed` says that the region has narrowed to the floats' precision.
+    """
+    xp, errors, curvatures = library(stage.step), stage.errors, stage.step.curvature.values
+    error = xp.hypot(errors.noise, _BIAS_SHARE * errors.bias)
+    remaining = _remaining_gain(stage, region, scales, error)
+    noise = draw_noise(stage)
+    gain = (
+        scales.baseline.value - stage.surface.constant[0] - CLEARLY * scales.baseline.stderr(noise)
+    )
+    is_curved = curvatures.mean() > 2 * CLEARLY * errors.mean_curvature
+    is_small = (remaining < _OF_GAIN * gain) | (is_curved & (remaining < _OF_NOISE * noise))
+    # A start with no valid or feasible value makes any gain infinite, and so proves nothing.
+    is_small &= is_curved | xp.isfinite(gain)
+    # Where the noise cancels, the errors are rounding's, and a step this short is rounding too.
+    rounding = max(1e-4, 4 * math.sqrt(jnp.finfo(error.dtype).eps))
+    is_level = stage.slope <= _LEVEL * error * stage.coverage
+    is_level |= (abs(stage.step.move) < rounding).all()
+    is_minimum = is_small & (is_level | is_collapsed)
+    cases = [(is_minimum, Status.CONVERGED), (~is_curved & (gain <= 0), Status.FLAT)]
+    return first_status(cases, Status.UNCONFIRMED), is_minimum & (remaining < _ENOUGH * noise)
+
+
+def draw_noise(stage: Stage) -> Any:
+    """The standard deviation of one draw at the centre."""
+    return library(stage.step).hypot(stage.deviations.noise, stage.deviations.shared_offset)
+
+
+def _remaining_gain(stage: Stage, region: Region, scales: Scales, error: Any) -> Any:
+    xp, curvature = library(stage.step), stage.step.curvature
+    shares = times(curvature.vectors, region.root) / region.spans(scales.extent(stage.centre))
+    reaches = 1 / (xp.linalg.norm(shares, axis=1) if region.is_full else shares)
+    slopes = abs(stage.step.slopes) + error
+    least = xp.maximum(curvature.values - 2 * stage.errors.curvature, 0)
+    gain = (slopes * xp.fmin(slopes / (2 * least), reaches)).sum()
+    gain += (abs(stage.step.multipliers[1:]) * stage.margins).sum()
+    if region.params.space.layout.is_integer.any():
+        gain += _gain_at_neighbours(stage, region, error)
+    return gain
+
+
+def _gain_at_neighbours(stage: Stage, region: Region, error: Any) -> Any:
+    """What the integers' neighbours may gain, where the fit cannot tell them from the centre."""
+    xp, layout, surface = library(stage.step), region.params.space.layout, stage.surface
+    (places,), centre = np.nonzero(layout.is_integer), region.params.centre
+    steps = (places[:, None] == np.arange(region.size)) * layout.granularity(centre)
+    moves = region.whitened(region.inside(centre + xp.concatenate([steps, -steps])))
+    rises = ((surface.gradient[0] + times(moves, surface.hessian[0]) / 2) * moves).sum(axis=1)
+    errors = error * xp.linalg.norm(moves, axis=1)
+    return xp.where(abs(rises) < 2 * errors, errors, 0).sum()

@@ -1,0 +1,190 @@
+"""The end of a stage: fit the surface, take its step, and measure the errors of what it shows.
+
+Lengths are in the region's whitened coordinates, so slopes and curvatures are in the loss's units.
+It works in NumPy and in JAX.
+"""
+
+import math
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from gfoi_jax.core import control
+from gfoi_jax.core.arrays import dot, library, times
+from gfoi_jax.models import lattice, newton
+from gfoi_jax.models.response_surface import Components, Design, Surface
+from gfoi_jax.phases.regression.region import Region
+from gfoi_jax.space.constraints import outranks
+from gfoi_jax.trials.table import Table
+
+# The fit leaves out points that are further off than this.
+_MAX_DISTANCE = 8
+# It also leaves out a value that is this many times further above the design's median than the
+# design's least value is under it. That is a penalty or an overflow, and would swamp the rest.
+_HUGE = 1e6
+# The turns of the variances' fixed point in the first stage, and in each later one.
+_FIRST_TURNS, _LATER_TURNS = 8, 4
+# The centre keeps this many standard errors inside each constraint.
+_MARGIN = 2
+
+
+class Errors(NamedTuple):
+    """The errors of one output's fit.
+
+    Attributes:
+        value: The standard error of the value at the centre.
+        noise: The standard error that noise gives each entry of the gradient.
+        bias: The error of each entry that comes from the loss not being a quadratic.
+        mean_curvature: The standard error of the mean of the Hessian's eigenvalues.
+        curvature: The error of a single eigenvalue.
+    """
+
+    value: Any
+    noise: Any
+    bias: Any
+    mean_curvature: Any
+    curvature: Any
+
+    @classmethod
+    def of(cls, deviations: Any, design: Design, group_size: int) -> Self:
+        """`deviations` has the components first. `group_size` points share each key."""
+        xp, s, size = library(deviations), Components(*deviations), design.points.shape[1]
+        num_draws, num_points = _effective_counts(design)
+        noise, rough = s.noise / xp.sqrt(num_draws), s.rough / xp.sqrt(num_points)
+        tilt = s.shared_slope * xp.sqrt(group_size / num_draws)
+        even = xp.hypot(noise, xp.hypot(rough, s.quartic / xp.sqrt(num_points)))
+        single = even * math.sqrt(2 * size * (size + 2))
+        # Even terms cancel within a pair, so only a part of the quartic reaches the gradient.
+        smooth = xp.hypot(s.cubic, 0.3 * s.quartic)
+        # Independent errors would reach it as √d. In many dimensions the fit takes much of a cubic
+        # for roughness, and with that power the benchmark's queues stay biased at d = 20.
+        rugged = 1.5 * size**0.75 * rough
+        return cls(
+            # The centre has draws of its own, so little of the model's error remains there.
+            value=xp.hypot(2 * noise, xp.hypot(xp.hypot(s.cubic, s.quartic), s.rough) / 50),
+            noise=xp.hypot(math.sqrt(size) * noise, tilt),
+            bias=xp.hypot(smooth, rugged),
+            mean_curvature=3 * even,
+            # Where the data cannot fix the single eigenvalues, the fit has shrunk their scatter.
+            curvature=xp.minimum(single, 2 * s.anisotropic + 2 * single / size),
+        )
+
+
+class Stage(NamedTuple):
+    """What a stage's fit has shown. With constraints, the last two are those of the Lagrangian.
+
+    Attributes:
+        design: The table's points in whitened coordinates, with the counts of the draws in use.
+        centre: The raveled point to which `step` leads.
+        margins: How far that point keeps inside each constraint, because of the fit's error.
+    """
+
+    design: Design
+    surface: Surface
+    step: newton.Step
+    centre: Any
+    margins: Any
+    deviations: Components
+    errors: Errors
+
+    @classmethod
+    def of(
+        cls,
+        table: Table,
+        region: Region,
+        guess: Any,
+        design_size: int,
+        group_size: int | None,
+        is_equality: np.ndarray,
+    ) -> Self:
+        """Fit the table, whose first `design_size` rows are this stage's.
+
+        Args:
+            guess: The components' deviations that the last stage expects, or NaN.
+            group_size: The number of rows that shared each key, or None if there are no keys.
+            is_equality: For each output after the value, whether it must be 0.
+        """
+        xp, design = library(table), _design(table, region, design_size, group_size)
+        noise = table.pure_error() + (np.nan if group_size else 0)
+        num_turns = xp.where(xp.isnan(guess).any(), _FIRST_TURNS, _LATER_TURNS)
+        surface = Surface.fit(design, table.means.T, guess, noise, region.is_full, num_turns)
+        each = Errors.of(surface.deviations.T, design, group_size or 1)
+        rounding = math.sqrt(jnp.finfo(noise.dtype).eps) * Components(*surface.deviations.T).linear
+        margins = xp.where(is_equality, 0, (_MARGIN * each.value + rounding)[1:])
+        limits = newton.Limits(*region.room, margins, is_equality)
+        step, centre = _step(surface, region, limits, each.curvature[0])
+        parts = abs(step.multipliers[:, None] * surface.deviations)
+        unit = xp.where(parts.max(axis=0) > 0, parts.max(axis=0), 1)
+        deviations = unit * xp.linalg.norm(parts / unit, axis=0)
+        errors = Errors.of(deviations, design, group_size or 1)
+        return cls(design, surface, step, centre, margins, Components(*deviations), errors)
+
+    @property
+    def slope(self) -> Any:
+        """The root mean square of the slopes that the step goes down."""
+        xp, slopes = library(self.step), self.step.slopes
+        unit = abs(slopes).max()
+        return xp.where(unit > 0, unit * xp.sqrt(((slopes / unit) ** 2).mean()), 0)
+
+    @property
+    def coverage(self) -> Any:
+        """`slope` over its error, if the true slope is 0. With fewer pairs than coordinates the fit
+        sees only a part of the gradient, and this is under 1."""
+        xp, size = library(self.design), self.design.points.shape[1]
+        return xp.sqrt(xp.minimum(_effective_counts(self.design)[1] / 2 / size, 1))
+
+
+def _effective_counts(design: Design) -> tuple[Any, Any]:
+    """The numbers of draws and of points at a distance of 1 that would tell as much of a slope."""
+    xp, squares = library(design), design.squares
+    shares = xp.where((squares < 4) & (design.counts > 0), xp.minimum(squares, 1), 0)
+    return xp.maximum(dot(shares, design.counts), 1), xp.maximum(shares.sum(), 1)
+
+
+def _design(table: Table, region: Region, design_size: int, group_size: int | None) -> Design:
+    xp, values = library(table), table.means[:, 0]
+    points = region.whitened(table.points).astype(values.dtype)
+    is_near = (points**2).sum(axis=1) < _MAX_DISTANCE**2
+    is_used = is_near & (table.counts > 0)
+    newest = xp.sort(xp.where(is_used, values, np.inf)[:design_size])
+    least, median = newest[0], newest[is_used[:design_size].sum() // 2]
+    is_used &= ~((values - median > _HUGE * (median - least)) & (median > least))
+    groups = group_size and np.arange(len(values), dtype=np.int32) // group_size
+    return Design(xp.where(is_near[:, None], points, 0), is_used * table.counts, groups)
+
+
+def _step(
+    surface: Surface, region: Region, limits: newton.Limits, error: Any
+) -> tuple[newton.Step, Any]:
+    """Newton's step, and the raveled point to which it leads."""
+    xp, old, layout = library(surface), region.params.centre, region.params.space.layout
+    root = region.root.astype(surface.gradient.dtype)
+
+    def arrival(step: newton.Step) -> Any:
+        return (old + times(step.move, root)).astype(old.dtype)
+
+    step = newton.step(surface, root, limits, error)
+    if not layout.is_integer.any():
+        return step, region.inside(arrival(step))
+
+    def with_integers_of(point: Any) -> tuple[tuple[newton.Step, Any], Any, Any]:
+        """The step of the reals, given these integers, with its predicted value and violation."""
+        ends = (-np.inf, np.inf) if limits.lower is None else limits[:2]
+        lower, upper = (xp.where(layout.is_integer, point - old, end) for end in ends)
+        found = newton.step(surface, root, limits._replace(lower=lower, upper=upper), error)
+        centre = region.inside(xp.where(layout.is_integer, point, arrival(found)))
+        found = found._replace(move=region.whitened(centre).astype(root.dtype))
+        outputs = newton.predicted(surface, found.move)[0]
+        broken = xp.where(limits.is_equality, abs(outputs[1:]), outputs[1:]) - limits.margins
+        noticeable = Components(*surface.deviations.T).linear[1:] / 1_000
+        violation = xp.where(broken > noticeable, broken, 0).sum()
+        return (found, centre), outputs[0], violation
+
+    point = arrival(step)
+    if region.is_full:
+        inverse_root = step.curvature.scaled_vectors((step.stiffness.max() / step.stiffness) ** 0.5)
+        point = lattice.rounded(point, dot(inverse_root, root), layout)
+    # Rounding can break a constraint, or lose more than the step gains. The integers then stay.
+    (moved, *new), (stayed, *present) = map(with_integers_of, (region.inside(point), old))
+    return control.choose(outranks(*new, *present), moved, stayed)
