@@ -11,6 +11,7 @@ exit status is 1 if a suite is worse, or has more false successes.
 
 BBOB's instances, the seeds and the fitted models are not those that the manual holds out or
 reports. Moré and Wild's problems and the constrained ones are the same, with other units or starts.
+The noisy suite is the tuning half of `benchmarks.noise.regret`, at d ≤ 6.
 """
 
 import argparse
@@ -31,6 +32,8 @@ from tqdm.auto import tqdm
 
 import gfoi_jax as gfoi
 from benchmarks import harness, tables
+from benchmarks.noise import cases as noisy
+from benchmarks.noise.regret import MAX_LEFT
 from benchmarks.problems import bbob, constrained, fits, least_squares, more_wild, valleys
 
 # With a dozen suites, a wider interval than usual keeps chance from calling one of them worse.
@@ -182,6 +185,13 @@ def with_constraints(name, seed, **options):
     return Outcome(area(gaps, size, budget), len(gaps), success, is_false)
 
 
+def with_noise(evals_per_coordinate, *case):
+    """The score is the share of the targets that the true regret of the answer meets."""
+    regret, success, _ = noisy.outcome(harness.OURS, evals_per_coordinate, *case)
+    budget = evals_per_coordinate * noisy.Case(*case).size
+    return Outcome(np.mean(regret <= GAPS), budget, success, success and regret > MAX_LEFT)
+
+
 def grid(*axes):
     return list(itertools.product(*axes))
 
@@ -210,6 +220,10 @@ SUITES = {
     "constrained": (with_constraints, grid(CONSTRAINED, seeds(2))),
     "constrained-no-model": (no_model(with_constraints), grid(CONSTRAINED, seeds(1))),
     "integer": (on_mixint, grid([5], range(1, 25), [6, 7])),
+    "noisy": (
+        with_noise,
+        [(300, *case) for size in noisy.SIZES[:3] for case in noisy.cases(size, False)],
+    ),
 }
 
 
