@@ -1,5 +1,7 @@
 """What does `minimize` cost beyond the bare `Search.run`, on a cheap objective?"""
 
+import zlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,8 @@ from benchmarks.problems.losses import loss
 
 
 def ever_falling(x, key):
-    """Noise keeps the adaptive family from converging, so that it takes every step."""
+    """Noise keeps the adaptive family from converging. Within a `Product` no regression takes over,
+    so `minimize` takes every step."""
     return loss(x - jax.random.normal(key, x.shape))
 
 
@@ -35,10 +38,12 @@ def measure(label, fun, family, size, num_steps, repeats):
 
 
 def python_step(num_steps, repeats):
-    rng = np.random.default_rng(0)
+    def erratic(x):
+        """It gives the search nothing to converge on, and is not random."""
+        return zlib.crc32(x.tobytes()) / 2**32
 
     def call():
-        return gfoi.minimize(lambda x: rng.random(), np.zeros(10), jit=False, num_steps=num_steps)
+        return gfoi.minimize(erratic, np.zeros(10), jit=False, num_steps=num_steps)
 
     return 1e3 * harness.race({"python": call}, repeats)["python"].run / num_steps
 
@@ -49,7 +54,13 @@ def main() -> None:
     cases = [
         ("`Gaussian`", loss, gfoi.Gaussian(), 10, 100 if quick else 100_000),
         ("`Gaussian`", loss, gfoi.Gaussian(), 100, 20_000),
-        ("`AdaptiveGaussian`, noisy", ever_falling, gfoi.AdaptiveGaussian(), 10, 20_000),
+        (
+            "`AdaptiveGaussian`, noisy",
+            ever_falling,
+            gfoi.Product(gfoi.AdaptiveGaussian()),
+            10,
+            20_000,
+        ),
     ]
     repeats = 1 if quick else 5
     report.table(

@@ -18,7 +18,9 @@ from gfoi_jax.core import control
 from gfoi_jax.core.arrays import dot, library, times
 from gfoi_jax.models.response_surface import Surface
 
-_SQP_TURNS, _ACTIVE_SET_TURNS = 4, 8
+_SQP_TURNS, _ACTIVE_SET_TURNS = 4, 12
+# The active set method's ridge falls by this factor in each turn.
+_SOFTNESS = 0.25
 # Before the constraints cut it back, a step goes at most this far along any eigenvector.
 _MAX_UNCONSTRAINED = 10
 # A constraint pushes at most this many times as hard as the objective does. Constraints that cannot
@@ -157,15 +159,24 @@ def _nearest(point: Any, rows: Any, low: Any, high: Any) -> tuple[Any, Any]:
     rows, low, high = rows / lengths[:, None], low / lengths, high / lengths
     gram, free = dot(rows, rows.T), dot(rows, point)
     # Without a ridge, more active rows than coordinates would make the system singular.
-    ridge = 64 * float(jnp.finfo(rows.dtype).eps) ** 0.85
+    least_ridge = 64 * float(jnp.finfo(rows.dtype).eps) ** 0.85
 
-    def turn(forces: Any, _: Any) -> Any:
-        levels = free - dot(gram, forces) + forces
-        is_active, edges = (levels > high) | (levels < low), xp.clip(levels, low, high)
-        system = gram * (is_active[:, None] & is_active) + xp.diag(xp.where(is_active, ridge, 1))
-        return xp.linalg.solve(system, xp.where(is_active, free - edges, 0)).astype(forces.dtype)
+    def turn(old: tuple[Any, Any], index: Any) -> tuple[Any, Any]:
+        """`sides` is 1 for a row that is held at `high`, −1 for `low`, and 0 for a free row."""
+        forces, sides = old
+        levels = free - dot(gram, forces)
+        # A held row is let go when its force changes sign, and a broken free one is held.
+        broken = xp.sign(levels - xp.clip(levels, low, high))
+        sides = xp.where(sides == 0, broken, xp.where(sides * forces < 0, 0, sides))
+        sides = xp.where(low == high, 1, sides).astype(forces.dtype)
+        # Soft rows come first, since with stiff ones the choice of rows can go round in circles.
+        is_held, ridge = sides != 0, xp.maximum(_SOFTNESS**index, least_ridge)
+        system = gram * (is_held[:, None] & is_held) + xp.diag(xp.where(is_held, ridge, 1))
+        gaps = xp.where(is_held, free - xp.where(sides > 0, high, low) + ridge * forces, 0)
+        return xp.linalg.solve(system, gaps).astype(forces.dtype), sides
 
-    forces = control.repeat(xp.asarray(_ACTIVE_SET_TURNS), turn, xp.zeros_like(free))
+    zeros = xp.zeros_like(free)
+    forces, _ = control.repeat(xp.asarray(_ACTIVE_SET_TURNS), turn, (zeros, zeros))
     return point - dot(forces, rows), forces / lengths
 
 

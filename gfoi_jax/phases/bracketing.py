@@ -27,7 +27,7 @@ _NEAR_TARGET, _NARROW_BRACKET = 4, 2
 # An axis that has shown no change at this log step keeps its prior.
 _HORIZON = 84
 # With random noise, the width of a bracket that will do, and the same horizon.
-_NOISY_BRACKET, _NOISY_HORIZON = 4, 20
+_NOISY_BRACKET, _NOISY_HORIZON = 4, 40
 # A change is then clear at this many standard deviations, and past the first bracket at this many.
 _CLEAR, _CLEAR_FAR = 5, 50
 # The search's first draws should differ by about this many. With 2, the noisy benchmark is worse.
@@ -263,8 +263,15 @@ def _amid_noise(
     # On a parabola, this step changes the loss by `_JOINT_CHANGE` times the noise, over √d.
     guess = high - xp.log2(size / noise * math.sqrt(len(high)) / _JOINT_CHANGE) / 2
 
-    wider = xp.where(low < _NOISY_HORIZON, 4 * low + _NOISY_BRACKET, limits.unit)
-    following = xp.where(has_high, xp.where(has_low, (low + high) / 2, guess + 2), wider)
+    wider = xp.where(
+        low < _NOISY_HORIZON,
+        xp.where(low < _NOISY_BRACKET, _NOISY_BRACKET, _NOISY_HORIZON),
+        limits.unit,
+    )
+    # The next step goes where the parabola says, unless that is near an end of the bracket.
+    is_inside = (guess + 2 > low + 2) & (guess + 2 < high - (high - low) / 4)
+    following = xp.where(has_low & ~is_inside, (low + high) / 2, guess + 2)
+    following = xp.where(has_high, following, wider)
     following = xp.clip(following, limits.least, limits.most)
     is_open = xp.where(has_low, high - low > _NOISY_BRACKET, high - following > _NOISY_BRACKET)
     is_open = xp.where(has_high, is_open, following > low) & ~xp.isnan(log_steps[:, 0])

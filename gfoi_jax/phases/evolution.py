@@ -99,8 +99,8 @@ class Evolution(Phase):
         return verification.concluded(self.setup.axes(search), search)
 
     def _repeats(self, search: SearchState) -> Any:
-        """Whether to evaluate the best point again. A search that is not known to be noisy does
-        so only once, when it first stops gaining."""
+        """Whether to evaluate the best point again. A search that is not known to be noisy
+        does so only once, when it first stops gaining."""
         idle = search.step.count - search.termination.last_gain
         has_best = search.archive.best.value < np.inf
         if search.evidence is not None:
@@ -115,7 +115,7 @@ class Evolution(Phase):
     def _with_noise(
         self, search: SearchState, request: Generation, outputs: Outputs, info: Info
     ) -> SearchState:
-        """End a noisy local run once its ranks are drowned, or a whole batch is under the target."""
+        """End a noisy local run once its ranks are drowned, or a whole batch meets the target."""
         assert search.evidence is not None
         (change, is_drowned), status = request.noise(outputs), search.termination.status
         is_over = (status == Status.RUNNING) & (is_drowned | (info.max_value <= self.setup.target))

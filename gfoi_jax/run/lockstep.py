@@ -14,9 +14,10 @@ import numpy as np
 
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.phases.base import Phase, Randomness
+from gfoi_jax.phases.evolution import Evolution
 from gfoi_jax.phases.requests import Request
 from gfoi_jax.phases.state import SearchState, Verified
-from gfoi_jax.phases.status import is_decisive, is_settled
+from gfoi_jax.phases.status import Status, is_decisive, is_settled
 from gfoi_jax.run.history import Log, Record
 from gfoi_jax.run.plan import Plan
 from gfoi_jax.step.state import Info
@@ -25,8 +26,8 @@ from gfoi_jax.strategy.strategy import Strategy
 from gfoi_jax.trials.archive import Best, Evaluated
 from gfoi_jax.trials.evaluation import columns_of
 
-# The rounds of a noisy run take at most about this share of `max_evals`.
-_EXPLORING_SHARE = 0.5
+# The rounds of a noisy run should end within this share of `max_evals`, and are cut off at this.
+_EXPLORING_SHARE, _MAX_EXPLORING_SHARE = 0.5, 0.6
 
 
 class Standing(NamedTuple):
@@ -231,7 +232,7 @@ class Lockstep:
         run: Lockstep = self
         while not (run.is_decided or run.is_within_step):
             if run.active:
-                phase = run.strategy.phase(run.phase)
+                phase, run = run.strategy.phase(run.phase), run._within_exploring_share()
                 if not all(phase.done(run.searches[n]) for n in run.active):
                     break
                 run = run._changed(functools.partial(run.strategy.finish, phase), active=())
@@ -249,6 +250,13 @@ class Lockstep:
         """Begin the phase of this name for these restarts."""
         run = self.replace(phase=phase, active=active, phase_steps=0)
         return run._changed(self.strategy.phase(phase).init)
+
+    def _within_exploring_share(self) -> Self:
+        """End a noisy run's later round if it is eating into the regression's evaluations."""
+        if not (self.round and self.plan.stepper.noisy and self.plan.goal.has_rounds):
+            return self
+        is_over = self.nfev > _MAX_EXPLORING_SHARE * self.plan.budget.max_evals
+        return self._changed(_stalled) if is_over and self.phase == Evolution.name else self
 
     def _in_next_phase(self, is_last: bool) -> "Lockstep | None":
         """Begin the first phase after the last one, in the order of the cycle, that is due."""
@@ -302,6 +310,12 @@ class Lockstep:
         for n in self.active:
             searches[n] = function(searches[n])
         return self.replace(searches=tuple(searches), **fields)
+
+
+def _stalled(search: SearchState) -> SearchState:
+    status = search.termination.status
+    status = np.int32(Status.STALLED if status == Status.RUNNING else status)
+    return search._replace(termination=search.termination._replace(status=status))
 
 
 def _record(plan: Plan, search: SearchState, info: Info | None = None) -> Record:

@@ -85,7 +85,10 @@ class Plan:
     def with_found_noise(self) -> Self:
         """The plan of the same call, as if it had declared `noisy="independent"`."""
         goal = Goal.of(self.problem.stepper._replace(noisy=INDEPENDENT), self.options)
-        return dataclasses.replace(self, goal=goal, has_found_noise=True)
+        plan = dataclasses.replace(self, goal=goal, has_found_noise=True)
+        with plan.searching():
+            plan.budget  # noqa: B018  # A study reads it outside `searching`.
+        return plan
 
     @functools.cached_property
     def looks_for_noise(self) -> bool:

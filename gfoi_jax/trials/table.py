@@ -52,9 +52,12 @@ class Table(NamedTuple):
             return xp.where((is_valid & (rows >= 0))[:, None], outputs - means[rows], 0)
 
         counts = self.counts + dot(places, is_valid.astype(dtype))
-        means = self.means + dot(places, gaps(self.means)) / xp.maximum(counts, 1)[:, None]
+        # A row's first draws are measured from one of themselves, since from 0 they would cancel.
+        first = xp.where(is_valid[:, None], outputs, 0)[xp.argmax(places * is_valid, axis=1)]
+        old = xp.where((self.counts == 0)[:, None], first, self.means)
+        means = old + dot(places, gaps(old)) / xp.maximum(counts, 1)[:, None]
         # One huge draw must not spread to other rows, as inf times 0 would.
-        squares = xp.nan_to_num(gaps(self.means) * gaps(means))
+        squares = xp.nan_to_num(gaps(old) * gaps(means))
         failures = self.failures + dot(places, (~is_valid).astype(dtype))
         return Table(self.points, means, self.scatters + dot(places, squares), counts, failures)
 

@@ -140,6 +140,7 @@ def test_a_proposal_that_finds_minus_infinity_ends_the_run():
     assert result.nit < 10
 
 
+@pytest.mark.filterwarnings("ignore:The objective is noisy")
 @pytest.mark.parametrize("kind", ["jumps", "noise"])
 def test_a_wrong_model_costs_little(kind):
     def cost(surrogate, key):

@@ -34,9 +34,10 @@ def test_a_loss_that_keeps_changing_is_not_confirmed():
         calls.append(None)
         return np.sum(x**2) + rng.uniform() + len(calls) / 100
 
-    result = gfoi.minimize(drifting, [1, 1], jit=False)
+    with pytest.warns(UserWarning, match="The objective is noisy"):
+        result = gfoi.minimize(drifting, [1, 1], jit=False)
     assert (result.status, result.success) == (Status.UNCONFIRMED, False)
-    assert "noisy=True" in result.message
+    assert "drift" in result.message
 
 
 def test_l1_loss_on_a_cholesky_factor():

@@ -69,6 +69,14 @@ def test_checkpoint_opens_whole_and_goes_on(version, name, tmp_path):
 
     # The file is now of the present format. Only the same distribution gives the same next steps.
     expected, continued = results["continued"], call(call.more, checkpoint=path)
+    if name == "noise":  # It goes on with smaller batches, and ends with the regression.
+        np.testing.assert_array_equal(
+            continued.history.min_value[:, : stored.nit], stored.history.min_value
+        )
+        finished = call({"max_evals": 1_000}, checkpoint=path)
+        assert finished.success
+        assert calls.sphere(finished.x) < calls.sphere(expected.x) / 100
+        return
     if name in OTHER_PATHS:
         assert continued.nfev > stored.nfev
         finished = call({"max_evals": 6_000}, checkpoint=path)

@@ -141,7 +141,7 @@ MIXED = gfoi.Product({"n": gfoi.AdaptiveGaussian(), "on": gfoi.Bernoulli()})
     "budget", [{}, {"max_evals": 1_000}, {"target": -1}, {"asynchronous": True}]
 )
 @pytest.mark.parametrize("has_bits", [False, True])
-def test_no_integer_point_is_paid_for_twice(budget, has_bits):
+def test_no_integer_point_is_paid_for_twice_but_to_look_for_noise(budget, has_bits):
     calls = []
 
     def fun(x):
@@ -153,7 +153,8 @@ def test_no_integer_point_is_paid_for_twice(budget, has_bits):
     result = gfoi.minimize(fun, x0, family=MIXED if has_bits else None, **options)
     assert result.x["n"].tolist() == [2, 4]
     assert result.success == ("target" not in budget)
-    assert len(calls) == len(set(calls)) == result.nfev
+    assert len(calls) == result.nfev
+    assert len(calls) - len(set(calls)) <= 3  # These look for noise.
 
 
 def simulate(x):

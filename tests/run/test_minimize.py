@@ -92,12 +92,12 @@ def test_noisy_answer_is_the_centre_valued_by_fresh_draws(num_restarts):
     def fun(x, key):
         return sphere(x) + jax.random.normal(key)
 
-    result = gfoi.minimize(fun, X0, noisy=True, max_evals=30_000, num_restarts=num_restarts)
+    result = gfoi.minimize(fun, X0, noisy=True, max_evals=3_000, num_restarts=num_restarts)
     np.testing.assert_array_equal(result.x, result.mean)
     np.testing.assert_allclose(result.x, 0.3, atol=0.05)
     assert abs(result.fun) < 4.5 / np.sqrt(32)
     assert result.history.min_value.min() < -1.5
-    assert result.nfev <= 30_000
+    assert result.nfev <= 3_000
 
 
 @pytest.mark.parametrize(
@@ -168,4 +168,4 @@ def test_bar_shows_in_a_terminal_and_not_in_a_pipe(capsys, monkeypatch):
 def test_noise_is_not_taken_for_convergence_or_for_the_target():
     result = gfoi.minimize(lambda x, key: jax.random.normal(key), X0, noisy=True, target=-1.0)
     assert result.history.min_value.min() < -2
-    assert (result.status, result.success, result.nit) == (Status.BUDGET, False, 1_000)
+    assert (result.status, result.success) == (Status.FLAT, False)

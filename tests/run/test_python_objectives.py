@@ -103,10 +103,11 @@ def test_noisy_python_objective_gets_one_key_a_step_and_every_call_is_counted():
 
     options = {"sigma": 1, "max_evals": 500, "num_restarts": 2}
     result = gfoi.minimize(fun, X0, (5,), noisy=True, jit=False, **options)
-    assert 500 - 64 < len(keys) == result.nfev <= 500
-    assert len(set(keys[:32])) == 1
+    assert 500 - 12 < len(keys) == result.nfev <= 500
+    assert len(set(keys[:12])) == 1
     # The restarts share the key of the first batch, which is about x0.
-    assert len(set(keys)) == 1 + 2 * (result.nit - 1) + 64
+    # A twelfth of the budget gives 13 keys for both answers, and 13 more for the better one.
+    assert len(set(keys)) == 1 + 2 * (result.nit - 1) + 26
     assert result.fun == pytest.approx(branching(result.mean) + 5)
 
 

@@ -73,9 +73,11 @@ class Promise(NamedTuple):
             return (asked(rows) - (counts * rows).sum()) / xp.maximum(asked(rows), 1)
 
         # Calls may also fail at random, as often as they did at the earlier centres that are valid.
-        by_chance = failing(is_central & ~is_new & xp.repeat(counts[::2] + counts[1::2] > 0, 2))
+        is_earlier = is_central & ~is_new & xp.repeat(counts[::2] + counts[1::2] > 0, 2)
+        by_chance, rate = failing(is_earlier), failing(is_new)
         is_invalid = (count == 0) & (by_chance ** asked(is_new & is_central) < 0.01)
-        is_walled = failing(is_new) > by_chance + _WALLED + 2 * xp.sqrt(by_chance / asked(is_new))
+        scatter = xp.sqrt(rate * (1 - rate) * (1 / asked(is_earlier) + 1 / asked(is_new)))
+        is_walled = rate - by_chance > xp.maximum(_WALLED, 2 * scatter)
         is_worse = is_invalid | (most_gained < 0) | ~xp.isfinite(stage.centre).all()
         is_poor = is_walled | (most_gained < _POOR * self.gain)
 
