@@ -28,6 +28,9 @@ _INERTIA = 0.05
 # The gradient and the mean curvature get a variance of at least this many times their squared
 # error. Otherwise the fit would shrink them to 0 near the minimum, and the search would stop short.
 _FLAT_PRIOR = 10
+# The Hessian gets a variance of at least its squared error, or this share of one point's. A lower
+# one could not grow again, and a narrow valley would then be taken for a round bowl.
+_MAX_LEAST_SHARE = 0.1
 
 
 class Components(NamedTuple):
@@ -176,12 +179,16 @@ def _most_likely(
     xp, (points, counts, _), kernels = library(design, values), design, design.kernels()
     (count, size), dtype, eps = points.shape, points.dtype, float(jnp.finfo(points.dtype).eps)
     flat, eye = kernels.reshape(len(kernels), -1), xp.eye(count, dtype=dtype)
+    num_points = xp.maximum((counts > 0).sum(), 1).astype(dtype)
+    least_share = xp.minimum(size * (size + 2) / 2 / num_points, _MAX_LEAST_SHARE)
 
     def turn(old: tuple[Any, Any, Any], _: Any) -> tuple[Any, Any, Any]:
         v = Components(*old[0].T)
         v = v._replace(noise=xp.where(xp.isnan(noise), v.noise, noise))
         error = v.noise / xp.maximum(counts.sum(), 1)
+        least = least_share * (error * num_points + v.rough)
         v = v._replace(
+            anisotropic=xp.maximum(v.anisotropic, least),
             constant=xp.maximum(v.constant, v.noise + v.rough + v.quartic + v.isotropic),
             linear=xp.maximum(v.linear, _FLAT_PRIOR * (size * error + v.cubic)),
             isotropic=xp.maximum(v.isotropic, _FLAT_PRIOR * (4 * error + v.quartic)),

@@ -27,7 +27,7 @@ def test_no_budget_is_a_success_short_of_the_minimum():
         assert "not yet been confirmed" in cut.message
 
 
-def test_a_loss_that_keeps_changing_is_not_confirmed():
+def test_a_loss_that_keeps_changing_is_not_confirmed(monkeypatch):
     rng, calls = np.random.default_rng(0), []
 
     def drifting(x):
@@ -35,9 +35,13 @@ def test_a_loss_that_keeps_changing_is_not_confirmed():
         return np.sum(x**2) + rng.uniform() + len(calls) / 100
 
     with pytest.warns(UserWarning, match="The objective is noisy"):
-        result = gfoi.minimize(drifting, [1, 1], jit=False)
+        assert not gfoi.minimize(drifting, [1, 1], jit=False).success
+    # Where noise is not looked for, verification must notice.
+    monkeypatch.setattr("gfoi_jax.run.plan.Plan.looks_for_noise", False)
+    rng, calls = np.random.default_rng(0), []
+    result = gfoi.minimize(drifting, [1, 1], jit=False)
     assert (result.status, result.success) == (Status.UNCONFIRMED, False)
-    assert "drift" in result.message
+    assert "noisy" in result.message
 
 
 def test_l1_loss_on_a_cholesky_factor():

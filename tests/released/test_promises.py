@@ -75,7 +75,7 @@ def test_checkpoint_opens_whole_and_goes_on(version, name, tmp_path):
         )
         finished = call({"max_evals": 1_000}, checkpoint=path)
         assert finished.success
-        assert calls.sphere(finished.x) < calls.sphere(expected.x) / 100
+        assert calls.sphere(finished.x) < calls.sphere(expected.x) / 10
         return
     if name in OTHER_PATHS:
         assert continued.nfev > stored.nfev

@@ -267,6 +267,18 @@ def test_nothing_but_noise_is_no_success(options):
         assert result.nfev < 5_000
 
 
+def test_the_side_of_a_narrow_valley_is_not_taken_for_a_minimum():
+    """At the start the floor lies 32 deviations above its end, and is all but level."""
+
+    def regret(x):
+        return 1e4 * (x[0] - x[1]) ** 2 + 1e-2 * (x[0] + x[1] - 20) ** 2
+
+    for seed in range(8):
+        result = run(noisy(regret, seed=seed), [1, 1], key=seed, surrogate=False)
+        assert result.success
+        assert regret(result.x) < 0.1
+
+
 def test_a_spent_budget_is_no_success():
     result = run(noisy(optimize.rosen, 1e-6), np.full(6, -1.0), noisy="independent", max_evals=200)
     assert (result.status, result.success) == (Status.BUDGET, False)
