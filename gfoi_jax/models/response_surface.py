@@ -22,8 +22,8 @@ from gfoi_jax.core.arrays import dot, library
 
 # The share of the cubic and the quartic that, on one sphere, looks like a lower term.
 _HIDDEN_SHARE = 0.3
-# The last variance counts as this many observations, so that a variance which the data cannot
-# show fades slowly.
+# In each turn, a variance's old value counts as this many observations. So a variance that the
+# data cannot show fades slowly.
 _INERTIA = 0.05
 # The gradient and the mean curvature get a variance of at least this many times their squared
 # error. Otherwise the fit would shrink them to 0 near the minimum, and the search would stop short.
@@ -66,7 +66,7 @@ class Components(NamedTuple):
 
 
 # Each standard deviation is proportional to this power of the unit of length.
-_POWERS = np.array(Components(0, 1, 2, 2, 2, 3, 4, 2, 0, 0, 1), np.float32)
+_POWERS = np.array(Components(0, 1, 2, 2, 2, 3, 4, 1.5, 0, 0, 1), np.float32)
 # A first fit starts from these variances, in units of the values' squared spread.
 _FIRST_VARIANCES = np.array(Components(1, 1, 1, 0.3, 0.3, 0.01, 0.01, 0.1, 0.1, 0.1, 0.1), "f")
 

@@ -120,10 +120,10 @@ class Evolution(Phase):
         (change, is_drowned), status = request.noise(outputs), search.termination.status
         is_over = (status == Status.RUNNING) & (is_drowned | (info.max_value <= self.setup.target))
         status = first_status([(is_over, Status.STALLED)], status)
-        change = library(change).where(change > 0, change, search.evidence.change)
+        change = library(change).where(change > 0, change, search.evidence.noise)
         return search._replace(
             termination=search.termination._replace(status=status),
-            evidence=search.evidence._replace(change=change),
+            evidence=search.evidence._replace(noise=change),
         )
 
     def _guided(

@@ -45,7 +45,8 @@ class Generation(Request):
         injected_substitutes: None, unless the batch is made of substitutes for the points that
             were drawn. It is then a mask of those that the surrogate chose.
         best: The best point before this batch, or None if the search has no noise to watch.
-        repeats: Whether the batch evaluates that point again.
+        repeats: Whether the batch evaluates that point again. It is Python's False where that is
+            known before tracing, so that nothing is then compiled for it.
     """
 
     stepper: Stepper
@@ -74,6 +75,7 @@ class Generation(Request):
 
     @property
     def is_repeat(self) -> Any:
+        """Among substitutes, a repeat from an earlier batch is known by its point."""
         if self.best is None or self.injected_substitutes is None:
             return self.repeats & (np.arange(self._capacity) == _REPEATED_ROW)
         pairs = zip(self.best.packing.pack(self.batch.x), self.best.packed, strict=True)

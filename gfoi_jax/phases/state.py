@@ -94,17 +94,20 @@ class Evidence(NamedTuple):
     """What a noisy search of the default family has shown so far.
 
     Attributes:
-        change: By how much the best point's value changed when it was last evaluated again, or 0.
+        noise: The latest measure of the noise, or 0. It is the change of the best point's value
+            when that was evaluated again, until the regression has a standard deviation.
         earlier: The params with which the best of the earlier rounds ended. It is None unless
             there can be rounds.
-        tested: If calls have failed lately, the last centre that gave values. Otherwise NaN.
+        tested: If calls have failed lately, the last centre that gave values, which is then the
+            answer. Otherwise it is NaN, and the answer is the newest centre.
         status: The regression's verdict on its centre: CONVERGED if that is a minimum as far as the
             data can show, FLAT if they show nothing but noise, and otherwise UNCONFIRMED.
+            It is RUNNING before the first fit.
         is_enough: Whether the regression should end, if the run has no budget.
         is_final: Whether it should end in any case, at the target or at the floats' precision.
     """
 
-    change: Any
+    noise: Any
     earlier: Any
     tested: Any
     status: Any
@@ -115,7 +118,7 @@ class Evidence(NamedTuple):
     def start(cls, like: Any, centre: Any, earlier: Any) -> Self:
         """Nothing has been shown. `like` is a value of the loss, and `centre` a raveled point."""
         xp = library(like)
-        status, false = xp.asarray(Status.UNCONFIRMED, np.int32), xp.zeros((), bool)
+        status, false = xp.asarray(Status.RUNNING, np.int32), xp.zeros((), bool)
         return cls(xp.zeros_like(like), earlier, xp.full_like(centre, np.nan), status, false, false)
 
     def has_ended(self, has_budget: bool) -> Any:

@@ -89,7 +89,7 @@ _WITH_NOISE = {
     ),
     Status.FLAT: (
         "The loss is flat: no change stood out from its noise. Check that the mean of fun depends "
-        "on x, or raise max_evals, or start elsewhere."
+        "on x, or raise max_evals or sigma, or start elsewhere."
     ),
     Status.UNCONFIRMED: (
         "Not confirmed: the noise hides whether x is a minimum of the mean, or fresh draws there "
@@ -144,8 +144,14 @@ def result_of(
         restarts=Restarts(x, values, maxcv),
         history=run.log.history(),
         trials=trials,
-        fun_stderr=float(estimate.stderr if estimate else np.inf if run.plan.stepper.noisy else 0),
+        fun_stderr=_stderr(run, estimate),
     )
+
+
+def _stderr(run: Lockstep, estimate: Estimate | None) -> float:
+    if estimate is not None:
+        return float(estimate.stderr)
+    return np.inf if run.plan.stepper.noisy else 0.0
 
 
 def _status(run: Lockstep, standing: Standing, winner: int, estimate: Estimate | None) -> Status:
@@ -155,8 +161,11 @@ def _status(run: Lockstep, standing: Standing, winner: int, estimate: Estimate |
     if run.plan.stepper.noisy and not decisive.size:
         ending = verdict.noisy_ending(run.strategy.setup, run.searches[winner], estimate)
     is_flat = run.round == 0 and run.searches[winner].termination.is_flat
+    stderr = _stderr(run, estimate)
     answer = standing.best.value, standing.best.violation
-    return Status(verdict.status_of(run.strategy.setup, *answer, ending, is_flat, run.verified))
+    return Status(
+        verdict.status_of(run.strategy.setup, *answer, ending, is_flat, run.verified, stderr)
+    )
 
 
 def _message(run: Lockstep, status: Status, standing: Standing) -> str:

@@ -162,11 +162,11 @@ def _search(
             outputs = objective(jax.tree.map(lambda leaf: leaf[None], x), noise_key)
             return jax.tree.map(lambda array: array[0], outputs)
 
-        estimate = noise.Estimate.of(jax.lax.map(draw, jnp.arange(noise.NUM_FINAL_DRAWS)))
+        estimate = noise.Estimate.of(jax.lax.map(draw, jnp.arange(noise.NUM_FINAL_DRAWS)), search)
         value, violation, stderr, _ = estimate
         ending = verdict.noisy_ending(setup, search, estimate)
     is_flat = search.termination.is_flat
-    status = verdict.status_of(setup, value, violation, ending, is_flat, search.verified)
+    status = verdict.status_of(setup, value, violation, ending, is_flat, search.verified, stderr)
     success, maxcv = verdict.is_success(setup, status), jnp.where(violation < jnp.inf, violation, 0)
     solution = Solution(x, value, nfev, nit, status, success, maxcv, search.step.mean)
     return solution._replace(fun_stderr=stderr)

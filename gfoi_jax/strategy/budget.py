@@ -65,8 +65,8 @@ class Budget:
         # The best of several noisy restarts is valued once more, since choosing it favours luck.
         num_answers = noisy * (num_restarts + (num_restarts > 1))
         # A search with axes may have found its noise by itself, when it was too late to refuse.
-        adapts = has_axes(stepper.family)
-        least = num_restarts * step_cost + num_answers * (not adapts)
+        is_adaptive = has_axes(stepper.family)
+        least = num_restarts * step_cost + num_answers * (not is_adaptive)
         if evals < least:
             raise ValueError(
                 f"max_evals={max_evals} is less than the {least} evaluations of the shortest run: "
@@ -76,7 +76,7 @@ class Budget:
         draws = 0
         if noisy:
             room = (evals - num_restarts * step_cost) / num_answers
-            wanted = max(_FINAL_SHARE * evals / num_answers, 4) if adapts else room
+            wanted = max(_FINAL_SHARE * evals / num_answers, 4) if is_adaptive else room
             draws = int(min(NUM_FINAL_DRAWS, room, wanted))
         stated = "max_evals" if max_evals else "num_steps" if num_steps else ""
         return cls(steps, evals - draws * num_answers, draws, evals, stated)

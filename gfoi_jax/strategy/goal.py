@@ -41,8 +41,9 @@ class Goal(NamedTuple):
         has_aim = options.get("max_evals") is not None or target is not None
         has_budget = options.get("max_evals") is not None or options["num_steps"] is not None
         only_averages = bool(stepper.noisy) and not is_adaptive_gaussian(stepper.family)
-        has_rounds = has_aim and adapts and "max_evals" in options
-        if stepper.noisy:
+        if not stepper.noisy:
+            has_rounds = has_aim and adapts and "max_evals" in options
+        else:
             # Rounds must leave a share of `max_evals` to the regression, and their values must
             # compare, which values with different keys do not.
             has_rounds = options.get("max_evals") is not None

@@ -23,8 +23,8 @@ NUM_FINAL_DRAWS = 32
 
 
 def answer(setup: Setup, search: SearchState) -> PyTree:
-    """The search's centre. But until noise has drowned the evolution's ranks, the best point that
-    it has seen is better than its centre, unless that point's value had another key."""
+    """The search's centre. But until the regression has made a fit, the best point seen is better
+    than the centre, unless the values had different keys and so do not compare."""
     centre, best = setup.stepper.family.mode(search.step.params), search.archive.best
     if search.evidence is None:
         return centre
@@ -33,8 +33,8 @@ def answer(setup: Setup, search: SearchState) -> PyTree:
     centre = control.choose(is_tested, search.step.params.space.point(tested), centre)
     if setup.stepper.shares_keys:
         return centre
-    is_clear = (search.termination.status == Status.RUNNING) & (best.value < np.inf)
-    return control.choose(is_clear, best.x, centre)
+    takes_best = (search.evidence.status == Status.RUNNING) & (best.value < np.inf)
+    return control.choose(takes_best, best.x, centre)
 
 
 class Estimate(NamedTuple):
@@ -44,7 +44,7 @@ class Estimate(NamedTuple):
         value: The mean of the valid draws, or +inf if there is none.
         violation: The most by which a constraint's mean is clearly above 0.
         stderr: The standard error of `value`. It is +inf with fewer than two valid draws.
-        deviation: The standard deviation of the valid draws.
+        deviation: The standard deviation of one draw.
     """
 
     value: Any
@@ -53,11 +53,14 @@ class Estimate(NamedTuple):
     deviation: Any
 
     @classmethod
-    def of(cls, draws: Outputs) -> Self:
+    def of(cls, draws: Outputs, search: SearchState) -> Self:
         values, _ = screened(*draws)
         xp, is_valid = library(values), values < np.inf
         count = is_valid.sum().astype(values.dtype)
         value, deviation = mean_and_deviation(values, is_valid)
+        if search.evidence is not None:
+            # So few draws can miss a rare event that the search has seen.
+            deviation = xp.maximum(deviation, search.evidence.noise / 2)
         violation = xp.zeros_like(value)
         if draws.constraints is not None:
             means, deviations = mean_and_deviation(draws.constraints, is_valid[:, None])

@@ -153,7 +153,7 @@ class Strategy(Node):
         """
         if search.evidence is None or search.scales is None:
             return False
-        noise, termination = search.evidence.change, search.termination
+        noise, termination = search.evidence.noise, search.termination
         has_gained = search.scales.baseline.value - search.archive.best.value > CLEARLY * noise
         is_same = abs(termination.least - termination.incumbent) < noise
         return has_gained and not is_same and not search.num_finished[Regression.name]

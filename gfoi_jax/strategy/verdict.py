@@ -13,7 +13,13 @@ from gfoi_jax.strategy.noise import Estimate
 
 
 def status_of(
-    setup: Setup, value: Any, violation: Any, ending: Any, is_flat: Any, verified: Verified | None
+    setup: Setup,
+    value: Any,
+    violation: Any,
+    ending: Any,
+    is_flat: Any,
+    verified: Verified | None,
+    stderr: Any,
 ) -> Any:
     """The number of the `Status` that an answer gets.
 
@@ -22,6 +28,7 @@ def status_of(
         ending: The status of the search that found it, which is RUNNING if the budget ended it.
         is_flat: Whether all the values that the search saw were equal.
         verified: How far verification has got, or None if this search has no verification.
+        stderr: The standard error of `value`, which must be clearly under the target to meet it.
     """
     if verified is not None:
         # A search that has settled on an answer has not ended until that answer is verified.
@@ -33,7 +40,7 @@ def status_of(
         (value == np.inf, Status.NO_VALID_VALUE),
         (~(violation <= 0), Status.INFEASIBLE),
         (is_decisive(ending), ending),
-        (value <= setup.target, Status.TARGET),
+        (value + CLEARLY * stderr <= setup.target, Status.TARGET),
         (ending != Status.RUNNING, ending),
         (is_flat, Status.FLAT),
     ]

@@ -303,6 +303,17 @@ def test_a_target_is_met_in_the_mean_and_not_by_a_lucky_draw():
     assert not missed.success
 
 
+def test_a_few_lucky_final_draws_do_not_meet_a_target_under_the_minimum():
+    results = [run(noisy(bowl, 1.0, n), X0, key=n, target=-0.1, max_evals=120) for n in range(12)]
+    assert any(result.fun < -0.1 for result in results)
+    assert not any(result.success for result in results)
+
+
+def test_a_budget_that_ends_before_any_fit_keeps_the_best_point():
+    result = out_of_order(gfoi.Minimizer([3, 3], max_evals=250), noisy(bowl), 40)
+    assert bowl(result.x) < 8 / 4
+
+
 # Keys, workers and checkpoints.
 
 
@@ -384,6 +395,15 @@ def test_a_run_that_found_noise_resumes_exactly(mean, tmp_path):
                 break
     assert len(caught) == 1
     assert_same(resumed, whole)
+
+
+def test_noise_that_was_found_may_be_declared_on_resuming(tmp_path):
+    fun, path = noisy(bowl), tmp_path / "run"
+    first = run(fun, max_evals=200, checkpoint=path)
+    second = run(fun, max_evals=600, checkpoint=path, noisy="independent")
+    third = run(fun, max_evals=900, checkpoint=path)
+    np.testing.assert_array_equal(third.trials.x[:150], first.trials.x[:150])
+    assert (second.success, third.success) == (True, True)
 
 
 def test_solve_takes_the_same_search_under_vmap():

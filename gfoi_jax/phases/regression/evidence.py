@@ -22,12 +22,15 @@ from gfoi_jax.phases.termination import first_status
 
 # A mean is clearly above a number if it is so by this many standard errors.
 CLEARLY = 3
-# No slope is left if the slopes are at most this many times their errors, in the mean square.
+# No slope is left if the slopes are at most this many times their errors, as a root mean square.
 _LEVEL = 2
 # The bias is an upper estimate, so those errors count only this share of it.
 _BIAS_SHARE = 0.3
-# The remaining gain is small at this share of the clear gain so far, or of one draw's noise.
-_OF_GAIN, _OF_NOISE = 0.2, 0.1
+# The remaining gain is small if it is under one draw's noise and this share of the clear gain so
+# far. It is also small at the second share of that gain, whatever the noise.
+_OF_GAIN, _NEGLIGIBLE = 0.2, 1e-3
+# At a clear minimum it is small at this share of one draw's noise, even if nothing was gained.
+_OF_NOISE = 0.1
 # A run with no budget ends once the remaining gain is this share of one draw's noise.
 _ENOUGH = 0.01
 
@@ -44,8 +47,10 @@ def judged(stage: Stage, region: Region, scales: Scales, is_collapsed: Any) -> t
     gain = (
         scales.baseline.value - stage.surface.constant[0] - CLEARLY * scales.baseline.stderr(noise)
     )
+    # The test is made at every stage, and so must be stricter than a single one would be.
     is_curved = curvatures.mean() > 2 * CLEARLY * errors.mean_curvature
-    is_small = (remaining < _OF_GAIN * gain) | (is_curved & (remaining < _OF_NOISE * noise))
+    is_small = remaining < xp.clip(noise, _NEGLIGIBLE * gain, _OF_GAIN * gain)
+    is_small |= is_curved & (remaining < _OF_NOISE * noise)
     # A start with no valid or feasible value makes any gain infinite, and so proves nothing.
     is_small &= is_curved | xp.isfinite(gain)
     # Where the noise cancels, the errors are rounding's, and a step this short is rounding too.
@@ -68,6 +73,7 @@ def _remaining_gain(stage: Stage, region: Region, scales: Scales, error: Any) ->
     reaches = 1 / (xp.linalg.norm(shares, axis=1) if region.is_full else shares)
     slopes = abs(stage.step.slopes) + error
     least = xp.maximum(curvature.values - 2 * stage.errors.curvature, 0)
+    # On a parabola a step gains slope²/(2·curvature), and on a line at most slope·reach.
     gain = (slopes * xp.fmin(slopes / (2 * least), reaches)).sum()
     gain += (abs(stage.step.multipliers[1:]) * stage.margins).sum()
     if region.params.space.layout.is_integer.any():

@@ -25,7 +25,8 @@ from gfoi_jax.step.state import Info
 from gfoi_jax.trials.archive import Evaluated, as_table
 from gfoi_jax.trials.table import Table
 
-# A design has about 2d + 6 points. It has at most the first number, unless a batch is larger.
+# A design has 2d + 6 points, up to the first number, rounded up to whole batches. With the second
+# number, the table still holds two designs.
 _USUAL_DESIGN, _MAX_DESIGN = 60, 256
 # The table holds this many designs, within limits on its rows, which a fit cubes, and its numbers.
 _NUM_DESIGNS, _MAX_ROWS, _MAX_NUMBERS = 8, 512, 2**24
@@ -41,9 +42,10 @@ _CLEAR_SLOPE, _FEWER = 1.5, 0.9
 # Otherwise the log of the repeats grows by this much while the table is renewed once. The table
 # then holds about 1 − e^−1.5 of all the draws, and a stage has a sixth of them.
 _MORE = 1.5
-# The centre is not judged before this many designs, and with no budget, not after this many
-# evaluations times d + 1.
-_MIN_DESIGNS, _MAX_EVALS = 3, 1_000
+# The centre is not judged before this many designs have been drawn.
+_MIN_DESIGNS = 3
+# With no budget, the regression ends after this many evaluations times d + 1.
+_EVALS_PER_COORDINATE = 1_000
 
 
 class Stages(NamedTuple):
@@ -145,6 +147,7 @@ class Regression(Phase):
             return space.layout.unravel(space.unfolded().lowered(table.points[rows]))
 
         def spares(seed: Any) -> PyTree:
+            """More draws of the design, from a random pair on."""
             return points((2 * (int(seed) % size) + np.arange(count)) % size)
 
         own = {"notes": table, "key": randomness.key, "rows": rows}
@@ -209,12 +212,16 @@ class Regression(Phase):
         is_collapsed, is_exploded = stepper.family.width(new.params)
         status, is_enough = judged(stage, region, search.scales, is_collapsed)
         is_sound = (is_collapsed | ~is_worse) & (stages.num_evals >= _MIN_DESIGNS * size)
+        own = Components(*stage.surface.deviations[0])
+        # With a draw's deviation to spare, the final draws will show that the target is met.
         is_reached = stage.surface.constant[0] + draw_noise(stage) < self.setup.target
         evidence = search.evidence._replace(
+            noise=xp.nan_to_num(xp.hypot(own.noise, own.shared_offset)),
             # Where some calls fail, the new centre may lie beyond the edge of the valid points.
             tested=xp.where(table.failures.any(), promise.origin, np.nan),
             status=first_status([(~is_sound, Status.UNCONFIRMED)], status),
-            is_enough=(is_sound & is_enough) | (stages.num_evals >= _MAX_EVALS * (region.size + 1)),
+            is_enough=(is_sound & is_enough)
+            | (stages.num_evals >= _EVALS_PER_COORDINATE * (region.size + 1)),
             is_final=is_sound & (is_collapsed | is_reached),
         )
         is_lost = stages.num_blind >= MAX_UNINFORMED_STEPS // 2
@@ -253,12 +260,12 @@ def _first_region(search: SearchState) -> Region:
     mean, point = space.layout.snapped(space.lowered(params.centre)), space.layout.ravel(best.x)
     # Ranks follow the median. With skewed noise that can lead to where the noise is greatest, and
     # the best value is then nothing but luck.
-    has_gained = (best.value + evidence.change < scales.baseline.value) | (best.violation > 0)
+    has_gained = (best.value + evidence.noise < scales.baseline.value) | (best.violation > 0)
     is_lost = ~has_gained & (abs(mean - scales.start) > _ASTRAY * scales.first).any()
     is_left_behind = (abs(point - mean) > _ASTRAY * params.stds).any() & (best.violation == 0)
     centre = xp.where(is_lost, scales.start, xp.where(has_gained & is_left_behind, point, mean))
     # If no repeat has shown noise, the noise may be a rare event, which a tiny region would miss.
-    least = xp.where(is_lost | (evidence.change == 0), _RESTART_SHARE, _LEAST_SHARE) * scales.first
+    least = xp.where(is_lost | (evidence.noise == 0), _RESTART_SHARE, _LEAST_SHARE) * scales.first
     region = Region.about(params, centre, xp.where(is_lost, 0, _FIRST_WIDENING), least)
     return region.limited(scales.extent(centre))
 
@@ -267,5 +274,6 @@ def _is_equality(search: SearchState) -> np.ndarray:
     """For each inequality and then each equality, which of the two it is."""
     if not isinstance(penalty := search.step.penalty, Lagrangian):
         return np.zeros(0, bool)
-    count = len(penalty.multipliers) - penalty.num_equalities
-    return np.arange(count) >= count - penalty.num_equalities
+    # An equality has two multipliers, one for each side of its band.
+    num_inequalities = len(penalty.multipliers) - 2 * penalty.num_equalities
+    return np.arange(num_inequalities + penalty.num_equalities) >= num_inequalities

@@ -57,11 +57,13 @@ class Errors(NamedTuple):
         single = even * math.sqrt(2 * size * (size + 2))
         # Even terms cancel within a pair, so only a part of the quartic reaches the gradient.
         smooth = xp.hypot(s.cubic, 0.3 * s.quartic)
-        # Independent errors would reach it as √d. In many dimensions the fit takes much of a cubic
-        # for roughness, and with that power the benchmark's queues stay biased at d = 20.
+        # Independent errors would reach the gradient with a factor √d. But in many dimensions the
+        # fit takes much of a cubic for roughness, so the power is higher. With √d, the simulations
+        # of the noisy benchmark lose a quarter of a digit at d = 20.
         rugged = 1.5 * size**0.75 * rough
         return cls(
-            # The centre has draws of its own, so little of the model's error remains there.
+            # The centre has about a quarter as many draws as count for the slope. Being drawn, it
+            # keeps little of the model's error.
             value=xp.hypot(2 * noise, xp.hypot(xp.hypot(s.cubic, s.quartic), s.rough) / 50),
             noise=xp.hypot(math.sqrt(size) * noise, tilt),
             bias=xp.hypot(smooth, rugged),
@@ -72,7 +74,7 @@ class Errors(NamedTuple):
 
 
 class Stage(NamedTuple):
-    """What a stage's fit has shown. With constraints, the last two are those of the Lagrangian.
+    """What a stage's fit has shown. `deviations` and `errors` are those of the Lagrangian.
 
     Attributes:
         design: The table's points in whitened coordinates, with the counts of the draws in use.
@@ -106,7 +108,9 @@ class Stage(NamedTuple):
             is_equality: For each output after the value, whether it must be 0.
         """
         xp, design = library(table), _design(table, region, design_size, group_size)
-        noise = table.pure_error() + (np.nan if group_size else 0)
+        noise = table.pure_error()
+        if group_size:  # With shared keys no point stands twice, so the noise is fitted too.
+            noise = xp.full_like(noise, np.nan)
         num_turns = xp.where(xp.isnan(guess).any(), _FIRST_TURNS, _LATER_TURNS)
         surface = Surface.fit(design, table.means.T, guess, noise, region.is_full, num_turns)
         each = Errors.of(surface.deviations.T, design, group_size or 1)
@@ -129,8 +133,8 @@ class Stage(NamedTuple):
 
     @property
     def coverage(self) -> Any:
-        """`slope` over its error, if the true slope is 0. With fewer pairs than coordinates the fit
-        sees only a part of the gradient, and this is under 1."""
+        """The share of the gradient's length that the fit can see. It is under 1 if the table has
+        fewer pairs than there are coordinates."""
         xp, size = library(self.design), self.design.points.shape[1]
         return xp.sqrt(xp.minimum(_effective_counts(self.design)[1] / 2 / size, 1))
 

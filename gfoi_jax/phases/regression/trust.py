@@ -63,6 +63,7 @@ class Promise(NamedTuple):
         at_centre = counts * (is_new & is_central)
         count, means = at_centre.sum(), xp.where(at_centre[:, None] > 0, table.means, 0)
         outputs = dot(at_centre / xp.maximum(count, 1), means)
+        # If either centre has no draws, this is infinite or NaN, and the step passes both tests.
         luck = CLEARLY * draw_noise(stage) * xp.sqrt(2 / count + 2 / self.count)
         most_gained = dot(self.outputs - outputs, self.multipliers) + luck
 
@@ -75,6 +76,7 @@ class Promise(NamedTuple):
         # Calls may also fail at random, as often as they did at the earlier centres that are valid.
         is_earlier = is_central & ~is_new & xp.repeat(counts[::2] + counts[1::2] > 0, 2)
         by_chance, rate = failing(is_earlier), failing(is_new)
+        # The centre is not valid if all its calls failed, and chance does not explain that.
         is_invalid = (count == 0) & (by_chance ** asked(is_new & is_central) < 0.01)
         scatter = xp.sqrt(rate * (1 - rate) * (1 / asked(is_earlier) + 1 / asked(is_new)))
         is_walled = rate - by_chance > xp.maximum(_WALLED, 2 * scatter)

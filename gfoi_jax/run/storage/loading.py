@@ -65,7 +65,8 @@ def _from_journal(file: BinaryIO, plan: Plan) -> Loaded:
         else:
             each.append(payload)
     header, arrays = records.decoded(last)
-    plan = plan.with_found_noise() if header.get("found_noise") else plan
+    if header.get("found_noise") and not plan.problem.stepper.noisy:
+        plan = plan.with_found_noise()
     with plan.searching():
         blank = Lockstep.start(plan, header["widths"] and tuple(header["widths"]), header["round"])
         run = snapshot.restored(blank, header, arrays)

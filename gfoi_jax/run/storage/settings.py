@@ -14,6 +14,7 @@ from gfoi_jax.core.pytree import Node, PyTree, is_numeric
 from gfoi_jax.run.plan import Plan
 from gfoi_jax.run.storage import contents
 from gfoi_jax.run.storage.records import Header, UnusableError
+from gfoi_jax.step.stepper import INDEPENDENT
 
 
 def settings_of(plan: Plan) -> Header:
@@ -50,6 +51,11 @@ def check(stored: Header, version: int, plan: Plan) -> None:
         users = plan.users._replace(has_x64=False)
         expected = settings_of(dataclasses.replace(plan, users=users, is_python=was_double))
     del expected["x64"]
+    if INDEPENDENT in (stored["noisy"], expected["noisy"]) and True not in (
+        stored["noisy"],
+        expected["noisy"],
+    ):
+        del expected["noisy"]  # Noise that a run has found may be declared later.
     if version == 1:
         expected["args"] = _digest(plan.problem.objective.args)
     if stored["equality_tol"] is None:  # The older formats stored it only if it was used.

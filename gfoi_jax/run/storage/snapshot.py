@@ -30,6 +30,7 @@ from gfoi_jax.run.storage.records import Arrays, Header, UnusableError
 from gfoi_jax.space.box import FoldedBox
 from gfoi_jax.space.constraints import Lagrangian
 from gfoi_jax.step.state import Info
+from gfoi_jax.step.stepper import INDEPENDENT
 from gfoi_jax.trials.archive import Best
 
 # Raise this whenever an internal array changes its meaning but keeps its name and its shape. The
@@ -57,7 +58,7 @@ def stored(run: Lockstep) -> tuple[Header, Arrays]:
     internal = {"version": INTERNALS} | {name: getattr(run, name) for name in names}
     tolerances = run.strategy.setup.tolerances
     header["tolerances"] = tolerances and [None if t is None else float(t) for t in tolerances]
-    header["found_noise"] = run.plan.has_found_noise
+    header["found_noise"] = run.plan.stepper.noisy == INDEPENDENT
     return header | {"stride": run.log.stride, "internal": internal}, arrays
 
 
