@@ -29,6 +29,8 @@ _GENEROUS = 64
 _MAX_PROBED = 256
 # Each later round starts this many times wider than the last, as far as there is reason to.
 _ROUND_WIDENING = 8.0
+# The noise at the start is taken to hold up to this many first standard deviations away.
+_NOISE_REACH = 6
 
 
 def initial_scales(axes: Axes, start: PyTree, like: Any) -> Scales:
@@ -104,11 +106,11 @@ class ScaleEstimation(AxisProbing):
         is_better_start = (abs(x - x0) <= 2 * stds).all() | (best.value < search.termination.least)
         centre = xp.where(is_better_start & (best.value < np.inf), x, x0)
         if search.evidence is not None:
-            # Nor does the noise, so a distant probe's value may be luck on any scale.
-            best = best._replace(value=xp.where(is_better_start, best.value, np.inf))
-            best = best._replace(violation=xp.where(is_better_start, best.violation, np.inf))
-            newest = search.archive.newest
-            newest = newest and control.choose(is_better_start, newest, newest.emptied())
+            # Nor does the size of the noise, so a very distant probe's value may be mere luck.
+            is_kept = is_better_start | (abs(x - x0) <= _NOISE_REACH * stds).all()
+            inf, newest = xp.full_like(best.value, np.inf), search.archive.newest
+            best = control.choose(is_kept, best, best._replace(value=inf, violation=inf))
+            newest = newest and control.choose(is_kept, newest, newest.emptied())
             search = search._replace(archive=Archive(best, newest))
         search = self.with_local_run(search, axes.restarted_at(centre, stds))
         probes, is_noisy = search.phase_state, bool(self.setup.stepper.noisy)
