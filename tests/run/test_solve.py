@@ -120,6 +120,15 @@ def test_it_lowers_for_accelerators_without_the_host(platform):
     assert "callback" not in program.mlir_module()
 
 
+def test_a_noisy_search_lowers_for_accelerators_too():
+    def fit(key):
+        options = {"key": key, "noisy": True, "bounds": (-3, 3)}
+        return gfoi.solve(lambda x, key: sphere(x) + jax.random.normal(key), X0, **options).x
+
+    program = jax.export.export(jax.jit(fit), platforms=["cuda", "tpu"])(jax.random.key(0))
+    assert "callback" not in program.mlir_module()
+
+
 @pytest.mark.parametrize(
     "transformed",
     [
