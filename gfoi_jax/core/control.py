@@ -70,16 +70,11 @@ def while_loop(
     return jax.lax.while_loop(any_goes_on, turn, (first, jnp.int32(0)))[0]
 
 
-def cond(flag: jax.Array, make_new: Callable[[], Tree], old: Tree) -> Tree:
-    """Under a trace, `make_new()` if the flag is set, and otherwise `old`."""
-    return jax.lax.cond(batching.for_any(flag), lambda: _kept(flag, make_new(), old), lambda: old)
-
-
-def when(flag: Any, make_new: Callable[[], Tree], old: Tree) -> Tree:
-    """`cond`, for a scalar flag of either library."""
+def cond(flag: Any, make_new: Callable[[], Tree], old: Tree) -> Tree:
+    """`make_new()` if the scalar flag is set, and otherwise `old`."""
     if library(flag) is np:
         return make_new() if flag else old
-    return cond(flag, make_new, old)
+    return jax.lax.cond(batching.for_any(flag), lambda: _kept(flag, make_new(), old), lambda: old)
 
 
 def _kept(flag: jax.Array, new: Tree, old: Tree) -> Tree:

@@ -28,8 +28,9 @@ from gfoi_jax.trials.archive import Evaluated, as_outputs
 from gfoi_jax.trials.evaluation import Outputs
 
 # A noisy search evaluates its best point again after every this many steps with no gain.
-# Gains can be luck too, so it also does so once in the second number of steps.
-_IDLE_STEPS, _MAX_STEPS = 2, 8
+_IDLE_STEPS = 2
+# Gains can be luck too, so the best point is also evaluated again once in this many steps.
+_REPEAT_PERIOD = 8
 # Any other search looks for noise once it has been idle for one part in this many of its patience.
 _IDLE_SHARE = 8
 
@@ -105,7 +106,7 @@ class Evolution(Phase):
         has_best = search.archive.best.value < np.inf
         if search.evidence is not None:
             is_idle = (idle > 0) & (idle % _IDLE_STEPS == 0)
-            return has_best & (is_idle | (search.step.count % _MAX_STEPS == _MAX_STEPS - 1))
+            return has_best & (is_idle | (search.step.count % _REPEAT_PERIOD == _REPEAT_PERIOD - 1))
         return bool(
             has_best
             and idle >= self.setup.criteria.patience // _IDLE_SHARE

@@ -106,7 +106,7 @@ class ScaleEstimation(AxisProbing):
         is_better_start = (abs(x - x0) <= 2 * stds).all() | (best.value < search.termination.least)
         centre = xp.where(is_better_start & (best.value < np.inf), x, x0)
         if search.evidence is not None:
-            # Nor does the size of the noise, so a very distant probe's value may be mere luck.
+            # Far from the start the noise may be much larger, and a probe's value mere luck.
             is_kept = is_better_start | (abs(x - x0) <= _NOISE_REACH * stds).all()
             inf, newest = xp.full_like(best.value, np.inf), search.archive.newest
             best = control.choose(is_kept, best, best._replace(value=inf, violation=inf))

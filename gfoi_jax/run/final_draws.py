@@ -37,7 +37,7 @@ def final_draws(run: Lockstep) -> FinalDraws:
     then valued once more, with draws of its own."""
     plan, standings = run.plan, run.standings()
     # Noise that was found late may have left less of the budget than the draws should have.
-    room = (plan.budget.total_evals - run.nfev) / (len(standings) + (len(standings) > 1))
+    room = (plan.budget.total_evals - run.nfev) / noise.num_valued_points(len(standings))
     size, packing = int(min(plan.budget.num_final_draws, room)), standings[0].best.packing
     if size < 1:
         return NoisyAnswer(standings, best_of(standings), None, 0)

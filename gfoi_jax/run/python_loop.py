@@ -38,7 +38,10 @@ def opened_pool(plan: Plan) -> Any:
 
 
 def warn_of_copied_generator(plan: Plan) -> None:
-    """Threads share a generator, and a single process of ours keeps its one copy."""
+    """Warn if worker processes would each get a copy of the objective's random generator.
+
+    Threads share one generator, and a single process of ours keeps its one copy.
+    """
     option, objective = plan.options["workers"], plan.problem.objective
     is_shared = option in (None, 1, map) or isinstance(
         getattr(option, "__self__", option), ThreadPoolExecutor

@@ -51,7 +51,7 @@ class Solution(_Fields):
         fun_stderr: The standard error of `fun`. It is 0 without noise.
     """
 
-    # Released programs may unpack the tuple, so this stands beside it.
+    # Released programs may unpack the tuple, so `fun_stderr` is no field of the tuple.
     fun_stderr: Any = 0.0
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:

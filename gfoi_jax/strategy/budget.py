@@ -8,7 +8,7 @@ from gfoi_jax.core import checks
 from gfoi_jax.families.adaptive import is_adaptive_gaussian
 from gfoi_jax.phases.axes import has_axes
 from gfoi_jax.step.stepper import Stepper
-from gfoi_jax.strategy.noise import NUM_FINAL_DRAWS
+from gfoi_jax.strategy.noise import NUM_FINAL_DRAWS, num_valued_points
 
 # The caps when the user sets neither `num_steps` nor `max_evals`. Evaluations are per restart.
 DEFAULT_MAX_STEPS = 100_000
@@ -62,8 +62,7 @@ class Budget:
             steps = DEFAULT_NOISY_STEPS if noisy and not is_default else DEFAULT_MAX_STEPS
             evals = max(DEFAULT_MAX_EVALS, 2 * step_cost) * num_restarts
 
-        # The best of several noisy restarts is valued once more, since choosing it favours luck.
-        num_answers = noisy * (num_restarts + (num_restarts > 1))
+        num_answers = noisy * num_valued_points(num_restarts)
         # A search with axes may have found its noise by itself, when it was too late to refuse.
         is_adaptive = has_axes(stepper.family)
         least = num_restarts * step_cost + num_answers * (not is_adaptive)

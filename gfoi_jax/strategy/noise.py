@@ -22,6 +22,12 @@ from gfoi_jax.trials.evaluation import Outputs
 NUM_FINAL_DRAWS = 32
 
 
+def num_valued_points(num_restarts: int) -> int:
+    """Each restart's answer gets final draws. The best of several gets them once more, since
+    choosing the best favours luck."""
+    return num_restarts + (num_restarts > 1)
+
+
 def answer(setup: Setup, search: SearchState) -> PyTree:
     """The search's centre. But until the regression has made a fit, the best point seen is better
     than the centre, unless the values had different keys and so do not compare."""

@@ -139,7 +139,7 @@ class Regression(Phase):
                 region.design(size, randomness.key, stepper.shares_keys)
             )
 
-        table = control.when(stages.cursor == 0, with_design, stages.table)
+        table = control.cond(stages.cursor == 0, with_design, stages.table)
         rows = (stages.cursor + np.arange(count, dtype=np.int32)) % size
 
         def points(rows: Any) -> PyTree:
@@ -170,7 +170,7 @@ class Regression(Phase):
         )
         drawn = new._replace(phase_state=stages)
         is_over = stages.cursor >= self._design_size(search) * stages.repeats.round()
-        new = control.when(
+        new = control.cond(
             is_over, lambda: control.cast_like(self._next_stage(drawn), drawn), drawn
         )
         # More batches come while other restarts go on, and must not move a finished search.

@@ -51,10 +51,7 @@ def check(stored: Header, version: int, plan: Plan) -> None:
         users = plan.users._replace(has_x64=False)
         expected = settings_of(dataclasses.replace(plan, users=users, is_python=was_double))
     del expected["x64"]
-    if INDEPENDENT in (stored["noisy"], expected["noisy"]) and True not in (
-        stored["noisy"],
-        expected["noisy"],
-    ):
+    if (stored["noisy"], expected["noisy"]) in ((False, INDEPENDENT), (INDEPENDENT, False)):
         del expected["noisy"]  # Noise that a run has found may be declared later.
     if version == 1:
         expected["args"] = _digest(plan.problem.objective.args)
