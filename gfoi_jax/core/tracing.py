@@ -22,6 +22,7 @@ CALLS = {
     "jit": "jaxpr",
     "remat2": "jaxpr",
     "closed_call": "call_jaxpr",
+    "eval_jaxpr": "call_jaxpr",
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
 }
@@ -97,6 +98,21 @@ def trace(
     listing.free_scalars()
     computation = Computation(listing, results, jax.tree.structure(shapes), owner)
     return Traced(list(listing.operands.values()), computation), shapes
+
+
+def called_body(eqn: JaxprEqn) -> Any:
+    """The body of an equation that only calls one, and otherwise None.
+
+    JAX's coming forms of `remat`, `scan` and custom derivatives are one opaque primitive. Its body
+    is what JAX lowers it to.
+    """
+    if name := CALLS.get(eqn.primitive.name):
+        return eqn.params[name]
+    avals = [var.aval for var in (*eqn.invars, *eqn.outvars)]
+    if eqn.primitive.name != "call_hi_primitive" or not all(hasattr(a, "shape") for a in avals):
+        return None
+    call = jax.jit(lambda *inputs: bind(eqn.primitive, eqn.params, eqn.ctx, inputs, False))
+    return call.trace(*avals[: len(eqn.invars)]).lojax.jaxpr
 
 
 def has_left(traced_in: jax.sharding.AbstractMesh) -> bool:

@@ -78,6 +78,16 @@ def branched(w):
     return lax.switch((X @ w).argmax() % 3, [lambda: X @ w, lambda: -X @ w, lambda: data(2, 6)])
 
 
+def data_parallel(w):
+    def shard(w, x, rows):
+        return lax.pmean(jnp.tanh(x @ w) + w[rows[0]], "data")
+
+    mesh = jax.sharding.Mesh(jax.devices("cpu")[:2], ("data",))
+    specs = (jax.P(), jax.P("data"), jax.P("data"))
+    return jax.shard_map(shard, mesh=mesh, in_specs=specs, out_specs=jax.P())(w, X, ROWS)
+
+
+REF = jax.new_ref(jnp.asarray(X))
 OF_A_MATRIX = {
     "right": lambda w: X @ w,
     "left": lambda w: w.T @ X.T,
@@ -108,6 +118,10 @@ OF_A_MATRIX = {
     "by platform": lambda w: lax.platform_dependent(
         w, cpu=lambda w: X @ w, default=lambda w: -X @ w
     ),
+    "swapped by a broadcast": lambda w: lax.broadcast_in_dim(w, (3, 6, 4), (2, 1)) @ X.T,
+    "placed": lambda w: X @ jax.device_put((ROWS, w))[1] + X @ lax.optimization_barrier(w),
+    "beside a Ref": lambda w: REF[...] @ w,
+    "data-parallel": data_parallel,
     "dropped": lambda w: (jnp.sin(w), X @ w)[1],
 }
 
@@ -115,6 +129,30 @@ OF_A_MATRIX = {
 @pytest.mark.parametrize("name", OF_A_MATRIX)
 def test_uses_of_a_matrix_form_nothing(name):
     assert check(OF_A_MATRIX[name], (4, 6)) == [((2, 4, 1), (2, 1, 6))]
+
+
+@pytest.fixture
+def coming_forms():
+    """JAX's next implementations, which are still behind flags."""
+    names = {f"jax_{name}3" for name in ("remat", "scan", "custom_vjp", "custom_jvp")}
+    before = {name: value for name, value in jax.config.values.items() if name in names}
+    for name in before:
+        jax.config.update(name, True)
+    yield
+    for name, value in before.items():
+        jax.config.update(name, value)
+
+
+def test_coming_forms_of_remat_and_custom_derivatives_form_nothing(coming_forms):
+    vjp, jvp = jax.custom_vjp(lambda w: X @ w), jax.custom_jvp(lambda w: X @ w)
+    vjp.defvjp(lambda w: (X @ w, None), lambda _, g: (None,))
+    jvp.defjvp(lambda primals, tangents: (jvp(*primals), X @ tangents[0]))
+
+    def model(w):
+        return jax.checkpoint(lambda w: vjp(w))(w) + jvp(w)
+
+    assert "call_hi_primitive" in {e.primitive.name for e in jax.make_jaxpr(model)(data(4, 6)).eqns}
+    check(model, (4, 6))
 
 
 def test_decoding_loop_forms_one_row():
@@ -132,6 +170,10 @@ def test_decoding_loop_forms_one_row():
         lambda w: X @ (w * data(6)),
         lambda w: w.reshape(6, 4) @ X.T,
         lambda w: (w > 0).astype(float) + w.astype(int),
+        lambda w: X @ (w / 7).astype(jnp.float8_e4m3fn).astype(float),
+        lambda w: X @ w.astype(jnp.float4_e2m1fn).astype(float),
+        lambda w: X @ (w * 9).astype(jnp.int8),
+        lambda w: X @ (w * (X @ w).std()).astype(jnp.bfloat16),
         lambda w: jnp.take_along_axis(w, ROWS.reshape(4, 1), axis=1),
         lambda w: lax.fori_loop(0, 2, lambda _, w: w.T.reshape(4, 6), w),
         lambda w: lax.cond(w[0, 0] > 0, lambda: w, lambda: -w),

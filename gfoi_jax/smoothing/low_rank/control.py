@@ -1,4 +1,4 @@
-"""Loops and branches, written again around a walk of their bodies.
+"""Loops, branches and `shard_map`, written again around a walk of their bodies.
 
 A perturbed array may be a loop's constant, be scanned over, or be carried along unchanged. One that
 a loop changes, or that comes out of a loop or a branch, is formed.
@@ -50,8 +50,8 @@ def _sources(body: Any) -> list[int | None]:
     jaxpr, _ = tracing.opened(body)
     known: dict[int, int | None] = {id(var): index for index, var in enumerate(jaxpr.invars)}
     for eqn in jaxpr.eqns:
-        if name := tracing.CALLS.get(eqn.primitive.name):
-            for var, index in zip(eqn.outvars, _sources(eqn.params[name]), strict=True):
+        if (inner := tracing.called_body(eqn)) is not None:
+            for var, index in zip(eqn.outvars, _sources(inner), strict=True):
                 known[id(var)] = None if index is None else known.get(id(eqn.invars[index]))
     return [known.get(id(var)) for var in jaxpr.outvars]
 
@@ -135,4 +135,23 @@ def _cond(walk: Walker, eqn: JaxprEqn, inputs: list[Any], wanted: list[bool]) ->
     return jax.tree.map(functools.partial(lax.select_n, index), *each)
 
 
-CONTROL: dict[str, Callable[..., list[Any]]] = {"scan": _scan, "while": _while, "cond": _cond}
+def _shard_map(walk: Walker, eqn: JaxprEqn, inputs: list[Any], wanted: list[bool]) -> list[Any]:
+    """An array that every device gets whole stays perturbed. One that is split is formed."""
+    params = eqn.params
+    each = zip(inputs, params["in_specs"], strict=True)
+    inputs = [walk.dense(value, "shard_map") if any(spec) else value for value, spec in each]
+
+    def body(*shards: Any) -> tuple[Any, ...]:
+        made = walk.run(params["jaxpr"], shards, wanted)
+        return tuple(walk.dense(value, "shard_map") for value in made)
+
+    options = {name: params[name] for name in ("mesh", "in_specs", "out_specs", "check_vma")}
+    return list(jax.shard_map(body, axis_names=params["newly_manual_axes"], **options)(*inputs))
+
+
+CONTROL: dict[str, Callable[..., list[Any]]] = {
+    "scan": _scan,
+    "while": _while,
+    "cond": _cond,
+    "shard_map": _shard_map,
+}

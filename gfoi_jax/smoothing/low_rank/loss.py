@@ -24,17 +24,22 @@ class TracedLoss:
 
     Attributes:
         data: All the other arrays that it reads, those of its closure too.
+        returned: The shapes of what it returns, which is any pytree.
     """
 
     def __init__(self, loss: Callable[..., Any], leaves: list[jax.Array], data: PyTree) -> None:
         with strictness.users().applied():
-            self._body = jax.make_jaxpr(lambda *inputs: loss(*inputs))(leaves, data)
+            trace = jax.make_jaxpr(lambda *inputs: loss(*inputs), return_shape=True)
+            self._body, self.returned = trace(leaves, data)
         _, consts = tracing.opened(self._body)
         self._mesh = jax.sharding.get_abstract_mesh()
         self._formed: list[Formed] = []
-        self.data = jax.tree.map(jnp.asarray, (list(consts), jax.tree.leaves(data)))
+        self.data = jax.tree.map(
+            lambda a: a if isinstance(a, jax.Ref) else jnp.asarray(a),
+            (list(consts), jax.tree.leaves(data)),
+        )
 
-    def __call__(self, x: list[Any], leaves: list[jax.Array], data: PyTree) -> jax.Array:
+    def __call__(self, x: list[Any], leaves: list[jax.Array], data: PyTree) -> PyTree:
         return self._walked(x, leaves, data)[0]
 
     def factors(self, leaves: list[jax.Array], rank: int) -> list[tuple[Shape, Shape] | None]:
@@ -88,10 +93,12 @@ class TracedLoss:
             Perturbed(leaf, own, index) if isinstance(own, tuple) else own
             for index, (leaf, own) in enumerate(zip(leaves, x, strict=True))
         ]
+        walk.share(data[1])
         with strictness.Strictness().applied():
-            (value,) = walk.run(self._body, [*inputs, *data[1]], consts=data[0])
+            made = walk.run(self._body, [*inputs, *data[1]], consts=data[0])
+            made = [walk.dense(value, "return") for value in made]
         self._formed += walk.formed
-        return value, walk
+        return jax.tree.unflatten(jax.tree.structure(self.returned), made), walk
 
 
 def _factors(shape: Shape, uses: list[Use], rank: int) -> tuple[Shape, Shape] | None:

@@ -2,6 +2,9 @@
 
 A rule gets `bind`, which applies the primitive with any changes to its parameters. It returns None
 for a use that it cannot serve.
+
+The base goes through the very operations that the loss wrote, in their order, so it overflows and
+rounds as the dense array would. Only a gain is applied out of turn.
 """
 
 import itertools
@@ -22,13 +25,27 @@ def _of_base(bind: Bind, w: Perturbed, **_: Any) -> Perturbed:
     return w._replace(base=bind(w.base))
 
 
+def _of_bases(bind: Bind, *values: Any, **_: Any) -> list[Any]:
+    """For a primitive that hands on several arrays."""
+    made = bind(*(v.base if isinstance(v, Perturbed) else v for v in values))
+    each = zip(values, made, strict=True)
+    return [v._replace(base=new) if isinstance(v, Perturbed) else new for v, new in each]
+
+
+def _cast(bind: Bind, w: Perturbed, *, new_dtype: Any, **_: Any) -> Perturbed | None:
+    """A cast that loses digits or range has to come after the gain."""
+    is_lossless = jnp.promote_types(w.base.dtype, new_dtype) == new_dtype
+    return _of_base(bind, w) if is_lossless or w.gain is None else None
+
+
 def _alike(bind: Bind, w: Perturbed, **_: Any) -> Perturbed:
     return w.moved(bind(w.base), bind)
 
 
 def _broadcast(bind: Bind, w: Perturbed, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> Any:
     added = [axis for axis in range(len(shape)) if axis not in broadcast_dimensions]
-    return w.moved(bind(w.base), lambda factor: lax.expand_dims(factor, added))
+    order = sorted(range(len(w.shape)), key=broadcast_dimensions.__getitem__)
+    return w.moved(bind(w.base), lambda factor: lax.expand_dims(factor.transpose(order), added))
 
 
 def _reshape(bind: Bind, w: Perturbed, *, new_sizes: Any, dimensions: Any, **_: Any) -> Perturbed:
@@ -83,17 +100,27 @@ def _split(bind: Bind, w: Perturbed, *, axis: int, **_: Any) -> list[Perturbed]:
     return [w._replace(base=base, factors=tuple(factors)) for base, *factors in each]
 
 
-def _scaled(w: Any, number: Any, operation: Callable[..., jax.Array]) -> Perturbed | None:
+def _negated(bind: Bind, w: Perturbed) -> Perturbed:
+    return w._replace(base=bind(w.base), factors=(-w.factors[0], *w.factors[1:]))
+
+
+def scaled(
+    bind: Bind, name: str, a: Any, b: Any, is_shared: Callable[[Any], bool]
+) -> Perturbed | None:
+    """`mul` or `div` by one number. `is_shared` says whether all candidates have the same."""
+    w, number = (b, a) if name == "mul" and isinstance(b, Perturbed) else (a, b)
     if isinstance(number, Perturbed) or jnp.size(number) != 1:
         return None
-    dtype = jnp.promote_types(w.base.dtype, w.factors[0].dtype)
-    gain = jnp.ones((), dtype) if w.gain is None else w.gain.astype(dtype)
-    return w._replace(gain=operation(gain, jnp.asarray(number).astype(dtype).reshape(())))
-
-
-def _mul(bind: Bind, a: Any, b: Any, out_dtype: Any = None) -> Perturbed | None:
-    w, number = (a, b) if isinstance(a, Perturbed) else (b, a)
-    return None if out_dtype else _scaled(w, number, jnp.multiply)
+    first, *others = w.factors
+    operation = jnp.multiply if name == "mul" else jnp.divide
+    wide = jnp.asarray(number).astype(jnp.promote_types(w.base.dtype, first.dtype)).reshape(())
+    if is_shared(number):
+        base = bind(w.base, b) if w is a else bind(a, w.base)
+        return w._replace(base=base, factors=(operation(first, wide), *others))
+    # In float16, a product with the unscaled base could overflow.
+    if w.base.dtype == jnp.float16:
+        return None
+    return w._replace(gain=operation(1 if w.gain is None else w.gain, wide))
 
 
 def sizes_for(factor: jax.Array, sizes: tuple[int, ...]) -> tuple[int, ...]:
@@ -106,15 +133,14 @@ def _where_varying(factor: jax.Array, each: Any, otherwise: Any) -> Iterator[Any
 
 
 MOVES: dict[str, Callable[..., Any]] = {
-    **dict.fromkeys(("convert_element_type", "copy", "name", "stop_gradient"), _of_base),
-    **dict.fromkeys(("reshard", "sharding_constraint"), _of_base),
-    **dict.fromkeys(("rev", "squeeze", "transpose"), _alike),
+    **dict.fromkeys(("copy", "name", "reshard", "sharding_constraint", "stop_gradient"), _of_base),
+    **dict.fromkeys(("device_put", "optimization_barrier"), _of_bases),
+    **dict.fromkeys(("pvary", "rev", "squeeze", "transpose"), _alike),
     **dict.fromkeys(("split", "unstack"), _split),
     "broadcast_in_dim": _broadcast,
     "reshape": _reshape,
     "slice": _slice,
     "dynamic_slice": _dynamic_slice,
-    "mul": _mul,
-    "div": lambda bind, a, b: _scaled(a, b, jnp.divide),
-    "neg": lambda bind, w: _scaled(w, -1, jnp.multiply),
+    "convert_element_type": _cast,
+    "neg": _negated,
 }

@@ -16,7 +16,8 @@ class Perturbed(Node):
 
     A factor has the axis of the rank, and then the base's axes, with a length of 1 on those along
     which it does not vary. So a matrix has factors shaped (r, m, 1) and (r, 1, n), and what moves
-    the base's axes moves theirs. The gain is kept apart, since it may be the candidate's own.
+    the base's axes moves theirs. The gain is a scale of the candidate's own. It is kept apart, so
+    that all candidates can still share the base.
 
     Attributes:
         leaf: The number of the parameter that it comes from.

@@ -4,7 +4,7 @@ A primitive with no rule gets the dense array, which is slow and always right.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jax.extend.core import JaxprEqn, Literal
 
 from gfoi_jax.core import tracing
 from gfoi_jax.smoothing.low_rank.control import CONTROL
-from gfoi_jax.smoothing.low_rank.moves import MOVES
+from gfoi_jax.smoothing.low_rank.moves import MOVES, scaled
 from gfoi_jax.smoothing.low_rank.perturbed import Perturbed
 from gfoi_jax.smoothing.low_rank.products import PRODUCTS, Use
 
@@ -37,6 +37,12 @@ class Walk:
         self.uses: list[Use] = []
         self.formed: list[Formed] = []
         self._has_moved = has_moved
+        # By `id`, the values that are known to be the same for all candidates.
+        self._shared: dict[int, Any] = {}
+
+    def share(self, values: Iterable[Any]) -> None:
+        """Note that all candidates have the same of these values."""
+        self._shared.update((id(value), value) for value in values)
 
     def run(
         self, body: Any, inputs: Sequence[Any], wanted: Sequence[bool] = (), consts: Any = None
@@ -48,11 +54,19 @@ class Walk:
         wanted = wanted or [True] * len(jaxpr.outvars)
         results = [v if flag else None for v, flag in zip(jaxpr.outvars, wanted, strict=True)]
 
+        self.share(consts)
+
         def read(atom: Any) -> Any:
-            return atom.val if isinstance(atom, Literal) else values[atom]
+            if not isinstance(atom, Literal):
+                return values[atom]
+            self.share([atom.val])
+            return atom.val
 
         for eqn, is_read in _live(jaxpr.eqns, results):
-            made = self._apply(eqn, list(map(read, eqn.invars)), is_read)
+            operands = list(map(read, eqn.invars))
+            made = self._apply(eqn, operands, is_read)
+            if all(map(self._is_shared, operands)):
+                self.share(made)
             values.update(zip(eqn.outvars, made, strict=True))
         return [None if atom is None else read(atom) for atom in results]
 
@@ -65,17 +79,19 @@ class Walk:
 
     def _apply(self, eqn: JaxprEqn, inputs: list[Any], wanted: list[bool]) -> list[Any]:
         name, held = eqn.primitive.name, [v for v in inputs if isinstance(v, Perturbed)]
-        if name in tracing.CALLS and (held or self._has_moved):
-            return self.run(eqn.params[tracing.CALLS[name]], inputs, wanted)
-        if name in CONTROL and (held or self._has_moved):
-            return CONTROL[name](self, eqn, inputs, wanted)
+        if held or self._has_moved:
+            if (body := tracing.called_body(eqn)) is not None:
+                return self.run(body, inputs, wanted)
+            if name in CONTROL:
+                return CONTROL[name](self, eqn, inputs, wanted)
         if name in ("reshard", "sharding_constraint") and self._has_moved:
             return inputs
 
         made = None
         avals: list[Any] = [var.aval for var in eqn.outvars]
         size = max((getattr(aval, "size", 0) for aval in avals), default=0)
-        if held and size and jnp.issubdtype(avals[0].dtype, jnp.floating):
+        results = [] if eqn.primitive.multiple_results else avals
+        if held and size and all(map(_is_fine_float, [*results, *(w.base for w in held)])):
             made = self._by_rule(eqn, inputs, held, size)
         if made is None:
             made = self._bind(eqn, *(self.dense(value, name, size) for value in inputs))
@@ -90,6 +106,8 @@ class Walk:
         name, bind = eqn.primitive.name, functools.partial(self._bind, eqn)
         if name in MOVES:
             return MOVES[name](bind, *inputs, **eqn.params)
+        if name in ("mul", "div") and not eqn.params.get("out_dtype"):
+            return scaled(bind, name, inputs[0], inputs[1], self._is_shared)
         if name not in PRODUCTS:
             return None
         if len(held) > 1:
@@ -99,8 +117,17 @@ class Walk:
         self.uses += [use] if use else []
         return made
 
+    def _is_shared(self, value: Any) -> bool:
+        return id(value) in self._shared
+
     def _bind(self, eqn: JaxprEqn, *inputs: Any, **changes: Any) -> Any:
         return tracing.bind(eqn.primitive, eqn.params | changes, eqn.ctx, inputs, self._has_moved)
+
+
+def _is_fine_float(array: Any) -> bool:
+    """Whether it is a float of 16 bits or more. The rules round the base and not the sum, which is
+    as good only if the spacing is small. In float8 the rounding is the point of the cast."""
+    return jnp.issubdtype(array.dtype, jnp.floating) and jnp.finfo(array.dtype).bits >= 16
 
 
 def _live(eqns: Sequence[JaxprEqn], results: list[Any]) -> list[tuple[JaxprEqn, list[bool]]]:
