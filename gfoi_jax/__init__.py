@@ -14,10 +14,10 @@ from gfoi_jax.run.minimizer import Minimizer, Trial
 from gfoi_jax.run.result import Result
 from gfoi_jax.run.scipy_method import scipy_method
 from gfoi_jax.run.solve import Solution, solve
-from gfoi_jax.smoothing.estimate import value_and_smoothed_grad
+from gfoi_jax.smoothing.value_and_grad import value_and_smoothed_grad
 from gfoi_jax.step.search import Search
 from gfoi_jax.step.state import Batch, Info, State
-from gfoi_jax.transform import optimizer, smoothed_gradient
+from gfoi_jax.transform import optimizer, smoothed_adam, smoothed_gradient
 from gfoi_jax.trials.evaluation import Evaluation
 
 moved.install()
@@ -45,6 +45,7 @@ __all__ = [
     "optimizer",
     "power_schedule",
     "scipy_method",
+    "smoothed_adam",
     "smoothed_gradient",
     "solve",
     "value_and_smoothed_grad",

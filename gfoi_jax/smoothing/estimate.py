@@ -5,164 +5,174 @@ is (θ − Σ w_i X_i)/γ: the move that a step of `Search` would make, over −
 step of `Search`, with a family that reports its move and does not make it.
 """
 
+import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh
-from jax.typing import ArrayLike
+import numpy as np
 
 from gfoi_jax.core import checks, devices, strictness
-from gfoi_jax.core.pytree import PyTree, hold, release
-from gfoi_jax.families.tilt import Scaling
-from gfoi_jax.smoothing.kernels import GaussianKernel, Noise, UniformKernel
+from gfoi_jax.core.pytree import Node, PyTree, release, static
+from gfoi_jax.smoothing.auxiliary import Average
+from gfoi_jax.smoothing.calls import BoundLoss, Call, check_group_over
+from gfoi_jax.smoothing.groups import Groups
+from gfoi_jax.smoothing.kernels import GaussianKernel, Noise
 from gfoi_jax.smoothing.leaves import Leaves
 from gfoi_jax.smoothing.low_rank.loss import TracedLoss
-from gfoi_jax.step.objective import Objective
-from gfoi_jax.step.returned import as_values
-from gfoi_jax.step.state import Info
+from gfoi_jax.step.objective import Outputs, called_as_users
 from gfoi_jax.step.stepper import MAX_NUMBERS_HELD, Stepper
+from gfoi_jax.step.sweep import Chunk
+
+# With several groups, up to this many get a reference. References come in pairs.
+_MAX_REFERENCES = 4
 
 
-class Estimate(NamedTuple):
-    value: jax.Array
-    grad: PyTree
-    info: Info
+class Estimate(Node):
+    """What one step found.
 
-
-@checks.lists_options
-def value_and_smoothed_grad(
-    fun: Callable[..., Any],
-    *,
-    kernel: str = "gaussian",
-    num_samples: int = 128,
-    sampler: str = "sobol",
-    antithetic: bool = True,
-    scaling: Scaling = "never",
-    chunk_size: int | None = None,
-    mesh: Mesh | None = None,
-    rank: int | None = None,
-) -> Callable[..., tuple[jax.Array, PyTree]]:
-    """Like `jax.value_and_grad`, for the smoothed loss l_γ(θ) = −log E[exp(−fun(X))].
-
-    X has mean θ, and variance γ in each coordinate. `fun` needs no gradient. With scaling, the
-    value and the gradient are those of (λ·fun)_γ, for that call's λ. Options not listed here are
-    those of `Search`.
-
-    Args:
-        fun: `fun(params, *args, **kwargs)` returns one number.
-        kernel: The law of X: `"gaussian"`, or `"uniform"` on a ball. The second needs a random
-            sampler and 4 samples or more, half of which go to the value and half to the gradient.
-        rank: As for `smoothed_gradient`. It needs the first kernel.
-
-    Returns:
-        A function `f(params, *args, key, gamma, **kwargs)` that estimates l_γ and ∇l_γ. If no
-        candidate has a valid value, they are +inf and zero.
-
-    Examples:
-        >>> f = value_and_smoothed_grad(lambda x: 2.0 * x, num_samples=1024)
-        >>> value, grad = f(1.0, key=0, gamma=0.01)
-        >>> round(float(value), 2), round(float(grad), 1)
-        (1.98, 2.0)
+    Attributes:
+        value: The estimate of l_γ.
+        grad: The estimate of ∇l_γ, for each free leaf, in floats of at least 32 bits.
+        aux: What the loss returned besides its value, merged over the candidates.
+        values: Each candidate's loss.
+        info: The step's `Info`. Its values are those that the tilt saw: see `Groups.merit`.
+        agreement: See `GaussianKernel`.
     """
-    checks.one_of("kernel", kernel, ("gaussian", "uniform"))
-    stepper = Stepper(
-        family=GaussianKernel(1.0),
-        num_samples=num_samples,
-        sampler=sampler,
-        antithetic=antithetic,
-        scaling=scaling,
-        chunk_size=chunk_size,
-        mesh=mesh,
-    ).checked()
-    size = stepper.num_samples or 128
-    if kernel == "uniform" and (sampler == "quadrature" or size < 4):
-        raise ValueError("kernel='uniform' needs sampler='sobol' or 'mc', and 4 samples or more.")
-    if (rank := check_rank(rank)) and kernel == "uniform":
-        raise ValueError("kernel='uniform' has no low-rank form. Leave out kernel, or rank.")
 
-    def smoothed(
-        params: PyTree, *args: Any, key: int | jax.Array, gamma: ArrayLike, **kwargs: Any
-    ) -> tuple[jax.Array, PyTree]:
-        family = UniformKernel(gamma, (), size) if kernel == "uniform" else GaussianKernel(gamma)
-        value, grad, _ = estimate(
-            stepper._replace(family=family),
-            rank,
-            fun,
-            (params, args, kwargs),
-            checks.as_key(key, allow_seed=True),
-        )
-        return value, grad
-
-    return smoothed
+    value: Any
+    grad: list[Any]
+    aux: PyTree
+    values: Any
+    info: Any
+    agreement: Any
+    groups: Groups = static()
 
 
-def check_rank(rank: int | None) -> int | None:
-    """Check the `rank` option."""
-    return None if rank is None else checks.integer("rank", rank, minimum=1)
+class _Loss(Node):
+    """`function(x, *args)` gives a candidate's value, and an `aux` with these shapes."""
+
+    args: tuple[Any, ...]
+    function: Callable[..., Any] = static()
+    aux_like: PyTree = static()
 
 
-@strictness.exempt
-def estimate(
-    stepper: Stepper,
-    rank: int | None,
-    fun: Callable[..., Any],
-    inputs: tuple[PyTree, tuple[Any, ...], dict[str, Any]],
-    key: jax.Array,
-    mask: PyTree = True,
-    **memory: jax.Array,
-) -> Estimate:
-    """One step with a family that is a kernel.
+@dataclasses.dataclass(frozen=True)
+class Estimator:
+    """The options that say how to estimate.
 
-    Args:
-        stepper: How to step.
+    Attributes:
+        stepper: How to step. Its family is a kernel.
         rank: That of the matrices' perturbations, or None for full rank.
-        fun: The loss, `fun(params, *args, **kwargs)`.
-        inputs: `params`, `args` and `kwargs`.
-        key: The step's key.
-        mask: As for `Leaves`.
-        memory: The `count` and `scale` that earlier steps left.
+        group_over: The loss's keyword arguments that have a slice for each group.
+        has_aux: Whether the loss returns `(value, aux)`.
+        has_references: Whether some candidates are not perturbed.
     """
-    leaves = Leaves(inputs[0], mask)
-    free = leaves.free
-    # Arrays go in as arguments, since `shard_map` cannot take those on a mesh from a closure.
-    data = hold((leaves.fixed, *inputs[1:]), lambda leaf: isinstance(leaf, jax.Array))
 
-    def loss(x: list[jax.Array], data: PyTree) -> jax.Array:
-        fixed, args, kwargs = release(data)
-        return jnp.asarray(as_values(fun(leaves.whole(x, fixed), *args, **kwargs), ()))
+    stepper: Stepper
+    rank: int | None
+    group_over: tuple[str, ...]
+    has_aux: bool
+    has_references: bool
 
-    # A loss that says where its arrays lie must be traced in the user's own mesh.
-    traced = TracedLoss(loss, free, data) if rank or devices.is_explicit((free, data)) else None
-    objective = (
-        Objective(traced, args=(free, traced.data)) if traced else Objective(loss, args=(data,))
-    )
-    factors = traced.factors(free, rank) if traced and rank else [None] * len(free)
-    noises = tuple(map(Noise, factors, map(devices.is_on_mesh, free)))
-    stepper = stepper._replace(family=stepper.family._replace(noises=noises))
-    like = stepper.abstract_state(free)
-    if traced and traced.num_formed and stepper.chunk_size is None:
-        size = MAX_NUMBERS_HELD // (stepper.variates(like).size + traced.num_formed)
-        stepper = stepper._replace(chunk_size=max(2, size))
+    @classmethod
+    def of(
+        cls,
+        kernel: GaussianKernel,
+        rank: int | None,
+        group_over: str | Iterable[str],
+        has_aux: bool,
+        has_references: bool = False,
+        **options: Any,
+    ) -> Self:
+        """Check the user's options. Those not named here are the `Stepper`'s."""
+        stepper, names = Stepper(kernel, **options).checked(), check_group_over(group_over)
+        checks.one_of("has_aux", has_aux, (True, False))
+        if stepper.sampler == "quadrature" and (names or has_references):
+            raise ValueError(
+                "sampler='quadrature' needs one loss at all of its nodes, so it serves neither "
+                "group_over nor smoothed_adam. Use sampler='sobol' or 'mc'."
+            )
+        if names and (not stepper.antithetic or (stepper.num_samples or 0) % 2):
+            raise ValueError(
+                "group_over shares out mirrored pairs, so it needs antithetic=True and an even "
+                "num_samples."
+            )
+        rank = None if rank is None else checks.integer("rank", rank, minimum=1)
+        return cls(stepper, rank, names, has_aux, has_references)
 
-    # `fun` is a new closure each time. Outside `jit`, running it as it is beats compiling it.
-    # Chunks and meshes are the exception: only a compiled step never makes the whole batch.
-    is_spread = stepper.mesh is not None or devices.is_on_mesh((free, data))
-    is_split = is_spread or stepper.held_size(like) < stepper.batch_size(like)
-    step = jax.jit(functools.partial(_placed)) if is_split else _placed
-    value, grad, info = step(stepper, free, memory, key, objective)
-    if traced:
-        traced.warn(leaves.names, free)
-    return Estimate(value, leaves.gradient(grad), info)
+    @strictness.exempt
+    def __call__(
+        self,
+        call: Call,
+        leaves: Leaves,
+        gamma: jax.Array | list[jax.Array],
+        key: jax.Array,
+        **memory: jax.Array,
+    ) -> Estimate:
+        """Take one step.
+
+        Args:
+            call: The loss and its other arguments.
+            leaves: The parameters.
+            gamma: One variance, or one for each free leaf.
+            key: The step's key.
+            memory: The `count` and `scale` that earlier steps left.
+        """
+        free, bound = leaves.free, BoundLoss(call, leaves, self.group_over, self.has_aux)
+        traced, loss = None, _Loss((bound.data,), bound, None)
+        # A loss that says where its arrays lie must be traced in the user's own mesh.
+        if self.rank or self.has_aux or devices.is_explicit((free, bound.data)):
+            x = [*free, jnp.zeros((), np.int32)]
+            traced = TracedLoss(bound, x, bound.data)
+            loss = _Loss((x, traced.data), traced, traced.returned[1])
+        factors = traced.factors(x, self.rank) if traced and self.rank else [None] * len(free)
+        noises = tuple(map(Noise, factors, map(devices.is_on_mesh, free)))
+        stepper = self._stepper(free, bound.num_groups, gamma=gamma, noises=noises)
+        like = stepper.abstract_state(free)
+        if traced and traced.num_formed and stepper.chunk_size is None:
+            size = MAX_NUMBERS_HELD // (stepper.variates(like).size + traced.num_formed)
+            stepper = stepper._replace(chunk_size=max(2, size))
+
+        # `fun` is a new closure each time. Outside `jit`, running it as it is beats compiling it.
+        # Chunks and meshes are the exception: only a compiled step never makes the whole batch.
+        is_spread = stepper.mesh is not None or devices.is_on_mesh((free, bound.data))
+        is_split = is_spread or stepper.held_size(like) < stepper.batch_size(like)
+        step = jax.jit(functools.partial(_placed)) if is_split else _placed
+        found = step(stepper, free, memory, key, loss)
+        if traced:
+            traced.warn(leaves.names, free)
+        return found._replace(aux=release(found.aux))
+
+    def _stepper(self, free: list[jax.Array], num_groups: int, **fields: Any) -> Stepper:
+        """The stepper for these leaves, with its candidates split into groups."""
+        kernel = self.stepper.family._replace(**fields)
+        stepper = self.stepper._replace(family=kernel)
+        size = stepper.batch_size(stepper.abstract_state(free))
+        if self.group_over and size < 2 * num_groups:
+            raise ValueError(
+                f"group_over has {num_groups} groups, and each needs a mirrored pair, but "
+                f"num_samples={size}. Pass num_samples={2 * num_groups} or more, or fewer groups."
+            )
+        if not self.has_references:
+            return stepper._replace(family=kernel._replace(groups=Groups(size, num_groups)))
+        # References take the place of other candidates, unless the groups need them all.
+        num_references = 2 if num_groups < _MAX_REFERENCES else _MAX_REFERENCES
+        groups = Groups(
+            max(size // 2 * 2 - num_references, 2 * num_groups), num_groups, num_references
+        )
+        return stepper._replace(
+            family=kernel._replace(groups=groups), num_samples=len(groups.index)
+        )
 
 
 def _placed(stepper: Stepper, free: list[jax.Array], *inputs: Any) -> Estimate:
     """The step, with each leaf's estimate sharded as the leaf is."""
     if stepper.mesh is None:
-        specs = [jax.typeof(leaf).sharding.spec for leaf in free]
-        out = Estimate._make((jax.P(), specs, jax.P()))
+        specs, whole = [jax.typeof(leaf).sharding.spec for leaf in free], jax.P()
+        out = Estimate(whole, specs, whole, whole, whole, whole, _groups(stepper))
         found = devices.placed_by_compiler(_step, stepper, free, *inputs, out=out)
     else:
         found = devices.on_each(stepper.mesh, _step, stepper, free, *inputs)
@@ -171,7 +181,28 @@ def _placed(stepper: Stepper, free: list[jax.Array], *inputs: Any) -> Estimate:
 
 
 def _step(
-    stepper: Stepper, free: list[jax.Array], memory: Any, key: jax.Array, objective: Objective
+    stepper: Stepper, free: list[jax.Array], memory: Any, key: jax.Array, loss: _Loss
 ) -> Estimate:
-    state, info = stepper.step(stepper.init(free)._replace(**memory), key, objective)
-    return Estimate(state.params.value, state.params.grad, info)
+    """Ask, evaluate and tell, with a batch for each group, and with the `aux` merged."""
+    state, groups = stepper.init(free)._replace(**memory), _groups(stepper)
+    batch = stepper.ask(state, key)
+
+    def evaluate(chunk: Chunk) -> tuple[Average, jax.Array]:
+        def one(x: list[Any], group: jax.Array) -> Any:
+            return called_as_users(loss.function, [*x, group], loss.args)
+
+        values, aux = jax.vmap(one)(chunk.x, chunk.share(jnp.asarray(groups.index)))
+        return Average.of(aux, values < jnp.inf), values
+
+    empty = Average.empty(loss.aux_like)
+    average, values = stepper.fold(state, batch, evaluate, Average.followed_by, empty)
+    state, info = stepper.tell(state, batch, Outputs(groups.merit(values), None))
+    found = state.params
+    value = found.value if groups.count == 1 else groups.smoothed_value(values, info.scale)
+    aux = average.result(loss.aux_like)
+    return Estimate(value, found.grad, aux, values, info, found.agreement, groups)
+
+
+def _groups(stepper: Stepper) -> Groups:
+    assert isinstance(stepper.family, GaussianKernel)
+    return stepper.family.groups

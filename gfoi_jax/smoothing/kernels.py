@@ -4,18 +4,21 @@ They work leaf by leaf, on a list. A candidate has, for each leaf, its value or 
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from gfoi_jax.core.outliers import divide
 from gfoi_jax.core.pytree import PyTree, static
 from gfoi_jax.families.base import Family
-from gfoi_jax.families.schedules import Gamma, check_gamma, gamma_at
 from gfoi_jax.families.tilt import Tilt
 from gfoi_jax.sampling import Points
 from gfoi_jax.smoothing import rounding
-from gfoi_jax.smoothing.low_rank.products import outer_sum
+from gfoi_jax.smoothing.groups import Groups
+from gfoi_jax.smoothing.low_rank.products import outer_sum, squared_norms
 from gfoi_jax.smoothing.pieces import Pieces, Shape
 from gfoi_jax.space.layout import Layout
 
@@ -39,6 +42,7 @@ class Smoothed(NamedTuple):
     value: Any = None
     grad: Any = None
     move: Any = None
+    agreement: Any = None
 
 
 class GaussianKernel(Family):
@@ -46,13 +50,19 @@ class GaussianKernel(Family):
 
     Z is standard normal. For a leaf with factors it is A·Bᵀ/√r, whose entries have the same means
     and covariances, and the formula holds as γ falls to 0.
+
+    The sum g = Σ w_i Z_i has a term u_p for each mirrored pair. Let Q = Σ |u_p|², and C = |g|² − Q.
+    Over all ways to halve the pairs, the halves' product averages C/4 and each half's square
+    averages Q/2 + C/4. Their ratio, C/(2Q + C), is the *agreement*. It needs no second sum.
+
+    Attributes:
+        gamma: One variance, or a list with one for each leaf.
     """
 
-    gamma: Gamma
+    gamma: Any = 1.0
     noises: tuple[Noise, ...] = static(default=())
-
-    def __post_init__(self) -> None:
-        self._set(gamma=check_gamma(self.gamma, may_rest=True))
+    groups: Groups = static(default=Groups(2))
+    measures_agreement: bool = static(default=False)
 
     def init(self, start: list[jax.Array]) -> Smoothed:
         return Smoothed(start)
@@ -67,59 +77,86 @@ class GaussianKernel(Family):
     def variate_blocks(self, params: Smoothed) -> tuple[Shape, ...]:
         return self._plain(params).blocks + self._factors.blocks
 
-    def dispersion(self, params: Smoothed, count: jax.Array) -> jax.Array:
-        return gamma_at(self.gamma, count).astype(self.variates(params).dtype)
+    def dispersion(self, params: Smoothed, count: jax.Array) -> PyTree:
+        dtype = self.variates(params).dtype
+        return jax.tree.map(lambda gamma: jnp.asarray(gamma, dtype), self.gamma)
 
-    def sample(self, params: Smoothed, gamma: jax.Array, points: Points) -> PyTree:
-        (plain, factors), std = self._steps(params, points), jnp.sqrt(gamma)
-        offsets = iter(self._plain(params).cut([block.around(0.0, std) for block in plain]))
-        # A mirror must flip A alone: with B flipped too, it would be the same candidate.
-        firsts, seconds = (
-            iter(self._factors.cut(blocks)[which::2])
-            for which, blocks in enumerate(
-                ([b.around(0.0, std) for b in factors], [b.unmirrored for b in factors])
-            )
-        )
-        return [
-            (next(firsts), next(seconds) / math.sqrt(noise.factors[0][0]))
-            if noise.factors
-            else jax.vmap(_moved, (None, 0, None))(leaf, next(offsets), std)
-            for leaf, noise in zip(params.mean, self.noises, strict=True)
-        ]
-
-    def statistics(self, params: Smoothed, points: Points, x: PyTree, weights: jax.Array) -> PyTree:
-        """Σ w_i Z_i: by blocks, and then by leaves for those with factors."""
+    def sample(self, params: Smoothed, gamma: PyTree, points: Points) -> PyTree:
         plain, factors = self._steps(params, points)
-        sums = [block.weighted_sum(weights) for block in plain]
-        if not factors:
-            return sums, []
-        pieces = self._factors.cut([block.base_normal for block in factors])
-        weights = factors[0].unmirrored_weights(weights) / math.sqrt(pieces[0].shape[1])
-        return sums, [
-            outer_sum(weights, *pair) for pair in zip(pieces[::2], pieces[1::2], strict=True)
+        normals = iter(self._plain(params).cut([block.normal for block in plain]))
+        # A mirror must flip A alone: with B flipped too, it would be the same candidate.
+        firsts = iter(self._factors.cut([block.normal for block in factors])[::2])
+        seconds = iter(self._factors.cut([block.unmirrored for block in factors])[1::2])
+        each = zip(params.mean, self.noises, self._by_leaf(jnp.sqrt, gamma), strict=True)
+        return [
+            (std * next(firsts), next(seconds) / math.sqrt(noise.factors[0][0]))
+            if noise.factors
+            else jax.vmap(_moved, (None, 0, None))(leaf, std * next(normals), std)
+            for leaf, noise, std in each
         ]
 
-    def project(self, params: Smoothed, gamma: jax.Array, statistics: Any, tilt: Tilt) -> Smoothed:
-        factor = -jnp.where(gamma > 0, jax.lax.rsqrt(gamma), 0)
-        length = jnp.sqrt(sum(jnp.sum(a * a) for a in jax.tree.leaves(statistics)))
-        blocks, products = jax.tree.map(lambda a: a * factor, statistics)
+    def weigh(self, params: Smoothed, tilt: Tilt) -> PyTree:
+        """The weights w_i, and for the agreement each candidate's share of |u_p|²/|Z|²."""
+        weights = self._weights(params, tilt)
+        if not self.measures_agreement:
+            return weights, None
+        if not tilt.is_paired:
+            return weights, weights**2
+        return weights, jnp.repeat((weights[::2] - weights[1::2]) ** 2 / 2, 2)
+
+    def statistics(self, params: Smoothed, points: Points, x: PyTree, weights: PyTree) -> PyTree:
+        """Σ w_i Z_i, by blocks and then by leaves for those with factors. Last comes Q."""
+        (plain, factors), (weights, shares) = self._steps(params, points), weights
+        sums, products = [block.weighted_sum(weights) for block in plain], []
+        pieces = self._factors.cut([block.base_normal for block in factors])
+        pairs = list(zip(pieces[::2], pieces[1::2], strict=True))
+        if factors:
+            net = factors[0].unmirrored_weights(weights) / math.sqrt(pieces[0].shape[1])
+            products = [outer_sum(net, *pair) for pair in pairs]
+        if shares is None:
+            return sums, products, None
+        squares = [jax.vmap(jnp.sum)(block.base_normal**2) for block in plain]
+        squares += [squared_norms(a, b) / a.shape[1] for a, b in pairs]
+        return sums, products, jnp.sum(points.blocks[0].pooled(shares) * sum(squares))
+
+    def project(self, params: Smoothed, gamma: PyTree, statistics: Any, tilt: Tilt) -> Smoothed:
+        blocks, products, own_squares = statistics
         plain, low_rank = iter(self._plain(params).cut(blocks)), iter(products)
+        sums = [next(low_rank if noise.factors else plain) for noise in self.noises]
+        factors = self._by_leaf(lambda g: -jnp.where(g > 0, jax.lax.rsqrt(g), 0), gamma)
+        each = zip(sums, factors, params.mean, strict=True)
         grad = [
-            next(low_rank if noise.factors else plain).astype(leaf.dtype)
-            for leaf, noise in zip(params.mean, self.noises, strict=True)
+            (total * factor).astype(np.float32 if rounding.is_narrow(leaf.dtype) else leaf.dtype)
+            for total, factor, leaf in each
         ]
-        return Smoothed(params.mean, self._value(tilt), grad, jnp.sqrt(gamma) * length)
+        squares = jnp.stack([jnp.sum(total * total) for total in sums])
+        move = jnp.sqrt(jnp.sum(jnp.stack(self._by_leaf(jnp.asarray, gamma)) * squares))
+        agreement = None
+        if own_squares is not None:
+            agreement = divide(squares.sum() - own_squares, squares.sum() + own_squares)
+        return Smoothed(params.mean, self._value(tilt), grad, move, agreement)
 
     def distance(self, old: Smoothed, new: Smoothed) -> jax.Array:
         return new.move
 
+    def _weights(self, params: Smoothed, tilt: Tilt) -> jax.Array:
+        return self.groups.balanced(tilt.weigh(self.default_scaling).weights)
+
     def _value(self, tilt: Tilt) -> jax.Array:
         return tilt.smoothed_value(tilt.masses)
 
+    def _by_leaf(self, function: Callable[[jax.Array], jax.Array], gamma: PyTree) -> list[Any]:
+        if isinstance(gamma, list):
+            return list(map(function, gamma))
+        return [function(gamma)] * len(self.noises)
+
     def _steps(self, params: Smoothed, points: Points) -> tuple[list[Points], list[Points]]:
-        """The blocks of Z, and those of the factors."""
-        count = len(self._plain(params).blocks)
-        return points.blocks[:count], points.blocks[count:]
+        """The blocks of Z, and those of the factors. They are zero for the references."""
+        count, blocks = len(self._plain(params).blocks), points.blocks
+        if self.groups.num_references:
+            is_perturbed = points.base_indices < self.groups.num_perturbed
+            blocks = [_scaled(block, is_perturbed) for block in blocks]
+        return blocks[:count], blocks[count:]
 
     def _plain(self, params: Smoothed) -> Pieces:
         each = zip(params.mean, self.noises, strict=True)
@@ -142,13 +179,11 @@ class UniformKernel(GaussianKernel):
     the ball.
     """
 
-    num_samples: int = static(default=128)
-
     def variate_blocks(self, params: Smoothed) -> tuple[Shape, ...]:
         return (*super().variate_blocks(params), (2,))
 
-    def weigh(self, params: Smoothed, tilt: Tilt) -> jax.Array:
-        weights, in_ball = super().weigh(params, tilt), self._in_ball(jnp.arange(self.num_samples))
+    def _weights(self, params: Smoothed, tilt: Tilt) -> jax.Array:
+        weights, in_ball = super()._weights(params, tilt), self._in_ball(jnp.arange(tilt.size))
         size, level = float(self.variates(params).size - 2), jnp.mean(weights, where=in_ball)
         # If only points on the sphere have any weight, the ball's mean is taken to be theirs.
         level = jnp.where(level > 0, level, jnp.mean(weights))
@@ -157,21 +192,24 @@ class UniformKernel(GaussianKernel):
         return jnp.where(in_ball, 0, ratios) * size / ((size + 2) * jnp.sum(~in_ball))
 
     def _value(self, tilt: Tilt) -> jax.Array:
-        in_ball = self._in_ball(jnp.arange(self.num_samples))
+        in_ball = self._in_ball(jnp.arange(tilt.size))
         return tilt.smoothed_value(in_ball / jnp.sum(in_ball))
 
     def _in_ball(self, indices: jax.Array) -> jax.Array:
-        return indices >= 2 * ((self.num_samples + 2) // 4)
+        return indices >= 2 * ((self.groups.num_perturbed + 2) // 4)
 
     def _steps(self, params: Smoothed, points: Points) -> tuple[list[Points], list[Points]]:
         """The candidates' offsets over √γ, in place of the normal numbers."""
         *squares, extra = (jax.vmap(jnp.sum)(block.base_normal**2) for block in points.blocks)
         total = sum(squares) + jnp.where(self._in_ball(points.base_indices), extra, 0)
         scales = jnp.sqrt(float(self.variates(params).size) / jnp.maximum(total, 1e-30))
-        return [
-            block._replace(base_normal=jax.vmap(jnp.multiply)(block.base_normal, scales))
-            for block in points.blocks[:-1]
-        ], []
+        return [_scaled(block, scales) for block in points.blocks[:-1]], []
+
+
+def _scaled(block: Points, factors: jax.Array) -> Points:
+    """With each stored row multiplied by its factor."""
+    factors = factors.astype(block.base_normal.dtype)
+    return block._replace(base_normal=jax.vmap(jnp.multiply)(block.base_normal, factors))
 
 
 def _moved(leaf: jax.Array, offset: jax.Array, std: jax.Array) -> jax.Array:

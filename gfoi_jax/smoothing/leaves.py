@@ -1,6 +1,7 @@
 """Which leaves of the parameters are perturbed."""
 
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,10 +17,12 @@ class Leaves:
 
     Args:
         params: Its floats are free, unless they are settings.
-        mask: A pytree prefix of `params`, which is False at more leaves to keep fixed.
+        mask: A pytree prefix of `params`, which is False at more leaves to keep fixed, or a
+            function that gives one.
     """
 
-    def __init__(self, params: PyTree, mask: PyTree) -> None:
+    def __init__(self, params: PyTree, mask: PyTree = None) -> None:
+        mask = True if mask is None else mask(params) if _is_function(mask) else mask
         pairs = jax.tree.leaves_with_path(params)
         self._structure: Any = jax.tree.structure(params)
         flags = jax.tree.leaves(jax.tree.broadcast(mask, params))
@@ -28,7 +31,7 @@ class Leaves:
         self._is_setting = _settings(params)
         self.fixed = {index: leaf for index, (_, leaf) in enumerate(pairs)}
         self.free: list[jax.Array] = []
-        self.names: list[str] = []
+        self.paths: list[tuple[Any, ...]] = []
         for index, ((path, leaf), flag) in enumerate(zip(pairs, flags, strict=True)):
             dtype = bool if self._is_setting[index] else jax.typeof(leaf).dtype
             if jnp.issubdtype(dtype, jnp.complexfloating):
@@ -37,23 +40,59 @@ class Leaves:
                 )
             if flag and jnp.issubdtype(dtype, jnp.floating) and jnp.size(leaf):
                 self.free.append(jnp.asarray(self.fixed.pop(index), dtype))
-                self.names.append(jax.tree_util.keystr(path))
+                self.paths.append(path)
         if not self.free:
             raise ValueError(
                 "params has nothing to perturb: it needs a float leaf that mask keeps."
             )
+
+    @property
+    def names(self) -> list[str]:
+        return list(map(jax.tree_util.keystr, self.paths))
 
     def whole(self, free: list[Any], fixed: dict[int, Any]) -> PyTree:
         rest = iter(free)
         places = range(self._structure.num_leaves)
         return self._structure.unflatten(fixed[n] if n in fixed else next(rest) for n in places)
 
+    def among_nones(self, free: list[Any]) -> PyTree:
+        """A tree like the parameters, with None at the fixed leaves."""
+        return self.whole(free, dict.fromkeys(self.fixed))
+
+    def select(self, tree: PyTree) -> list[Any]:
+        """The free leaves' entries in a tree like the parameters."""
+        entries = self._structure.flatten_up_to(tree)
+        return [entry for index, entry in enumerate(entries) if index not in self.fixed]
+
+    def has_node(self, kind: type) -> bool:
+        """Whether the parameters have a node of this type."""
+        nodes = jax.tree.leaves(self.whole(self.free, self.fixed), lambda n: type(n) is kind)
+        return any(type(node) is kind for node in nodes)
+
+    def spread(self, name: str, prefix: PyTree, is_leaf: Callable[[Any], bool]) -> list[Any]:
+        """Each free leaf's entry in the option `name`, which is a pytree prefix of the params."""
+        entries: list[Any] = jax.tree.leaves(prefix, is_leaf)
+        structure: Any = jax.tree.structure(prefix, is_leaf)
+        try:
+            subtrees = structure.flatten_up_to(self.whole(self.free, self.fixed))
+        except ValueError as error:
+            raise ValueError(f"{name} must be a pytree prefix of params, but: {error}") from None
+        each = (e for e, tree in zip(entries, subtrees, strict=True) for _ in jax.tree.leaves(tree))
+        return [entry for index, entry in enumerate(each) if index not in self.fixed]
+
     def gradient(self, free: list[jax.Array]) -> PyTree:
-        """Zeros at the fixed arrays, and None at the settings, as optax and Equinox expect."""
+        """In the leaves' dtypes, with zeros at the fixed arrays and None at the settings, as optax
+        and Equinox expect."""
+        free = [new.astype(leaf.dtype) for new, leaf in zip(free, self.free, strict=True)]
         rest = {
             n: None if self._is_setting[n] else jnp.zeros_like(a) for n, a in self.fixed.items()
         }
         return self.whole(free, rest)
+
+
+def _is_function(mask: Any) -> bool:
+    """A mask that is shaped like a callable model is still a pytree."""
+    return callable(mask) and all(map(callable, jax.tree.leaves(mask)))
 
 
 def _settings(params: PyTree) -> list[bool]:

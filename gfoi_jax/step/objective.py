@@ -85,11 +85,11 @@ class Objective(Node):
     def _returned(self, x: PyTree, noise_key: jax.Array) -> Any:
         if self.fun is None:
             raise ValueError("fun is None, so there is nothing to evaluate: use ask and tell.")
-        return _called(self.fun, x, (*(noise_key,) * self.noisy, *self.args))
+        return called_as_users(self.fun, x, (*(noise_key,) * self.noisy, *self.args))
 
     def _outputs(self, x: PyTree, returned: Any) -> tuple[Outputs, Columns | None]:
         shape = self._leading(x)
-        sides = self.sides(lambda function: _called(function, x, self.args), shape)
+        sides = self.sides(lambda function: called_as_users(function, x, self.args), shape)
         measured = measured_from(returned, sides, shape)
         return jax.tree.map(jnp.asarray, measured.outputs(self.equality_tol)), measured.columns
 
@@ -132,8 +132,11 @@ def _sides_of(evaluation: Evaluation, shape: tuple[int, ...]) -> Sides:
     return Sides(rows("constraints"), rows("equalities"))
 
 
-def _called(function: Any, x: PyTree, args: tuple[Any, ...]) -> Any:
-    """All chunks share the keys on purpose, and a clone tells JAX so."""
+def called_as_users(function: Any, x: PyTree, args: tuple[Any, ...]) -> Any:
+    """Call a function under the user's own checks.
+
+    All chunks share the keys on purpose, and a clone tells JAX so.
+    """
 
     def cloned(leaf: Any) -> Any:
         is_key = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)

@@ -49,6 +49,16 @@ def outer_sum(weights: jax.Array, first: jax.Array, second: jax.Array) -> jax.Ar
     return _contracted([weighted, other], axes, "highest")
 
 
+def squared_norms(first: jax.Array, second: jax.Array) -> jax.Array:
+    """|A_i·B_iᵀ|² for each of a stack, which is the inner product of AᵀA and BᵀB."""
+
+    def gram(factor: jax.Array, other: jax.Array) -> jax.Array:
+        own = tuple(axis + 1 for axis in range(2, other.ndim) if other.shape[axis] == 1)
+        return jnp.sum(factor[:, :, None] * factor[:, None], own, keepdims=True)
+
+    return jax.vmap(jnp.sum)(gram(first, second) * gram(second, first))
+
+
 def _dot(bind: Bind, a: Any, b: Any, *, dimension_numbers: Any, precision: Any, **_: Any) -> Any:
     (sum_a, sum_b), (batch_a, batch_b) = dimension_numbers
     of_a, of_b = list(range(len(a.shape))), [len(a.shape) + axis for axis in range(len(b.shape))]

@@ -1,3 +1,6 @@
+import functools
+import itertools
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -16,7 +19,7 @@ def train(opt, params, num_steps=None, **batches):
     """Scan over updates, which also fails if the state's dtypes change."""
 
     def step(carry, batch):
-        updates, opt_state = opt.update(ZEROS, carry[1], carry[0], **batch)
+        updates, opt_state = opt.update(None, carry[1], carry[0], **batch)
         return (optax.apply_updates(carry[0], updates), opt_state), updates
 
     return jax.lax.scan(step, (params, opt.init(params)), batches, length=num_steps)
@@ -142,3 +145,90 @@ def test_batch_of_nan_gives_a_zero_update(scaling):
     updates, state = opt.update(None, opt.init(PARAMS), PARAMS, slope=jnp.nan)
     chex.assert_trees_all_equal(updates, ZEROS)
     assert state.info.num_invalid == 128
+
+
+def test_add_to_updates_takes_the_gradient_of_an_integer_leaf():
+    params = PARAMS | {"n": jnp.int32(1)}
+    exact = jax.grad(lambda p: sphere(p["a"]), allow_int=True)(params)
+    opt = gfoi.smoothed_gradient(lambda p: 0.0, gamma=0.1, add_to_updates=True)
+    moved = optax.apply_updates(params, opt.update(exact, opt.init(params), params)[0])
+    chex.assert_trees_all_close(moved, params | {"a": params["a"] + exact["a"]}, atol=1e-6)
+
+
+def test_optimizer_takes_a_gamma_or_a_schedule_for_each_leaf():
+    # For a linear loss and λ = 1, the mean moves by −γ times the slope.
+    gamma = {"a": gfoi.power_schedule(0.02, 1.0), "b": 0.005}
+    opt = gfoi.optimizer(tilted, gamma=gamma, scaling="never", num_samples=4_096)
+    _, updates = train(opt, PARAMS, slope=jnp.ones(2))
+    np.testing.assert_allclose(updates["a"], [[-0.02, -0.02], [-0.01, -0.01]], rtol=0.03)
+    np.testing.assert_allclose(updates["b"], -0.005, rtol=0.03)
+
+
+@pytest.mark.parametrize(
+    ("make", "options"),
+    [
+        (gfoi.smoothed_adam, {}),
+        (functools.partial(gfoi.smoothed_gradient, gamma=0.1, monitor=True), {}),
+        (
+            functools.partial(gfoi.smoothed_gradient, gamma=0.1),
+            {"filtering": lambda path, _: path[-1].tuple_name == "ReduceLROnPlateauState"},
+        ),
+    ],
+)
+def test_the_scale_of_reduce_on_plateau_can_be_read(make, options):
+    state = optax.chain(make(sphere), optax.contrib.reduce_on_plateau()).init(PARAMS)
+    assert optax.tree.get(state, "scale", **options) is state[1].scale
+
+
+def test_monitor_gives_the_mean_of_the_valid_losses_in_their_own_units():
+    def loss(x):
+        return jnp.where(x[1] > 0, jnp.nan, 700 + 1e4 * x[0] ** 2)
+
+    opt = gfoi.smoothed_gradient(
+        loss, gamma=0.04, scaling="always", num_samples=4_096, monitor=True
+    )
+    info = train(opt, jnp.zeros(2), 1)[0][1].info
+    np.testing.assert_allclose([info.mean_value, info.width], [700 + 1e4 * 0.04, 0.2], rtol=0.01)
+    assert info.num_invalid == 2_048
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"rank": 2}, {"rank": 1, "chunk_size": 1}, {"antithetic": False}]
+)
+def test_agreement_is_the_cosine_of_the_halves_over_all_ways_to_halve(options):
+    seen, slope = [], np.random.default_rng(0).normal(size=(2, 3, 2)).astype(np.float32)
+
+    def on_host(stack):
+        seen.extend(np.array(stack))
+        return np.sum(slope * stack, axis=(1, 2, 3))
+
+    def loss(w):
+        return jax.pure_callback(on_host, jnp.float32(0), w, vmap_method="expand_dims")
+
+    opt = gfoi.smoothed_gradient(loss, gamma=1.0, num_samples=12, monitor=True, **options)
+    found = float(train(opt, jnp.zeros(slope.shape), 1)[0][1].info.agreement)
+    steps = np.reshape(seen, (12, -1))
+    terms = jax.nn.softmax(-steps @ slope.ravel())[:, None] * steps
+    terms = np.array(terms if "antithetic" in options else terms[::2] + terms[1::2])
+    halves = np.array([*itertools.product((0, 1), repeat=len(terms))])
+    first, second = halves @ terms, (1 - halves) @ terms
+    assert found == pytest.approx(np.sum(first * second) / np.sum(first**2), abs=1e-4)
+
+
+def test_aux_is_kept_in_the_state_and_survives_a_batch_of_nan():
+    def loss(params, slope):
+        return tilted(params, slope), {"b": params["b"] * slope, "flag": True}
+
+    like = {"b": jax.ShapeDtypeStruct((), jnp.float32), "flag": False}
+    opt = gfoi.smoothed_gradient(loss, gamma=0.1, aux_like=like)
+    (_, state), _ = train(opt, PARAMS, slope=jnp.array([3.0, jnp.nan]))
+    (params, _), _ = train(opt, PARAMS, slope=jnp.array([3.0]))
+    assert params["b"] != PARAMS["b"]
+    chex.assert_trees_all_close(state.aux, {"b": 3 * PARAMS["b"], "flag": True}, rtol=1e-5)
+    assert state.info.mean_value == np.inf
+
+
+def test_an_aux_unlike_aux_like_is_refused():
+    opt = gfoi.smoothed_gradient(lambda p: (sphere(p), p["a"]), gamma=0.1, aux_like=jnp.zeros(3))
+    with pytest.raises(ValueError, match=r"float32\[2\].*aux_like.*float32\[3\]"):
+        jax.eval_shape(opt.update, None, opt.init(PARAMS), PARAMS)
