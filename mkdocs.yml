@@ -36,6 +36,7 @@ nav:
   - Searching: search.md
   - Families: families.md
   - Training loops: training.md
+  - The smoothed gradient: smoothed_gradient.md
   - The AUC classifier: classifier.md
   - Plots: plots.md
   - Checkpoints: checkpoints.md

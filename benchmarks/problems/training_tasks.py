@@ -1,26 +1,40 @@
-"""Small networks to train on losses with no gradient. A batch is the key that draws it."""
+"""Small networks to train on losses with no gradient: the `Task`, and the supervised ones."""
 
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import gymnax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from sklearn.datasets import load_digits
+from sklearn.datasets import load_digits, make_friedman1
+
+
+class Batch(NamedTuple):
+    """The key that draws the rows or episodes, and the sum of all earlier steps' `aux`."""
+
+    key: jax.Array
+    totals: Any
 
 
 class Task(NamedTuple):
-    """`guess` is a width and a learning rate to begin tuning from."""
+    """A network to train. Lower is better in all three of its functions.
+
+    Attributes:
+        guess: A width and a learning rate to begin tuning from.
+        loss: `loss(network, batch)`. If there is an `aux_like`, it returns `(value, aux)`.
+        validate: `validate(network, totals)`, on which settings are tuned.
+        test: The same on other data, which is reported.
+    """
 
     measure: str
     layers: tuple[int, ...]
     num_steps: int
     guess: tuple[float, float]
-    loss: Callable[[Any, jax.Array], jax.Array]
-    validate: Callable[[Any], jax.Array]
-    test: Callable[[Any], jax.Array]
+    loss: Callable[[Any, Batch], Any]
+    validate: Callable[[Any, Any], jax.Array]
+    test: Callable[[Any, Any], jax.Array]
+    aux_like: Any = None
 
 
 def new_network(key, layers):
@@ -37,6 +51,20 @@ def forward(network, x):
     return x @ network[-1]["w"] + network[-1]["b"]
 
 
+def _supervised(sets, rows, score, test_score):
+    """The loss on `rows` random rows of the first set, and the scores on the other two."""
+    (inputs, targets), *others = sets
+
+    def loss(network, batch):
+        drawn = jax.random.choice(batch.key, len(targets), (rows,))
+        return score(forward(network, inputs[drawn]), targets[drawn])
+
+    def on(data):
+        return lambda network, _: test_score(forward(network, data[0]), data[1])
+
+    return loss, *map(on, others)
+
+
 def digit_sets():
     """The images and labels to train on, to tune on, and to test on."""
     images, labels = load_digits(return_X_y=True)
@@ -48,47 +76,18 @@ def error_rate(logits, labels):
     return jnp.mean(logits.argmax(axis=-1) != labels)
 
 
-def digits(hidden=(32,), rows=128, guess=(0.2, 0.04), score=error_rate) -> Task:
+def digits(hidden=(32,), rows=128, guess=(0.4, 0.04), score=error_rate) -> Task:
     """A classifier of scikit-learn's digits, trained on `score` over batches of `rows`."""
-    (images, labels), validation, test = digit_sets()
-
-    def loss(network, batch):
-        drawn = jax.random.choice(batch, len(labels), (rows,))
-        return score(forward(network, images[drawn]), labels[drawn])
-
-    return Task(
-        "test error",
-        (64, *hidden, 10),
-        500,
-        guess,
-        loss,
-        lambda network: error_rate(forward(network, validation[0]), validation[1]),
-        lambda network: error_rate(forward(network, test[0]), test[1]),
-    )
+    functions = _supervised(digit_sets(), rows, score, error_rate)
+    return Task("test error", (64, *hidden, 10), 500, guess, *functions)
 
 
-def pendulum() -> Task:
-    """A 3-16-1 policy for gymnax's Pendulum-v1, trained on its return over four episodes."""
-    env, settings = gymnax.make("Pendulum-v1")
+def regression() -> Task:
+    """Friedman's first function, in its own units, fitted by the mean absolute error."""
 
-    def episode(network, key):
-        def act(now, _):
-            torque = settings.max_torque * jnp.tanh(forward(network, now[0]))
-            observation, state, reward, *_ = env.step_env(key, now[1], torque, settings)
-            return (observation, state), reward
+    def error(outputs, targets):
+        return jnp.mean(jnp.abs(outputs[:, 0] - targets))
 
-        start = env.reset_env(key, settings)
-        return jax.lax.scan(act, start, length=settings.max_steps_in_episode)[1].sum()
-
-    def cost(network, batch, num_episodes=4):
-        return -jax.vmap(episode, (None, 0))(network, jax.random.split(batch, num_episodes)).mean()
-
-    return Task(
-        "−return",
-        (3, 16, 1),
-        200,
-        (0.2, 0.1),
-        cost,
-        lambda network: cost(network, jax.random.key(1_000), 128),
-        lambda network: cost(network, jax.random.key(2_000), 128),
-    )
+    drawn = (make_friedman1(2_000, random_state=seed) for seed in range(3))
+    sets = [(jnp.asarray(x - 0.5), jnp.asarray(y)) for x, y in drawn]
+    return Task("test error", (10, 32, 1), 500, (0.05, 0.04), *_supervised(sets, 64, error, error))

@@ -7,7 +7,6 @@ with those that are trained on.
 
 import functools
 import itertools
-import resource
 
 import jax
 import jax.numpy as jnp
@@ -26,8 +25,12 @@ Henry Ian Jack James Jane Jason Jean Jessica Joe John Julia Karen Kate Kevin Lau
 Lucy Maria Mark Martin Mary Michael Nancy Nick Oliver Paul Peter Rachel Robert Rose Ruth Sam Sarah
 Simon Steve Susan Tom
 """
-NUM_SAMPLES, NUM_PROMPTS, NUM_UPDATES = 128, 4, 30
+NUM_SAMPLES, NUM_PROMPTS, NUM_GROUPS, STRETCH = 128, 4, 16, 15
 SIGMA, RATE = 3e-3, 1.5e-3
+GROUPED = "smoothed_adam, 16 groups"
+# Each method's number of stretches of updates.
+METHODS = {"hand-tuned": 2, "smoothed_adam": 3, GROUPED: 3}
+PARTS = ["cost", "rewards"]
 
 
 def examples():
@@ -48,16 +51,15 @@ def reward(variables, rows):
     return jnp.mean(1 / jnp.sum(logits >= right, axis=1))
 
 
-def optimizer(seed, num_samples, sigma, rate):
-    gradient = gfoi.smoothed_gradient(
-        lambda variables, rows: -reward(variables, rows),
-        gamma=sigma**2,
-        rank=1,
-        num_samples=num_samples,
-        scaling="always",
-        key=seed,
-    )
-    return optax.chain(gradient, optax.adam(rate))
+def optimizer(method, seed, num_samples):
+    def loss(variables, rows):
+        return -reward(variables, rows)
+
+    options = {"rank": 1, "num_samples": num_samples, "key": seed}
+    if method == "hand-tuned":
+        gradient = gfoi.smoothed_gradient(loss, gamma=SIGMA**2, scaling="always", **options)
+        return optax.chain(gradient, optax.adam(RATE))
+    return gfoi.smoothed_adam(loss, group_over=("rows",) * (method == GROUPED), **options)
 
 
 def update(opt, state, rows):
@@ -65,41 +67,47 @@ def update(opt, state, rows):
     return optax.apply_updates(state[0], updates), opt_state
 
 
-def begin(seed, options):
-    """A compiled update that reuses its state's memory, and the first state."""
-    opt, variables = optimizer(seed, options.samples, options.sigma, options.rate), gpt2.weights()
+def begin(method, seed, num_samples):
+    """A compiled update that reuses its state's memory, the first state, and a batch maker."""
+    opt, variables = optimizer(method, seed, num_samples), gpt2.weights()
     step = jax.jit(functools.partial(update, opt), donate_argnums=0)
-    return step, (variables, opt.init(variables))
+    shape = (min(NUM_GROUPS, num_samples // 2),) * (method == GROUPED) + (NUM_PROMPTS,)
+    draw = functools.partial(np.random.default_rng(seed).choice, examples()[0], shape)
+    return step, (variables, opt.init(variables)), draw
 
 
-def rewards(seed, options):
-    """The held-out reward, before and after."""
-    (train, held_out), (step, state) = examples(), begin(seed, options)
-    score = functools.partial(jax.jit(reward), rows=held_out[: 4 if options.quick else None])
-    before, rng = score(state[0]), np.random.default_rng(seed)
-    for _ in trange(options.updates, disable=None):
-        state = jax.block_until_ready(step(state, rng.choice(train, NUM_PROMPTS)))
-    return before, score(state[0])
+def rewards(method, seed, options):
+    """The held-out reward at first, and after each stretch of updates."""
+    step, state, draw = begin(method, seed, options.samples)
+    score = functools.partial(jax.jit(reward), rows=examples()[1][: 4 if options.quick else None])
+    scores = [score(state[0])]
+    for count in trange(1, METHODS[method] * options.stretch + 1, disable=None):
+        state = jax.block_until_ready(step(state, draw()))
+        if count % options.stretch == 0:
+            scores.append(score(state[0]))
+    return scores
 
 
-def cost(options):
-    """The cells for an update's time and memory."""
-    train, _ = examples()
-    step, state = begin(0, options)
-    size, states = 4 * optax.tree.size(state[0]), [state]
-    batch, whole = train[:NUM_PROMPTS], train[: NUM_PROMPTS * options.samples]
-    step, forward = step.lower(state, batch).compile(), jax.jit(reward)
+def costs(options):
+    """A row for each method's time and memory."""
+    calls, held, forward = {}, {}, jax.jit(reward)
+    for method in options.methods:
+        step, state, draw = begin(method, 0, options.samples)
+        step, states = step.lower(state, draw()).compile(), [state]
 
-    def advance():
-        states.append(step(states.pop(), batch))
-        return states
+        def advance(step=step, states=states, draw=draw):
+            states.append(step(states.pop(), draw()))
+            return states
 
-    calls = {"update": advance, "forward": lambda: forward(states[0][0], whole)}
-    ours, floor = (t.run for t in harness.race(calls, 1 if options.quick else 5).values())
-    held = step.memory_analysis()
-    peak = 1_024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    memory = held.argument_size_in_bytes + held.temp_size_in_bytes
-    return [f"{ours:.2f}", f"{floor:.2f}", f"{memory / size:.1f}", f"{peak / size:.1f}"]
+        memory = step.memory_analysis()
+        calls[method] = advance
+        held[method] = memory.argument_size_in_bytes + memory.temp_size_in_bytes
+    size, whole = 4 * optax.tree.size(state[0]), examples()[0][: NUM_PROMPTS * options.samples]
+    calls["Forward passes alone"] = lambda: forward(states[0][0], whole)
+    return [
+        [name, f"{timing.run:.2f}", f"{held[name] / size:.2f}" if name in held else ""]
+        for name, timing in harness.race(calls, 1 if options.quick else 5).items()
+    ]
 
 
 def difference_from_transformers():
@@ -114,27 +122,35 @@ def difference_from_transformers():
 
 
 def main() -> None:
-    parser = harness.parser(__doc__, reuse=True)
+    parser = harness.parser(__doc__, METHODS, reuse=True)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--seeds", nargs="*", type=int, default=[0, 1, 2])
     parser.add_argument("--samples", type=int, default=NUM_SAMPLES)
-    parser.add_argument("--updates", type=int, default=NUM_UPDATES)
-    parser.add_argument("--sigma", type=float, default=SIGMA)
-    parser.add_argument("--rate", type=float, default=RATE)
+    parser.add_argument("--stretch", type=int, default=STRETCH, help="updates between two scores")
     parser.add_argument("--check", action="store_true", help="needs torch and transformers")
-    report = harness.Report("language_model", parser, "flax")
+    report = harness.Report("language_model", parser, "flax", ours=list(METHODS))
     options = report.options
     if options.check:
         print(f"The logits differ by {difference_from_transformers():.1e} at most.")
         return
     if options.quick:
-        options.seeds, options.samples, options.updates = [0], 2, 1
-    header = ["Model", "An update, s", "Its forward passes, s", "Memory, in copies of the weights"]
-    report.table("cost", [*header, "The process's peak"], [["distilgpt2", *cost(options)]])
-    rows, settings = [], (options.samples, options.updates, options.sigma, options.rate)
-    for seed in options.seeds:
-        scores = harness.kept(options, "language_model", (*settings, seed), rewards, seed, options)
-        rows.append([str(seed), *(f"{score:.3f}" for score in scores)])
-    report.table("rewards", ["Seed", "Held-out reward, before", "After"], rows)
+        options.methods, options.seeds, options.samples, options.stretch = [GROUPED], [0], 4, 1
+    if "cost" in options.parts:
+        report.table("cost", ["Method", "An update, s", "Copies of the weights"], costs(options))
+    if "rewards" in options.parts:
+        passes = options.stretch * options.samples * NUM_PROMPTS
+        after = (f"{n * options.stretch} updates, {n * passes:,} passes" for n in (1, 2, 3))
+        rows = (
+            [method, str(seed), *_cells(options, method, seed)]
+            for method, seed in itertools.product(options.methods, options.seeds)
+        )
+        report.table("rewards", ["Method", "Seed", "Before", *after], rows, keys=2)
+
+
+def _cells(options, method, seed):
+    case = (method, options.samples, options.stretch, seed)
+    scores = harness.kept(options, "language_model", case, rewards, method, seed, options)
+    return [f"{score:.3f}" for score in scores] + [""] * (4 - len(scores))
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks import harness
 from benchmarks.problems import training_tasks as tasks
-from benchmarks.training import learning
+from benchmarks.training import runs
 
 SETTING, HIGH = (0.2, 0.02), 0.09
 
@@ -36,7 +36,7 @@ WAYS = {
 def outcome(train, seed, num_steps):
     """The test error, and whether a class was lost."""
     images, labels = tasks.digit_sets()[2]
-    network = jax.tree.map(lambda a: a[-1], train(seed, SETTING, np.array([num_steps], np.int32)))
+    network, _ = jax.tree.map(lambda a: a[-1], train(seed, SETTING, np.int32([num_steps])))
     logits = tasks.forward(network, images)
     counts = np.bincount(logits.argmax(axis=1), minlength=10)
     return tasks.error_rate(logits, labels), counts.min() < 0.01 * len(labels)
@@ -46,7 +46,7 @@ def cell(options, way, method):
     """The number of runs with a high error, and the median error."""
     score, start = WAYS[way]
     task = tasks.digits(score=score)
-    train = learning.compiled(method, task, start)
+    train = runs.compiled(method, task, start)
     steps, num_seeds = (2, 1) if options.quick else (task.num_steps, 32)
     errors, is_lost = np.transpose(
         [

@@ -1,7 +1,8 @@
 """What does an update of a network cost, beside its forward passes and evosax's Open_ES?
 
 Each has N = 128 and feeds Adam. The loss is the error rate. The forward pass is one of the plain
-network over 128 times the rows. `--checkout` adds the full rank of another version to the race.
+network over 128 times the rows. `smoothed_adam` runs at rank 1, with 16 groups and an `aux`.
+`--checkout` adds the full rank of another version to the race.
 With `--save` that must be the first release, which has the table's last column.
 """
 
@@ -21,11 +22,12 @@ from flax import linen
 from benchmarks import harness
 from benchmarks.training import trainers
 
-SIGMA, RATE = 0.01, 0.001
+SIGMA, RATE, NUM_GROUPS = 0.01, 0.001, 16
 # Each method's heading.
 METHODS = {
     "forward": "Forward",
     "rank 1": "Rank 1",
+    "everything": "`smoothed_adam`",
     "full rank": "Full rank",
     "Open_ES": "evosax Open_ES",
 }
@@ -108,16 +110,21 @@ def measure(case, methods, repeats):
     def loss(params, batch):
         return jnp.mean(case.model.apply(params, batch).argmax(axis=-1) != 0)
 
+    def with_aux(params, batch):
+        return (loss(params, batch),) * 2
+
     calls = {}
     for name, method in methods.items():
+        batch = case.inputs(key, case.rows)
         if name == "forward":
-            state, step, rows = params, loss, case.rows * trainers.NUM_SAMPLES
+            state, step, batch = params, loss, case.inputs(key, case.rows * trainers.NUM_SAMPLES)
+        elif name == "everything":
+            options = {"rank": 1, "group_over": "batch", "aux_like": 0.0}
+            state, step, _ = trainers.untuned(with_aux, params, None, None, key, **options)
+            batch = case.inputs(key, NUM_GROUPS * case.rows).reshape(NUM_GROUPS, *batch.shape)
         else:
-            (state, step, _), rows = (
-                method(loss, params, SIGMA, RATE, key),
-                case.rows,
-            )
-        calls[name] = functools.partial(jax.jit(step), state, case.inputs(key, rows))
+            state, step, _ = method(loss, params, SIGMA, RATE, key)
+        calls[name] = functools.partial(jax.jit(step), state, batch)
     times = harness.race(calls, repeats, lead=1)
     cells = {name: f"{1e3 * t.run:,.1f} ({t.compile:.1f})" for name, t in times.items()}
     return [f"{optax.tree.size(params):,}", *map(cells.get, [*METHODS, "the checkout"])]
@@ -128,7 +135,7 @@ def main() -> None:
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--repeats", type=int, default=7)
     parser.add_argument("--checkout", type=os.path.abspath, help="a folder with another version")
-    ours = ["forward", "rank 1", "full rank"]
+    ours = ["forward", "rank 1", "everything", "full rank"]
     report = harness.Report("networks", parser, "evosax", "flax", ours=ours)
     options, other = report.options, FIRST_RELEASE
     methods = {name: trainers.METHODS.get(name) for name in options.methods}
