@@ -42,7 +42,9 @@ class Average(NamedTuple):
             if not _is_float(rows):
                 return first
             is_counted = is_valid.reshape(-1, *(1,) * first.ndim)
-            return _moved(first, rows, divide(is_counted.astype(float), count.astype(float)))
+            return _weighted_mean(
+                first, rows, divide(is_counted.astype(float), count.astype(float))
+            )
 
         return cls(jax.tree.map(merged, stacked), count)
 
@@ -52,7 +54,9 @@ class Average(NamedTuple):
 
         def merged(a: jax.Array, b: jax.Array) -> jax.Array:
             share = divide(others.astype(float), (own + others).astype(float))
-            return jnp.where(is_replaced, b, _moved(a, b[None], share) if _is_float(a) else a)
+            return jnp.where(
+                is_replaced, b, _weighted_mean(a, b[None], share) if _is_float(a) else a
+            )
 
         count = jnp.where(is_replaced, later.num_valid, self.num_valid + others)
         return Average(jax.tree.map(merged, self.aux, later.aux), count)
@@ -61,7 +65,7 @@ class Average(NamedTuple):
         return jax.tree.map(lambda a, b: a.astype(b.dtype) if _is_float(a) else a, self.aux, like)
 
 
-def _moved(origin: jax.Array, rows: jax.Array, shares: jax.Array) -> jax.Array:
+def _weighted_mean(origin: jax.Array, rows: jax.Array, shares: jax.Array) -> jax.Array:
     """A weighted mean, in which `origin` has the weight that the rows leave.
 
     It is summed about `origin`, so a leaf that is the same for all candidates comes back exactly.

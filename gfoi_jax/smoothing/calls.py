@@ -42,14 +42,19 @@ class BoundLoss:
         (*free, group), (fixed, args, shared, grouped) = x, release(data)
         own = jax.tree.map(lambda stack: _row(stack, group), grouped)
         returned = self._fun(self._leaves.whole(free, fixed), *args, **shared, **own)
-        if not self._has_aux:
-            returned = returned, None
-        elif not isinstance(returned, tuple | list) or len(returned) != 2:
+        is_pair = isinstance(returned, tuple | list) and len(returned) == 2
+        if is_pair and not self._has_aux:
+            raise ReturnError(
+                "The loss returned a pair, where one real number should be. For (value, aux), pass "
+                "aux_like to a transformation, or has_aux=True to value_and_smoothed_grad."
+            )
+        if self._has_aux and not is_pair:
             raise ReturnError(
                 f"The loss returned a {type(returned).__name__}, but with has_aux or aux_like it "
                 "must return a pair, (value, aux)."
             )
-        return jnp.asarray(as_values(returned[0], ())), hold(returned[1])
+        value, aux = returned if is_pair else (returned, None)
+        return jnp.asarray(as_values(value, ())), hold(aux)
 
 
 def check_group_over(names: str | Iterable[str]) -> tuple[str, ...]:

@@ -110,7 +110,7 @@ class Estimator:
         leaves: Leaves,
         gamma: jax.Array | list[jax.Array],
         key: jax.Array,
-        **memory: jax.Array,
+        **state_fields: jax.Array,
     ) -> Estimate:
         """Take one step.
 
@@ -119,8 +119,12 @@ class Estimator:
             leaves: The parameters.
             gamma: One variance, or one for each free leaf.
             key: The step's key.
-            memory: The `count` and `scale` that earlier steps left.
+            state_fields: The `count` and `scale` of the step's `State`, as earlier steps left them.
         """
+        if not leaves.free:
+            raise ValueError(
+                "params has nothing to perturb: it needs a float leaf that mask keeps."
+            )
         free, bound = leaves.free, BoundLoss(call, leaves, self.group_over, self.has_aux)
         traced, loss = None, _Loss((bound.data,), bound, None)
         # A loss that says where its arrays lie must be traced in the user's own mesh.
@@ -138,10 +142,11 @@ class Estimator:
 
         # `fun` is a new closure each time. Outside `jit`, running it as it is beats compiling it.
         # Chunks and meshes are the exception: only a compiled step never makes the whole batch.
+        # The `partial` is a new function, so that `jit`'s cache does not keep the closure alive.
         is_spread = stepper.mesh is not None or devices.is_on_mesh((free, bound.data))
         is_split = is_spread or stepper.held_size(like) < stepper.batch_size(like)
         step = jax.jit(functools.partial(_placed)) if is_split else _placed
-        found = step(stepper, free, memory, key, loss)
+        found = step(stepper, free, state_fields, key, loss)
         if traced:
             traced.warn(leaves.names, free)
         return found._replace(aux=release(found.aux))
@@ -181,10 +186,10 @@ def _placed(stepper: Stepper, free: list[jax.Array], *inputs: Any) -> Estimate:
 
 
 def _step(
-    stepper: Stepper, free: list[jax.Array], memory: Any, key: jax.Array, loss: _Loss
+    stepper: Stepper, free: list[jax.Array], state_fields: Any, key: jax.Array, loss: _Loss
 ) -> Estimate:
     """Ask, evaluate and tell, with a batch for each group, and with the `aux` merged."""
-    state, groups = stepper.init(free)._replace(**memory), _groups(stepper)
+    state, groups = stepper.init(free)._replace(**state_fields), _groups(stepper)
     batch = stepper.ask(state, key)
 
     def evaluate(chunk: Chunk) -> tuple[Average, jax.Array]:

@@ -41,10 +41,6 @@ class Leaves:
             if flag and jnp.issubdtype(dtype, jnp.floating) and jnp.size(leaf):
                 self.free.append(jnp.asarray(self.fixed.pop(index), dtype))
                 self.paths.append(path)
-        if not self.free:
-            raise ValueError(
-                "params has nothing to perturb: it needs a float leaf that mask keeps."
-            )
 
     @property
     def names(self) -> list[str]:
@@ -88,6 +84,11 @@ class Leaves:
             n: None if self._is_setting[n] else jnp.zeros_like(a) for n, a in self.fixed.items()
         }
         return self.whole(free, rest)
+
+
+def unboxed(path: tuple[Any, ...]) -> tuple[Any, ...]:
+    """A leaf's path, without the box that NNX or a sharding annotation of Linen's puts round it."""
+    return path[:-1] if path[-1:] == (jax.tree_util.GetAttrKey("value"),) else path
 
 
 def _is_function(mask: Any) -> bool:

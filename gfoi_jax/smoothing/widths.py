@@ -17,20 +17,21 @@ values tie, it may also go back up to where the search ended.
 
 import collections
 import math
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from gfoi_jax.core.outliers import divide
-from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.smoothing.estimate import Estimate
-from gfoi_jax.smoothing.leaves import Leaves
+from gfoi_jax.smoothing.leaves import Leaves, unboxed
 
 # With 0.02 the width falls too soon on an error rate, and classifiers lose whole classes.
 _TARGET = 0.005
 _FIRST_FACTOR, _CEILING_SHARE = 4.0, 1 / 3
+# On a coarse loss, such as the error rate of four rows, even a wrecked model often ties or wins by
+# luck. So unless wins outnumber ties, the search goes on until the share of successes is this high.
+_HARMLESS = 3 / 8
 # The most by which log σ changes in an update, after the search and during it.
 _GAIN, _SEARCH_GAIN = 0.05, math.log(2)
 # The loss counts as linear if this share of its squared changes turns round with the mirror.
@@ -46,19 +47,18 @@ class Widths(NamedTuple):
     """The perturbations' standard deviations, which are `factor` times `units`.
 
     Attributes:
-        units: A number for each leaf of the parameters, or None where a leaf stays fixed.
+        units: One for each leaf that is perturbed, in the order of `jax.tree.leaves`.
         factor: σ.
         ceiling: σ's ceiling, or 0 until the search has ended.
     """
 
-    units: PyTree
+    units: jax.Array
     factor: jax.Array
     ceiling: jax.Array
 
     @classmethod
     def first(cls, leaves: Leaves) -> Self:
-        units = leaves.among_nones(_units(leaves))
-        return cls(units, jnp.full((), _FIRST_FACTOR, float), jnp.zeros((), float))
+        return cls(_units(leaves), jnp.full((), _FIRST_FACTOR, float), jnp.zeros((), float))
 
     @property
     def is_found(self) -> jax.Array:
@@ -68,7 +68,7 @@ class Widths(NamedTuple):
     @property
     def stds(self) -> list[jax.Array]:
         """One for each free leaf."""
-        return [self.factor * unit for unit in jax.tree.leaves(self.units)]
+        return list(self.factor * self.units)
 
     def adapted(self, found: Estimate) -> "Widths":
         """The widths for the next update."""
@@ -78,8 +78,9 @@ class Widths(NamedTuple):
             for flags in (changes < 0, changes == 0, changes > 0)
         )
         share, is_flat = divide(wins + ties / 2, wins + ties + losses), wins + losses == 0
-        push = jnp.where(is_flat, _FLAT, jnp.minimum(share / _TARGET - 1, 1))
-        factor = self.factor * jnp.exp(jnp.where(self.is_found, _GAIN, _SEARCH_GAIN) * push)
+        push = jnp.where(self.is_found, jnp.minimum(share / _TARGET - 1, 1), -1)
+        gain = jnp.where(self.is_found, _GAIN, _SEARCH_GAIN)
+        factor = self.factor * jnp.exp(gain * jnp.where(is_flat, _FLAT, push))
 
         most = jnp.where(ties >= wins + losses, self.ceiling / _CEILING_SHARE, self.ceiling)
         # From above the ceiling, σ comes back at its usual pace.
@@ -87,7 +88,8 @@ class Widths(NamedTuple):
         is_free = ~self.is_found | _is_linear(changes)
         factor = jnp.clip(factor, 1 / _LIMIT, jnp.where(is_free, _LIMIT, most))
 
-        ends_search = ~self.is_found & (share >= _TARGET)
+        is_met = (share >= _TARGET) & ((wins > ties) | (share >= _HARMLESS))
+        ends_search = ~self.is_found & is_met
         ceiling = jnp.where(ends_search, _CEILING_SHARE * self.factor, self.ceiling)
         return Widths(self.units, jnp.where(ends_search, ceiling, factor), ceiling)
 
@@ -112,19 +114,20 @@ def _is_linear(changes: jax.Array) -> jax.Array:
     return odd > _LINEAR * jnp.sum(changes**2)
 
 
-def _units(leaves: Leaves) -> list[jax.Array]:
-    """Each leaf's root mean square. A leaf of zeros gets 1/√(its layer's inputs)."""
-    layers = collections.defaultdict(list)
-    for path, leaf in zip(leaves.paths, leaves.free, strict=True):
-        layers[path[:-1]].append(leaf)
+def _units(leaves: Leaves) -> jax.Array:
+    """Each leaf's root mean square. A leaf of zeros gets 1/√n, for about n inputs to its layer."""
+    layers = [unboxed(path)[:-1] for path in leaves.paths]
+    largest: dict[Any, int] = collections.defaultdict(int)
+    for layer, leaf in zip(layers, leaves.free, strict=True):
+        largest[layer] = max(largest[layer], leaf.size)
     units = []
-    for path, leaf in zip(leaves.paths, leaves.free, strict=True):
-        wide = leaf.astype(float)
-        largest = jnp.abs(wide).max()
-        size = largest * jnp.sqrt(jnp.mean(divide(wide, largest) ** 2))
-        weights = max(layers[path[:-1]], key=np.size)
-        inputs = (
-            weights.size / leaf.size if leaf.size < weights.size else max(leaf.shape, default=1)
-        )
+    for layer, leaf in zip(layers, leaves.free, strict=True):
+        wide, longest = leaf.astype(float), max(leaf.shape, default=1)
+        peak = jnp.abs(wide).max()
+        size = peak * jnp.sqrt(jnp.mean(divide(wide, peak) ** 2))
+        # A bias has an entry for each output of the weights beside it. Which axes of the weights
+        # themselves are inputs is not known, so they get the larger guess.
+        is_bias = leaf.size < largest[layer]
+        inputs = largest[layer] / leaf.size if is_bias else max(longest, leaf.size / longest)
         units.append(jnp.where(size > 0, size, inputs**-0.5))
-    return units
+    return jnp.array(units, float)

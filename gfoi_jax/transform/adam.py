@@ -25,9 +25,9 @@ from gfoi_jax.transform.updater import Updater
 if TYPE_CHECKING:
     import optax
 
-# These were chosen on the tasks that `benchmarks.training.untuned` marks as seen. The rate's second
-# part lifts the pendulum to its better optimum. The decay lowers the regression's final error.
-_FIRST_RATE, _SMALL_MODEL_RATE, _DECAY_STEPS = 0.2, 1.0, 100
+# See `_rate`. These were chosen on the tasks that `benchmarks.training.untuned` marks as seen. The
+# extra rate lifts the pendulum to its better optimum, and the decay lowers the regression's error.
+_BASE_RATE, _EXTRA_RATE, _DECAY_STEPS = 0.2, 1.0, 100
 # With Adam's usual 0.9, the small models overshoot.
 _MOMENTUM = 0.8
 _FULL_RATE_SAMPLES = 128
@@ -60,6 +60,9 @@ def smoothed_adam(
     kept where the best of the others only just beats those. The updates are zero until it has first
     been found, which takes a pretrained model a few updates. The state's `info` is a
     `TrainingInfo`.
+
+    The width and the rate follow `value_fn` alone. So `add_to_updates` suits only a small penalty:
+    put any larger term in `value_fn`.
 
     Examples:
         >>> import optax
@@ -137,7 +140,7 @@ def _rate(num_steps: jax.Array, num_samples: int, size: int) -> jax.Array:
     there are about as many samples as parameters, and lower when there are few samples.
     """
     share = min(1.0, num_samples / _FULL_RATE_SAMPLES)
-    first = _FIRST_RATE + _SMALL_MODEL_RATE * num_samples / (num_samples + size)
+    first = _BASE_RATE + _EXTRA_RATE * num_samples / (num_samples + size)
     return first * jnp.sqrt(share / (1 + num_steps.astype(float) / _DECAY_STEPS))
 
 

@@ -12,7 +12,7 @@ from gfoi_jax.core.pytree import PyTree, select
 from gfoi_jax.smoothing.calls import Call
 from gfoi_jax.smoothing.estimate import Estimate, Estimator
 from gfoi_jax.smoothing.kernels import GaussianKernel
-from gfoi_jax.smoothing.leaves import Leaves
+from gfoi_jax.smoothing.leaves import Leaves, unboxed
 from gfoi_jax.transform.states import MonitoredState, TrainingInfo
 
 _RIGHT_CALL = "opt.update(updates, opt_state, params, value_fn=loss)"
@@ -38,6 +38,7 @@ class Updater:
         monitor: bool,
         **options: Any,
     ) -> None:
+        checks.function("value_fn", value_fn, or_none=True)
         checks.one_of("add_to_updates", add_to_updates, (True, False))
         checks.one_of("monitor", monitor, (True, False))
         self.monitors = monitor or aux_like is not None
@@ -95,10 +96,11 @@ class Updater:
         new, old = _described(found.aux), _described(state.aux)
         if new != old:
             raise ValueError(
-                f"The loss returned an aux like {new}, but aux_like is like {old}. They must have "
+                f"The loss returned {new}, but aux_like has {old}. They must have "
                 "the same structure, shapes and dtypes. `jax.eval_shape(loss, ...)[1]` gives those."
             )
-        aux = select(jnp.any(found.values < jnp.inf), found.aux, state.aux)
+        aux = jax.tree.unflatten(jax.tree.structure(state.aux), jax.tree.leaves(found.aux))
+        aux = select(jnp.any(found.values < jnp.inf), aux, state.aux)
         count = optax.safe_increment(state.count)
         return MonitoredState(count, state.key, TrainingInfo.of(found), aux)
 
@@ -114,10 +116,12 @@ class Updater:
             )
 
 
-def _described(tree: PyTree) -> tuple[Any, list[str]]:
-    """A tree's structure, and each leaf's dtype and shape."""
-    leaves, structure = jax.tree.flatten(tree)
-    return structure, [f"{leaf.dtype}{list(leaf.shape)}" for leaf in leaves]
+def _described(tree: PyTree) -> list[str]:
+    """Each leaf's place, dtype and shape. `nnx.Optimizer` removes boxes, so those are left out."""
+    return [
+        f"aux{jax.tree_util.keystr(unboxed(path))}: {leaf.dtype}{list(leaf.shape)}"
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    ]
 
 
 def _named_by(function: Callable[..., Any], offered: dict[str, Any]) -> dict[str, Any]:

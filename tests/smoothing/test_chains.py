@@ -86,10 +86,13 @@ def test_a_quantisation_error_is_the_dense_one(dtype):
 
 def test_a_scale_that_all_candidates_share_forms_nothing():
     def model(leaves, scale):
-        return jnp.ones(4, "f2") @ ((leaves[0] / jnp.sqrt(scale)).astype("f2") * 2)
+        def layer(x, own):
+            return x @ ((own[0] / jnp.sqrt(own[1])).astype("f2") * 2), None
 
-    leaves = [jnp.ones((4, 6))]
-    traced = TracedLoss(model, leaves, jnp.float32(3))
+        return lax.scan(layer, jnp.ones(4, "f2"), (leaves[0], scale))[0]
+
+    leaves = [jnp.ones((3, 4, 4))]
+    traced = TracedLoss(model, leaves, jnp.arange(1.0, 4.0))
     traced.factors(leaves, 1)
     assert traced.num_formed == 0
 

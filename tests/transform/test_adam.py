@@ -9,6 +9,7 @@ import numpy as np
 import optax
 import orbax.checkpoint
 import pytest
+from flax import nnx
 
 import gfoi_jax as gfoi
 from tests.helpers import is_finite, sphere
@@ -86,11 +87,67 @@ def test_a_good_start_is_not_moved_before_the_width_is_found_and_is_never_wrecke
     assert state.widths.ceiling < 2e-3
 
 
+@pytest.mark.parametrize("shape", [(4,), (16, 4)])
+def test_small_batches_of_a_coarse_loss_do_not_make_a_trained_model_look_fresh(shape):
+    truth = jnp.asarray(np.random.default_rng(1).normal(size=(16, 4)), float)
+
+    def error_rate(w, x):
+        return jnp.mean((x @ w).argmax(-1) != (x @ truth).argmax(-1))
+
+    def ceiling(key):
+        opt = gfoi.smoothed_adam(error_rate, key=key, group_over=["x"] * (len(shape) - 1))
+        start = truth + 0.2 * jax.random.normal(jax.random.key(0), truth.shape)
+        batches = jax.random.normal(jax.random.fold_in(key, 99), (12, *shape, 16))
+
+        def step(state, x):
+            return opt.update(None, state, start, x=x)[1], None
+
+        return jax.lax.scan(step, opt.init(start), batches)[0].widths.ceiling
+
+    # A fresh model's ceiling is 4/3, at which a step would undo all that this one knows.
+    ceilings = jax.jit(jax.vmap(ceiling))(jax.random.split(jax.random.key(1), 20))
+    assert np.mean((ceilings > 0) & (ceilings < 0.4)) >= 0.8
+
+
 def test_units_are_the_leaves_sizes_or_follow_from_their_layers_inputs():
-    layer = {"w": jnp.full((25, 3), 1e-25), "b": jnp.zeros(3)}
-    params = {"layer": layer, "other": [jnp.zeros((4, 100)), jnp.int32(1)]}
+    params = {
+        "dense": {"b": jnp.zeros(3), "w": jnp.full((25, 3), 1e-25)},
+        "kernel": [jnp.zeros((5, 5, 4, 8)), jnp.int32(1)],
+        "nnx": nnx.state(nnx.Linear(64, 2, kernel_init=nnx.initializers.ones, rngs=nnx.Rngs(0))),
+    }
     units = gfoi.smoothed_adam().init(params).widths.units
-    chex.assert_trees_all_close(units, {"layer": {"w": 1e-25, "b": 0.2}, "other": [0.1, None]})
+    np.testing.assert_allclose(units, [1 / 5, 1e-25, 1 / 10, 1 / 8, 1], rtol=1e-5)
+
+
+def test_nnx_optimizer_holds_it_with_an_aux():
+    rngs = nnx.Rngs(0)
+    model = nnx.Sequential(nnx.BatchNorm(4, momentum=0.5, rngs=rngs), nnx.Linear(4, 1, rngs=rngs))
+    graph, params, rest = nnx.split(model, nnx.Param, ...)
+
+    def loss(params):
+        own = nnx.merge(graph, params, rest, copy=True)
+        return jnp.mean(own(INPUTS) ** 2), nnx.state(own, nnx.BatchStat)
+
+    optimizer = nnx.Optimizer(model, gfoi.smoothed_adam(loss, aux_like=rest), wrt=nnx.Param)
+    nnx.jit(lambda model, optimizer: optimizer.update(model, params))(model, optimizer)
+    mean = jax.tree.leaves(optimizer.opt_state.aux)[0]
+    np.testing.assert_allclose(mean, INPUTS.mean(axis=0) / 2, atol=1e-6)
+
+
+def test_runs_under_strict_settings_and_optax_finds_its_moments():
+    opt = gfoi.smoothed_adam(lambda x, k: (jnp.sum(x * k), x), group_over="k", aux_like=jnp.ones(2))
+    with jax.numpy_rank_promotion("raise"), jax.debug_key_reuse(True):
+        x = jnp.ones(2)
+        updates, state = jax.jit(opt.update)(None, opt.init(x), x, k=jnp.ones((4, 2)))
+    assert (updates < 0).all()
+    assert optax.tree.map_params(opt, lambda _: "moment", state).adam.nu == "moment"
+
+
+def test_a_learning_rate_in_place_of_the_loss_and_an_unannounced_aux_are_named():
+    with pytest.raises(TypeError, match=r"value_fn=0\.001"):
+        gfoi.smoothed_adam(1e-3)
+    with pytest.raises(TypeError, match="pass aux_like"):
+        trainer(gfoi.smoothed_adam(lambda x: (x, x)), 1)(1.0)
 
 
 def test_makes_num_samples_evaluations_of_which_two_are_unperturbed():

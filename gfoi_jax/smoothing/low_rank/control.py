@@ -5,7 +5,7 @@ a loop changes, or that comes out of a loop or a branch, is formed.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Protocol
 
 import jax
@@ -21,6 +21,10 @@ class Walker(Protocol):
     def run(self, body: Any, inputs: Sequence[Any], wanted: Sequence[bool] = ()) -> list[Any]: ...
 
     def dense(self, value: Any, operation: str) -> Any: ...
+
+    def is_shared(self, value: Any) -> bool: ...
+
+    def share(self, values: Iterable[Any]) -> None: ...
 
 
 class _Carry:
@@ -72,6 +76,7 @@ def _scan(walk: Walker, eqn: JaxprEqn, inputs: list[Any], wanted: list[bool]) ->
 
     def step(packed: list[Any], rows: list[Any]) -> tuple[list[Any], list[Any]]:
         layers = [_layer(walk, x, row) for x, row in zip(xs, rows, strict=True)]
+        walk.share(layer for x, layer in zip(xs, layers, strict=True) if walk.is_shared(x))
         is_read = [True] * num_carried + wanted[num_carried:]
         made = walk.run(body, [*consts, *carry.whole(packed), *layers], is_read)
         return carry.packed(made[:num_carried]), [walk.dense(y, "scan") for y in made[num_carried:]]

@@ -44,6 +44,9 @@ class Walk:
         """Note that all candidates have the same of these values."""
         self._shared.update((id(value), value) for value in values)
 
+    def is_shared(self, value: Any) -> bool:
+        return id(value) in self._shared
+
     def run(
         self, body: Any, inputs: Sequence[Any], wanted: Sequence[bool] = (), consts: Any = None
     ) -> list[Any]:
@@ -65,7 +68,7 @@ class Walk:
         for eqn, is_read in _live(jaxpr.eqns, results):
             operands = list(map(read, eqn.invars))
             made = self._apply(eqn, operands, is_read)
-            if all(map(self._is_shared, operands)):
+            if all(map(self.is_shared, operands)):
                 self.share(made)
             values.update(zip(eqn.outvars, made, strict=True))
         return [None if atom is None else read(atom) for atom in results]
@@ -107,7 +110,7 @@ class Walk:
         if name in MOVES:
             return MOVES[name](bind, *inputs, **eqn.params)
         if name in ("mul", "div") and not eqn.params.get("out_dtype"):
-            return scaled(bind, name, inputs[0], inputs[1], self._is_shared)
+            return scaled(bind, name, inputs[0], inputs[1], self.is_shared)
         if name not in PRODUCTS:
             return None
         if len(held) > 1:
@@ -116,9 +119,6 @@ class Walk:
         made, use = PRODUCTS[name](bind, *inputs, **eqn.params) or (None, None)
         self.uses += [use] if use else []
         return made
-
-    def _is_shared(self, value: Any) -> bool:
-        return id(value) in self._shared
 
     def _bind(self, eqn: JaxprEqn, *inputs: Any, **changes: Any) -> Any:
         return tracing.bind(eqn.primitive, eqn.params | changes, eqn.ctx, inputs, self._has_moved)
