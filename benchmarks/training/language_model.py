@@ -139,7 +139,7 @@ def main() -> None:
         report.table("cost", ["Method", "An update, s", "Copies of the weights"], costs(options))
     if "rewards" in options.parts:
         passes = options.stretch * options.samples * NUM_PROMPTS
-        after = (f"{n * options.stretch} updates, {n * passes:,} passes" for n in (1, 2, 3))
+        after = (f"{n * options.stretch} updates, {n * passes} passes" for n in (1, 2, 3))
         rows = (
             [method, str(seed), *_cells(options, method, seed)]
             for method, seed in itertools.product(options.methods, options.seeds)
