@@ -24,12 +24,18 @@ def checked(gamma: PyTree) -> PyTree:
     return jax.tree.map(check, gamma, is_leaf=callable)
 
 
-def at(gamma: PyTree, leaves: Leaves, count: jax.Array) -> jax.Array | list[jax.Array]:
-    """The variance after `count` updates: one for all, or a list with one for each free leaf."""
+def at(
+    gamma: PyTree, leaves: Leaves, count: jax.Array, default: jax.Array | None = None
+) -> jax.Array | list[jax.Array]:
+    """The variance after `count` updates: one for all, or a list with one for each free leaf.
+
+    A leaf whose entry is None gets `default`. With no default, that is an error.
+    """
     is_entry = functools.partial(_is_entry, leaves)
     if is_entry(gamma):
         return gamma_at(check_gamma(gamma, may_rest=True), count)
-    each = leaves.spread("gamma", gamma, is_entry)
+    given = leaves.spread("gamma", gamma, is_entry)
+    each: list[Any] = [default if own is None else own for own in given]
     if missing := [name for name, own in zip(leaves.names, each, strict=True) if own is None]:
         raise ValueError(
             f"gamma is None at params{missing[0]}. Give that leaf a variance, or freeze it by mask."

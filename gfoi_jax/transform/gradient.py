@@ -147,8 +147,9 @@ def optimizer(
         return optax.ScaleByScheduleState(jnp.zeros((), jnp.int32))
 
     def update(updates: optax.Updates, state: Any, params: Any = None) -> tuple[Any, Any]:
-        leaves = Leaves(updates, mask)
-        rates = variances.at(gamma, leaves, state.count)
+        # Masked leaves are scaled too, since `add_to_updates` may give them an exact gradient.
+        leaves = Leaves(updates)
+        rates = variances.at(gamma, leaves, state.count, default=jnp.zeros(()))
         rates = rates if isinstance(rates, list) else [rates] * len(leaves.free)
         moves = [-rate.astype(a.dtype) * a for rate, a in zip(rates, leaves.free, strict=True)]
         count = optax.safe_increment(state.count)

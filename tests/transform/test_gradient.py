@@ -232,3 +232,11 @@ def test_an_aux_unlike_aux_like_is_refused():
     opt = gfoi.smoothed_gradient(lambda p: (sphere(p), p["a"]), gamma=0.1, aux_like=jnp.zeros(3))
     with pytest.raises(ValueError, match=r"float32\[2\].*aux_like.*float32\[3\]"):
         jax.eval_shape(opt.update, None, opt.init(PARAMS), PARAMS)
+
+
+@pytest.mark.parametrize(
+    ("gamma", "expected"), [(gfoi.power_schedule(0.25, 1.0), -0.5), ({"a": 0.1, "b": None}, 0)]
+)
+def test_optimizer_descends_the_exact_gradient_of_a_masked_leaf(gamma, expected):
+    opt = gfoi.optimizer(sphere, gamma=gamma, mask={"a": True, "b": False}, add_to_updates=True)
+    assert jax.jit(opt.update)(PARAMS, opt.init(PARAMS), PARAMS)[0]["b"] == expected
