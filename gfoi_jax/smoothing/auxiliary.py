@@ -12,6 +12,7 @@ import numpy as np
 
 from gfoi_jax.core.outliers import divide
 from gfoi_jax.core.pytree import PyTree
+from gfoi_jax.smoothing import rounding
 
 
 class Average(NamedTuple):
@@ -28,7 +29,8 @@ class Average(NamedTuple):
     @classmethod
     def empty(cls, like: PyTree) -> Self:
         return cls(
-            jax.tree.map(lambda a: _widened(jnp.zeros(a.shape, a.dtype)), like), jnp.int32(-1)
+            jax.tree.map(lambda a: rounding.widened(jnp.zeros(a.shape, a.dtype)), like),
+            jnp.int32(-1),
         )
 
     @classmethod
@@ -37,7 +39,7 @@ class Average(NamedTuple):
         count = is_valid.sum(dtype=np.int32)
 
         def merged(rows: jax.Array) -> jax.Array:
-            rows = _widened(rows)
+            rows = rounding.widened(rows)
             first = rows[jnp.argmax(is_valid)]
             if not _is_float(rows):
                 return first
@@ -77,8 +79,3 @@ def _weighted_mean(origin: jax.Array, rows: jax.Array, shares: jax.Array) -> jax
 
 def _is_float(leaf: jax.Array) -> bool:
     return jnp.issubdtype(leaf.dtype, jnp.inexact)
-
-
-def _widened(leaf: jax.Array) -> jax.Array:
-    is_narrow = _is_float(leaf) and leaf.dtype.itemsize < 4
-    return leaf.astype(np.float32) if is_narrow else leaf

@@ -18,6 +18,12 @@ def is_narrow(dtype: DTypeLike) -> bool:
     return jnp.finfo(dtype).bits < 32
 
 
+def widened(array: jax.Array) -> jax.Array:
+    """A narrow float as float32, and any other array as it is."""
+    is_float = jnp.issubdtype(array.dtype, jnp.floating)
+    return array.astype(np.float32) if is_float and is_narrow(array.dtype) else array
+
+
 def at_random(value: jax.Array, dtype: DTypeLike, salt: jax.Array) -> jax.Array:
     """Round to a narrow dtype. `salt` is any random float of this candidate's."""
     value, spare = value.astype(np.float32), np.uint32(2 ** (23 - jnp.finfo(dtype).nmant) - 1)

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.sharding import Mesh
 
 from gfoi_jax.core import checks, strictness
@@ -86,7 +85,7 @@ def smoothed_adam(
     @strictness.exempt
     def init(params: optax.Params) -> SmoothedAdamState:
         state, leaves = updater.init(params), updater.leaves(params)
-        moments = adam.init(leaves.among_nones(list(map(_widened, leaves.free))))
+        moments = adam.init(leaves.among_nones(list(map(rounding.widened, leaves.free))))
         return SmoothedAdamState(*state, Widths.first(leaves), moments)
 
     @strictness.exempt
@@ -104,7 +103,7 @@ def smoothed_adam(
             )
         found = updater.estimate(state, leaves, [std**2 for std in stds], extra_args)
         widths, grad = state.widths.adapted(found), found.grad
-        if updater.incoming(updates) is not None:
+        if add_to_updates and updates is not None:
             # The estimate is that of λ times the loss.
             exact = leaves.select(updates)
             grad = [
@@ -148,9 +147,5 @@ def _move(leaf: jax.Array, step: jax.Array) -> jax.Array:
     """The update of a leaf. A narrow float would lose a small step, so it is rounded at random."""
     if not rounding.is_narrow(leaf.dtype):
         return step
-    moved = rounding.at_random(_widened(leaf) + step, leaf.dtype, step[(0,) * step.ndim])
-    return (_widened(moved) - _widened(leaf)).astype(leaf.dtype)
-
-
-def _widened(leaf: jax.Array) -> jax.Array:
-    return leaf.astype(np.float32) if rounding.is_narrow(leaf.dtype) else leaf
+    moved = rounding.at_random(rounding.widened(leaf) + step, leaf.dtype, step[(0,) * step.ndim])
+    return (rounding.widened(moved) - rounding.widened(leaf)).astype(leaf.dtype)

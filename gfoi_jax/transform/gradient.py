@@ -103,7 +103,7 @@ def smoothed_gradient(
             state, leaves, variances.at(gamma, leaves, state.count), extra_args
         )
         grad = leaves.gradient(found.grad)
-        if updater.incoming(updates) is not None:
+        if add_to_updates and updates is not None:
             grad = jax.tree.map(_added, updates, grad)
         if updater.monitors:
             return grad, updater.advanced(state, found)

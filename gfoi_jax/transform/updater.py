@@ -45,7 +45,7 @@ class Updater:
         kernel = GaussianKernel(measures_agreement=self.monitors)
         self._estimator = Estimator.of(kernel, has_aux=aux_like is not None, **options)
         self._name, self._value_fn, self._mask = name, value_fn, mask
-        self._adds_to_updates, self._aux_like = add_to_updates, aux_like
+        self._aux_like = aux_like
         self._root = checks.as_key(key, allow_seed=True)
 
     def init(self, params: PyTree) -> MonitoredState:
@@ -84,10 +84,6 @@ class Updater:
             count=state.count,
             scale=state.info.scale,
         )
-
-    def incoming(self, updates: PyTree) -> PyTree:
-        """The updates that the estimate is to be added to, or None."""
-        return updates if self._adds_to_updates else None
 
     def advanced(self, state: Any, found: Estimate) -> MonitoredState:
         """The state after an update. If no candidate was valid, `aux` stays as it was."""
