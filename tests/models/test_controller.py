@@ -203,11 +203,15 @@ def test_a_sum_over_the_coordinates_is_scanned_to_its_global_minimum():
 
 @pytest.mark.parametrize("num_restarts", [1, 2])
 def test_a_run_that_is_resumed_again_and_again_equals_an_unbroken_one(num_restarts, tmp_path):
+    def fun(x):
+        """A minimum of 0 at the origin has hundreds of digits, which could use up the budget."""
+        return 1 + rastrigin(x - LEAST)
+
     options = {"max_evals": 2_200 * num_restarts, "num_restarts": num_restarts}
     for num_steps in (*range(1, 9), *range(9, 300, 23), None):
-        resumed = in_python(rastrigin, num_steps=num_steps, checkpoint=tmp_path / "run", **options)
+        resumed = in_python(fun, num_steps=num_steps, checkpoint=tmp_path / "run", **options)
     assert "rounds" in resumed.message
-    assert_same(resumed, in_python(rastrigin, **options))
+    assert_same(resumed, in_python(fun, **options))
 
 
 @pytest.mark.parametrize("first", [True, False])
