@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test benchmarks scorecard tables lint docs notebooks wheel
+.PHONY: demo test benchmarks scorecard accelerator tables lint docs notebooks wheel
 
 demo: $(VENV)/plot.installed
 	$(BIN)/python -m benchmarks.applications.paper
@@ -18,6 +18,12 @@ benchmarks: $(VENV)/dev.installed
 # Compares the default of `minimize` with the saved baseline. Pass options as ARGS="--suites rough".
 scorecard: $(VENV)/dev.installed
 	$(BIN)/python -m benchmarks.scorecard $(ARGS)
+
+# Checks the precision and races evosax on JAX's default device, and writes results/accelerator.md.
+# Name JAX's build for the device, as in JAX="jax[cuda13]" or JAX="jax[tpu]", to install it first.
+accelerator: $(VENV)/dev.installed
+	$(if $(JAX),$(BIN)/python -m pip install --quiet "$(JAX)")
+	$(BIN)/python -m benchmarks.accelerator $(ARGS)
 
 # Writes the manual's tables from benchmarks/results/.
 tables: | $(BIN)/python

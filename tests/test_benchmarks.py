@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks import tables
+from benchmarks import accelerator, tables
 
 ROOT = Path(__file__).parent.parent
 SCRIPTS = sorted(
@@ -37,6 +37,20 @@ def test_quick_mode_prints_the_saved_tables(script, tmp_path):
     assert saved
     for table in saved.values():
         assert shape("|".join(table["header"])).rstrip("|") in printed
+
+
+def test_the_accelerator_report_holds_tables_and_failures(tmp_path, monkeypatch):
+    """Its benchmarks have their own quick runs above, so one of them stands for all."""
+    assert {script for script, *_ in accelerator.SECTIONS.values()} <= set(SCRIPTS)
+    sections = {"Broken": ["speed.missing"], "Precision": accelerator.SECTIONS["Precision"]}
+    monkeypatch.setattr(accelerator, "SECTIONS", sections)
+    monkeypatch.setattr(sys, "argv", ["", "--quick", "--report", str(tmp_path / "report.md")])
+    monkeypatch.chdir(ROOT)
+    with pytest.raises(SystemExit, match=r"failed: Broken\."):
+        accelerator.main()
+    report = (tmp_path / "report.md").read_text("utf-8")
+    assert "No module named" in report
+    assert "Greatest error of x" in report
 
 
 def test_the_scorecard_runs_in_several_processes():

@@ -18,6 +18,7 @@ from benchmarks.speed.runs import search_run, timed_call
 
 PEERS = {"full": CMA_ES, "diagonal": Sep_CMA_ES}
 METHODS = {"gfoi-jax": "`minimize`", "evosax": "evosax CMA_ES", "pycma": "pycma"}
+PARTS = ["steps", "calls"]
 
 
 def step_row(covariance, size, num_samples, num_steps, repeats, methods):
@@ -33,8 +34,8 @@ def step_row(covariance, size, num_samples, num_steps, repeats, methods):
     micros = {k: f"{1e6 * t.run / num_steps:,.1f}" for k, t in harness.race(calls, repeats).items()}
     return [
         covariance,
-        str(size),
-        str(num_samples),
+        f"{size:,}",
+        f"{num_samples:,}",
         *map(micros.get, runs),
         tables.Ratio(4, 3, ".1f"),
     ]
@@ -73,20 +74,23 @@ def call_rows(names, repeats):
 
 
 def main() -> None:
-    report = harness.Report("adaptive_speed", harness.parser(__doc__, METHODS), "evosax", "cma")
+    parser = harness.parser(__doc__, METHODS)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    report = harness.Report("adaptive_speed", parser, "evosax", "cma")
     quick, methods = report.options.quick, report.options.methods
     cells = [(c, *sizes) for c in PEERS for sizes in ((10, 8), (10, 128), (100, 12), (100, 128))]
+    cells.append(("diagonal", 1_000, 4_096))
     repeats = 1 if quick else 7
     rows = (
-        step_row(*cell, 5 if quick else 1_000 if cell[1] == 10 else 100, repeats, methods)
+        step_row(*cell, 5 if quick else 10_000 // cell[1], repeats, methods)
         for cell in (cells[:1] if quick else cells)
     )
-    report.table("steps", ["Covariance", "d", "N", "Ours, µs", "evosax, µs", "Ratio"], rows, keys=3)
-    report.table(
-        "calls",
-        ["Method", "First call, s: least / median / greatest", "Second call, s"],
-        call_rows(methods[:1], 1) if quick else call_rows(methods, 5),
-    )
+    if "steps" in report.options.parts:
+        header = ["Covariance", "d", "N", "Ours, µs", "evosax, µs", "Ratio"]
+        report.table("steps", header, rows, keys=3)
+    if "calls" in report.options.parts:
+        header = ["Method", "First call, s: least / median / greatest", "Second call, s"]
+        report.table("calls", header, call_rows(methods[:1], 1) if quick else call_rows(methods, 5))
 
 
 if __name__ == "__main__":

@@ -1,11 +1,11 @@
 """How many small robust curve fits a second, by `jit(vmap(solve))` and by its peers?
 
-`--methods gfoi-jax` stands for `tuned` and `no-settings`.
+The methods are tuned first, which `--jobs` and `--reuse` speed up. They are then timed in turns.
+`--methods gfoi-jax` stands for `tuned` and `untuned`.
 """
 
 import functools
 import itertools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -18,38 +18,15 @@ from scipy import optimize
 
 import gfoi_jax as gfoi
 from benchmarks import harness
+from benchmarks.problems.curves import CURVES, X0, Fits
 from benchmarks.speed import peers
 
-TIMES = np.linspace(0, 4, 32, dtype=np.float32)
-X0 = np.array([1, 1, 1, 0], np.float32)
-CURVES = {
-    "peak": lambda p, xp: p[0] * xp.exp(-(((TIMES - 2 * p[1]) / p[2]) ** 2)) + p[3],
-    "ringing": lambda p, xp: p[0] * xp.exp(-p[1] * TIMES / 2) * xp.cos(2 * p[2] * TIMES) + p[3],
-}
-# A fit is solved when its mean absolute error is within this of the true curve's.
-TOLERANCE, SHARE = 1e-3, 0.99
+# A tuned method takes the fewest steps that solve this share of the fits.
+SHARE = 0.99
 MAX_STEPS = 400
-SIGMAS = (0.03, 0.1, 0.3, 1.0)
+SIZES, SIGMAS = (4, 6, 8, 12, 16, 24), (0.03, 0.1, 0.3, 1.0)
 # SciPy is timed on this many of the fits, since it takes them one at a time.
 NUM_LOOPED = 512
-
-
-class Fits(NamedTuple):
-    """Exact heights, but for one outlier in each row, and the loss that counts as solved."""
-
-    curve: Callable
-    heights: np.ndarray
-    goals: np.ndarray
-
-    @classmethod
-    def of(cls, curve, size, seed):
-        rng = np.random.default_rng(seed)
-        heights = np.array([curve(p, np) for p in X0 + rng.uniform(-0.4, 0.4, (size, 4))])
-        heights[np.arange(size), rng.integers(len(TIMES), size=size)] += 3
-        return cls(curve, heights.astype(np.float32), np.full(size, 3 / len(TIMES) + TOLERANCE))
-
-    def loss(self, p, heights, xp=jnp):
-        return xp.mean(xp.abs(self.curve(p, xp) - heights))
 
 
 # Each method has two functions of one fit. `needed` gives the steps until its goal, or more than
@@ -122,7 +99,7 @@ def scipy_bests(fits, sigma, heights, num_steps, goal=-np.inf):
 
     simplex = X0 + sigma * np.eye(5, 4, -1)
     optimize.minimize(
-        fits.loss,
+        fits.curve.loss,
         X0.astype(float),
         (heights, np),
         "Nelder-Mead",
@@ -145,16 +122,16 @@ def over_fits(function, shares_key):
 
 @functools.cache
 def counter(method, kind, curve, shares_key):
-    loss = Fits(curve, None, None).loss
-    return over_fits(lambda y, goal, key, s: method.needed(loss, s, y, goal, key), shares_key)
+    return over_fits(lambda y, goal, key, s: method.needed(curve.loss, s, y, goal, key), shares_key)
 
 
 def fewest_steps(method, sigma, fits, keys, shares_key):
     """Those that solve 99% of the fits over all the keys, and the share that can be solved."""
     if method is None:
-        goal = fits.goals[0]
-        bests = (scipy_bests(fits, sigma, y, MAX_STEPS, goal) for y in fits.heights[:NUM_LOOPED])
-        needed = [len(values) if values[-1] <= goal else MAX_STEPS + 1 for values in bests]
+        needed = []
+        for heights, goal in zip(fits.heights[:NUM_LOOPED], fits.goals, strict=False):
+            bests = scipy_bests(fits, sigma, heights, MAX_STEPS, goal)
+            needed.append(len(bests) if bests[-1] <= goal else MAX_STEPS + 1)
     else:
         count = counter(method, type(method), fits.curve, shares_key)
         needed = [count(fits[1:], key, sigma) for key in keys]
@@ -162,91 +139,107 @@ def fewest_steps(method, sigma, fits, keys, shares_key):
     return int(min(steps, MAX_STEPS + 1)), np.mean(np.less_equal(needed, MAX_STEPS))
 
 
-def tuned(methods, fits, keys):
-    """The setting that needs the fewest evaluations, or else that solves the most fits."""
+# Each method's label, what makes it for a number of samples, and the numbers to try.
+TUNED = {
+    "tuned": ("`solve`, tuned", Ours, SIZES),
+    "evosax": ("evosax CMA_ES", Evosax, SIZES),
+    "Optimistix": ("Optimistix, Nelder-Mead", lambda _: Optimistix(), [0]),
+    "SciPy": ("SciPy, Nelder-Mead", lambda _: None, [0]),
+}
+UNTUNED = {"`solve` with no settings": {}, "`solve` with `ftol=1e-4`": {"ftol": 1e-4}}
+OWN_KEYS = ", with a key for each fit"
+HEADER = ["Curve", "Method", "N, σ", "Steps", "Solved", "And a success", "Fits a second"]
 
-    def cost(setting):
-        steps, share = fewest_steps(*setting, fits, keys, shares_key=False)
-        return max(0, SHARE - share), steps * getattr(setting[0], "num_samples", 1)
 
-    return min(itertools.product(methods, SIGMAS), key=cost)
+def keys_of(options):
+    return jax.random.split(jax.random.key(0), 1 if options.quick else 4)
 
 
-def runner(method, sigma, fits, num_steps, shares_key):
+def trial(curve, name, size):
+    """For each σ, on curves of their own: the share short of 99%, and the evaluations needed."""
+    fits, keys = Fits.of(CURVES[curve], 512, 1), jax.random.split(jax.random.key(1), 2)
+    each = [fewest_steps(TUNED[name][1](size), sigma, fits, keys, False) for sigma in SIGMAS]
+    return [(max(0, SHARE - share), steps * max(size, 1)) for steps, share in each]
+
+
+def tuned(options, curve, name):
+    """The N and σ that need the fewest evaluations, or else that solve the most fits."""
+    sizes = TUNED[name][2]
+    if options.quick:
+        return sizes[len(sizes) // 3], 0.3
+    costs = harness.each(options, "many_fits", trial, [(curve, name, size) for size in sizes])
+    settings = itertools.product(sizes, SIGMAS)
+    return min(zip(costs.reshape(-1, 2).tolist(), settings, strict=True))[1]
+
+
+def tuned_run(method, sigma, fits, num_steps, shares_key):
     """`key ↦ each fit's value`."""
     if method is None:
         looped = fits.heights[:NUM_LOOPED]
         return lambda _: np.array([scipy_bests(fits, sigma, y, num_steps)[-1] for y in looped])
-    fit = over_fits(lambda y, _, key: method.fit(fits.loss, sigma, y, num_steps, key), shares_key)
+    loss = fits.curve.loss
+    fit = over_fits(lambda y, _, key: method.fit(loss, sigma, y, num_steps, key), shares_key)
     return functools.partial(fit, jax.device_put(fits[1:]))
 
 
-def tuned_cells(options, curve, fits, keys):
-    """For each row of a method that is tuned: its setting, steps, share solved and rate."""
-    quick = options.quick
-    sizes = (8,) if quick else (4, 6, 8, 12, 16, 24)
-    methods = {
-        "tuned": ("`solve`", [Ours(n) for n in sizes]),
-        "evosax": ("evosax CMA_ES", [Evosax(n) for n in sizes]),
-        "Optimistix": ("Optimistix, Nelder-Mead", [Optimistix()]),
-        "SciPy": ("SciPy, Nelder-Mead", [None]),
-    }
-    trial, runs, cells = Fits.of(curve, 8 if quick else 512, 1), {}, {}
-    for name, choices in (methods[name] for name in options.methods if name in methods):
-        method, sigma = (choices[0], 0.3) if quick else tuned(choices, trial, keys[:2])
-        size = getattr(method, "num_samples", None)
-        for shares_key in (True, False) if size and not quick else (True,):
-            steps = min(fewest_steps(method, sigma, fits, keys, shares_key)[0], MAX_STEPS)
-            label = name + ", with a key for each fit" * (not shares_key)
-            cells[label] = [f"{size}, {sigma}" if size else str(sigma), str(steps)]
-            runs[label] = runner(method, sigma, fits, steps, shares_key)
-    times = harness.race(
-        {k: functools.partial(run, keys[0]) for k, run in runs.items()}, len(keys) + 1
-    )
-    for label, run in runs.items():
-        values = np.array([run(key) for key in (keys[:1] if "Nelder" in label else keys)])
-        yield label, cells[label] + solved_and_rate(fits, values, times[label].run)
+def untuned_run(fits, settings):
+    """`key ↦ the solutions`."""
+    solve = functools.partial(gfoi.solve, fits.curve.loss, X0, **settings)
+    fit = over_fits(lambda y, _, key: solve((y,), key=key), shares_key=True)
+    return functools.partial(fit, jax.device_put(fits[1:]))
 
 
-def untuned_cells(fits, keys):
-    """A batch can take a minute with no settings, so the runs that are scored are also timed."""
-    data, values = jax.device_put(fits[1:]), []
-    solve = over_fits(lambda y, _, key: gfoi.solve(fits.loss, X0, (y,), key=key).fun, True)
-    solve = solve.lower(data, keys[0]).compile()
-
-    def run(key):
-        values.append(np.asarray(solve(data, key)))
-
-    seconds = np.median([harness.seconds(functools.partial(run, key)) for key in keys])
-    return ["", "", *solved_and_rate(fits, np.array(values), seconds)]
-
-
-def solved_and_rate(fits, values, seconds):
-    return [f"{np.mean(values <= fits.goals[0]):.1%}", f"{values.shape[1] / seconds:,.0f}"]
+def entrants(options, curve, fits):
+    """Each row's label, its cells for the setting and the steps, and its run."""
+    for name in (name for name in TUNED if name in options.methods):
+        (label, make, _), (size, sigma) = TUNED[name], tuned(options, curve, name)
+        for shares_key in (True, False) if size and not options.quick else (True,):
+            steps, _ = fewest_steps(make(size), sigma, fits, keys_of(options), shares_key)
+            steps = min(steps, MAX_STEPS)
+            cells = [f"{size}, " * bool(size) + str(sigma), str(steps)]
+            run = tuned_run(make(size), sigma, fits, steps, shares_key)
+            yield label + OWN_KEYS * (not shares_key), cells, run
+    if "untuned" in options.methods:
+        for label, settings in list(UNTUNED.items())[: 1 if options.quick else None]:
+            yield label, ["", ""], untuned_run(fits, settings)
 
 
-def rows(options, name):
-    """The rows of the manual's table, with only this curve's cells filled in."""
-    fits = Fits.of(CURVES[name], 8 if options.quick else 4_096, 0)
-    keys = jax.random.split(jax.random.key(0), 1 if options.quick else 4)
+def rows(options, curve):
+    fits, keys = Fits.of(CURVES[curve], 8 if options.quick else 4_096, 0), keys_of(options)
+    entered = list(entrants(options, curve, fits))
+    results = {label: [] for label, _, _ in entered}
 
-    def row(label, cells):
-        return [label, *(cell if curve == name else None for curve in CURVES for cell in cells)]
+    def timed(label, run):
+        """Each turn takes the next key, since the time of an untuned batch depends on it."""
+        each = results[label]
+        return lambda: each.append(jax.block_until_ready(run(keys[len(each) % len(keys)])))
 
-    yield from itertools.starmap(row, tuned_cells(options, CURVES[name], fits, keys))
-    if "no-settings" in options.methods:
-        yield row("`solve` with no settings", untuned_cells(fits, keys))
+    times = harness.race({label: timed(label, run) for label, _, run in entered}, len(keys))
+    rates = {}
+    for label, cells, _ in entered:
+        outcomes, succeeded = jax.tree.map(lambda *a: np.array(a), *results[label][1:]), ""
+        values = getattr(outcomes, "fun", outcomes)
+        is_solved, rates[label] = values <= fits.goals[: values.shape[1]], values.shape[1]
+        rates[label] /= times[label].run
+        if label in UNTUNED:
+            cells[1], succeeded = (
+                f"{outcomes.nit.mean():.0f}",
+                f"{np.mean(is_solved & outcomes.success):.2%}",
+            )
+        cells += [f"{is_solved.mean():.2%}", succeeded, f"{rates[label]:,.0f}"]
+    peer = rates.get(TUNED["evosax"][0])
+    for label, cells, _ in entered:
+        yield [CURVES[curve].title, label, *cells, peer and f"{rates[label] / peer:.2f}"]
 
 
 def main() -> None:
-    parser = harness.parser(__doc__, ["tuned", "evosax", "Optimistix", "SciPy", "no-settings"])
+    parser = harness.parser(__doc__, [*TUNED, "untuned"], jobs=True)
     parser.add_argument("--curves", nargs="+", choices=CURVES, default=list(CURVES))
     packages = "evosax", "optimistix", "scipy"
-    report = harness.Report("many_fits", parser, *packages, ours=["tuned", "no-settings"])
-    options, rest = report.options, ["Steps", "Solved", "Fits a second"]
-    header = ["Method", "A peak: N, σ", *rest, "A damped wave: N, σ", *rest]
-    for name in options.curves[: 1 if options.quick else None]:
-        report.table("rates", header, rows(options, name))
+    report = harness.Report("many_fits", parser, *packages, ours=["tuned", "untuned"])
+    options = report.options
+    for curve in options.curves[: 1 if options.quick else None]:
+        report.table("rates", [*HEADER, "Over evosax's"], rows(options, curve), keys=2)
 
 
 if __name__ == "__main__":

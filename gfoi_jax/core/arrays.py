@@ -46,6 +46,15 @@ def consecutive(array: Any, start: Any, size: int) -> Any:
     return jax.lax.dynamic_slice_in_dim(array, start, size)
 
 
+def once(tree: Any) -> Any:
+    """The same arrays, computed once.
+
+    XLA copies arithmetic that looks cheap into each of its uses. Under `vmap`, a small problem's
+    step would then spend a third of its time on repeating its own small matrix products.
+    """
+    return tree if library(tree) is np else jax.lax.optimization_barrier(tree)
+
+
 def dot(a: Any, b: Any) -> Any:
     """`a @ b`, in full precision on any device."""
     if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):

@@ -60,14 +60,14 @@ def while_loop(
     computed from it alone, such as random numbers, is computed once for the whole batch.
     """
 
-    def turn(loop: tuple[Tree, jax.Array]) -> tuple[Tree, jax.Array]:
-        old, index = loop
-        return _kept(goes_on(old, index), body(old, index), old), index + 1
+    # The flag is carried, or XLA would work it out again for every number that it selects.
+    def turn(loop: tuple[Tree, jax.Array, Any]) -> tuple[Tree, jax.Array, Any]:
+        old, index, flag = loop
+        new = _kept(flag, body(old, index), old)
+        return new, index + 1, flag & goes_on(new, index + 1)
 
-    def any_goes_on(loop: tuple[Tree, jax.Array]) -> jax.Array:
-        return batching.for_any(goes_on(*loop))
-
-    return jax.lax.while_loop(any_goes_on, turn, (first, jnp.int32(0)))[0]
+    start = first, jnp.int32(0), jnp.asarray(goes_on(first, jnp.int32(0)))
+    return jax.lax.while_loop(lambda loop: batching.for_any(loop[2]), turn, start)[0]
 
 
 def cond(flag: Any, make_new: Callable[[], Tree], old: Tree) -> Tree:

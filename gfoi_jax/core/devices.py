@@ -6,6 +6,7 @@ count as one long row of devices.
 """
 
 import contextlib
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -28,8 +29,18 @@ def check_mesh(mesh: Any) -> None:
 
 def is_cpu() -> bool:
     """Whether what is compiled now will run on a CPU."""
+    return platform() == "cpu"
+
+
+def has_float64() -> bool:
+    """Whether float64 is worth advising. A TPU only emulates it, with fewer digits."""
+    return platform() != "tpu"
+
+
+def platform() -> str:
+    """The kind of JAX's default device."""
     device = jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
-    return getattr(device, "platform", device) == "cpu"
+    return getattr(device, "platform", device)
 
 
 def on_each(mesh: Mesh | None, function: Callable[..., PyTree], *args: PyTree) -> PyTree:
@@ -71,6 +82,15 @@ def is_on_mesh(tree: PyTree) -> bool:
 def is_explicit(tree: PyTree) -> bool:
     """Whether any of these JAX arrays lies on a mesh with `Explicit` axes."""
     return any(mesh.explicit_axes for mesh in _meshes(tree))
+
+
+def count(tree: PyTree) -> int:
+    """The number of devices over which these JAX arrays may be sharded."""
+    meshes = [*_meshes(tree), jax.sharding.get_abstract_mesh()]
+    return max(
+        math.prod(size for name, size in mesh.shape.items() if name not in mesh.manual_axes)
+        for mesh in meshes
+    )
 
 
 def sharded_like(array: jax.Array, like: jax.Array, always: jax.Array) -> jax.Array:

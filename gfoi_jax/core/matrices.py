@@ -14,7 +14,7 @@ import numpy as np
 # On a CPU, XLA calls a library for a product of two matrices. Up to this many multiplications, the
 # call costs more than doing them, and it keeps a small loop from being compiled into one kernel.
 _MAX_INLINE = 2_048
-_MAX_UNROLLED = 8
+MAX_UNROLLED = 8
 
 
 def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -37,7 +37,7 @@ def along(operation: Any, x: jax.Array, axis: int) -> jax.Array:
     """
     if isinstance(x, np.ndarray):
         return (np.add if operation is jnp.add else np.maximum).reduce(x, axis)
-    if x.shape[axis] <= _MAX_UNROLLED:
+    if x.shape[axis] <= MAX_UNROLLED:
         return functools.reduce(operation, jnp.unstack(x, axis=axis))
     return jnp.sum(x, axis) if operation is jnp.add else jnp.max(x, axis)
 
@@ -52,13 +52,13 @@ def grams(factors: jax.Array) -> jax.Array:
         """On a CPU, XLA's batched product spends microseconds on every small matrix."""
         return _added([row[:, :, None] * row[:, None, :] for row in jnp.unstack(factors, axis=1)])
 
-    if factors.shape[-1] > _MAX_UNROLLED:
+    if factors.shape[-1] > MAX_UNROLLED:
         return by_library(factors)
     return jax.lax.platform_dependent(factors, cpu=unrolled, default=by_library)
 
 
 def _inline(a: jax.Array, b: jax.Array) -> jax.Array:
-    if a.shape[-1] > _MAX_UNROLLED:
+    if a.shape[-1] > MAX_UNROLLED:
         return jnp.sum(a[..., None] * b[..., None, :, :], axis=-2)
     return _added([a[..., k, None] * b[..., None, k, :] for k in range(a.shape[-1])])
 

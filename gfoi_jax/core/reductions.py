@@ -14,7 +14,7 @@ from jax import lax
 
 from gfoi_jax.core.arrays import library
 
-# One pass adds in order. Beyond this length, a tree of sums is both faster and more exact.
+# A CPU's one pass adds in order. Beyond this length, a tree of sums is faster and more exact.
 _MAX_ONE_PASS = 512
 
 
@@ -38,11 +38,18 @@ def together(
     kinds += [(lax.max, -jnp.inf, jnp.max)] * len(maxima)
     vectors = (*sums, *minima, *maxima)
     operations, identities, alone = zip(*kinds, strict=True)
-    if len(vectors[0]) > _MAX_ONE_PASS:
-        return [reduce(vector) for reduce, vector in zip(alone, vectors, strict=True)]
-    return lax.reduce(
-        vectors,
-        tuple(v.dtype.type(identity) for v, identity in zip(vectors, identities, strict=True)),
-        lambda a, b: tuple(f(x, y) for f, x, y in zip(operations, a, b, strict=True)),
-        (0,),
-    )
+
+    def one_by_one(*vectors: jax.Array) -> tuple[jax.Array, ...]:
+        return tuple(reduce(vector) for reduce, vector in zip(alone, vectors, strict=True))
+
+    def in_one_pass(*vectors: jax.Array) -> tuple[jax.Array, ...]:
+        return lax.reduce(
+            vectors,
+            tuple(v.dtype.type(identity) for v, identity in zip(vectors, identities, strict=True)),
+            lambda a, b: tuple(f(x, y) for f, x, y in zip(operations, a, b, strict=True)),
+            (0,),
+        )
+
+    if len(vectors[0]) <= _MAX_ONE_PASS:
+        return in_one_pass(*vectors)
+    return lax.platform_dependent(*vectors, cpu=one_by_one, default=in_one_pass)

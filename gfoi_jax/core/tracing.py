@@ -4,6 +4,7 @@ The first part can be compared, so two functions that compute alike share their 
 goes into those programs as arguments, so nothing that a function reads is ever out of date.
 """
 
+import contextlib
 import functools
 import hashlib
 import itertools
@@ -115,6 +116,26 @@ def called_body(eqn: JaxprEqn) -> Any:
     return call.trace(*avals[: len(eqn.invars)]).lojax.jaxpr
 
 
+def with_closure_apart(function: Callable[[], list[Any]]) -> tuple[Any, list[Any], Any]:
+    """A function of a list of all the arrays that this one closes over, that list, and a jaxpr."""
+    # With the `jit`, what is traced or batched again is one equation, whose body JAX has cached.
+    closed = jax.make_jaxpr(jax.jit(function))()
+    jaxpr, consts = opened(closed)
+    return functools.partial(jax.core.eval_jaxpr, jaxpr), list(consts), closed
+
+
+def largest_array(body: Any) -> int:
+    """The most numbers in an array that a jaxpr or one of its inner bodies makes. At least 1."""
+    jaxpr, sizes = opened(body)[0], [1]
+    for eqn in jaxpr.eqns:
+        values = [v for p in eqn.params.values() for v in (p if type(p) is tuple else [p])]
+        if inner := [*itertools.compress(values, _bodies(tuple(values)))]:
+            sizes += map(largest_array, inner)
+        else:
+            sizes += [getattr(var.aval, "size", 1) for var in eqn.outvars]
+    return max(sizes)
+
+
 def has_left(traced_in: jax.sharding.AbstractMesh) -> bool:
     """Whether what was traced in that mesh has to be moved to the present one."""
     mesh = jax.sharding.get_abstract_mesh()
@@ -127,7 +148,10 @@ def bind(
     """Apply an equation. If it `has_moved`, the mesh's axes are not those that the trace saw."""
     mesh = jax.sharding.get_abstract_mesh()
     params = {name: _moved(value) for name, value in params.items()} if has_moved else params
-    with context.manager, jax.sharding.use_abstract_mesh(mesh):
+    # An equation does not record that it was traced inside `jax.enable_x64`, but its types show it.
+    is_wide = any(map(_is_too_wide, (*inputs, *params.values())))
+    precision = jax.enable_x64(True) if is_wide else contextlib.nullcontext()
+    with context.manager, jax.sharding.use_abstract_mesh(mesh), precision:
         return primitive.bind(*inputs, **primitive.get_bind_params(params))
 
 
@@ -172,8 +196,9 @@ class _Listing:
         self.new_slot = itertools.count().__next__
 
     def operand(self, value: Any, aval: Any) -> int:
+        """A 64-bit array stays in the computation, if as an argument it would be narrowed."""
         slot = self.new_slot()
-        self.operands[slot] = _typed(value, aval)
+        (self.fixed if _is_too_wide(aval) else self.operands)[slot] = _typed(value, aval)
         return slot
 
     def add(self, body: Any, inputs: Sequence[int]) -> list[int]:
@@ -208,7 +233,8 @@ class _Listing:
         floats = [
             slot
             for slot, value in self.fixed.items()
-            if jax.dtypes.issubdtype(value.dtype, np.inexact) and slot not in exponents
+            if jax.dtypes.issubdtype(value.dtype, np.inexact)
+            and not (slot in exponents or _is_too_wide(value))
         ]
         if len(floats) <= _MAX_SCALARS:
             self.operands |= {slot: self.fixed.pop(slot) for slot in floats}
@@ -293,6 +319,12 @@ def _typed(value: Any, aval: Any) -> Any:
         return value
     with np.errstate(over="ignore"):
         return np.asarray(value).astype(aval.dtype, copy=False)
+
+
+def _is_too_wide(value: Any) -> bool:
+    """Whether this is an array or a dtype of 64 bits, and JAX's present setting is 32."""
+    dtype = getattr(value, "dtype", value)
+    return isinstance(dtype, np.dtype) and jax.dtypes.canonicalize_dtype(dtype) != dtype
 
 
 def _weakly(function: Any) -> Any:

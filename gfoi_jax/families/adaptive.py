@@ -17,7 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from gfoi_jax.core import checks
-from gfoi_jax.core.arrays import clip, library
+from gfoi_jax.core.arrays import clip, library, once
+from gfoi_jax.core.matrices import along
 from gfoi_jax.core.outliers import divide
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.core.reductions import together
@@ -130,7 +131,8 @@ class AdaptiveGaussian(VectorFamily):
             weights = tilt.unpaired(tilt.weigh(self.default_scaling).weights)
             if tilt.scaling in (None, "rank"):
                 worse = xp.maximum(-tilt.utilities, 0)
-                weights = weights - self._rates(params, tilt).negative * divide(worse, worse.sum())
+                worse = divide(worse, along(jnp.add, worse, axis=0))
+                weights = weights - self._rates(params, tilt).negative * worse
             return xp.where(tilt.is_informative, weights, 0).astype(params.centre.dtype)
 
         # `project` needs the weights too. Each part of a `Product` may have its own.
@@ -144,25 +146,26 @@ class AdaptiveGaussian(VectorFamily):
         squares = (normal**2).sum(axis=1)
         # A bad candidate pushes by its direction alone, or a long one could flip the factor.
         signed = points.pooled(better) + points.pooled(worse) * size / xp.maximum(squares, 1e-20)
-        ones = xp.ones_like(weights)
-        return Sums(
-            points.weighted_sum(better),
-            points.weighted_sum(ones),
-            (points.pooled(ones) * squares).sum(),
-            params.factor.rank_mu_sum(signed, normal),
-        )
+        ones, move = xp.ones_like(weights), points.weighted_sum(better)
+        if points.paired and points.size % 2 == 0:
+            total, all_squares = xp.zeros_like(move), 2 * squares.sum()
+        else:
+            total, all_squares = points.weighted_sum(ones), (points.pooled(ones) * squares).sum()
+        return Sums(move, total, all_squares, params.factor.rank_mu_sum(signed, normal))
 
     def project(self, params: Adapted, gamma: jax.Array, statistics: Sums, tilt: Tilt) -> Adapted:
         factor, rates, size = params.factor, self._rates(params, tilt), len(params.centre)
         weights, informed = self.weigh(params, tilt), tilt.is_informative
         xp, dtype, units = library(weights, params.centre), params.centre.dtype, params.units
         better = xp.maximum(weights, 0)
+        offsets = xp.where(tilt.is_used, better - xp.ones((), better.dtype) / tilt.size, 0)
+        total, squares, spread = together(sums=(weights, better**2, offsets**2))
 
         # A later round is careful: pairs that cancel on a sharp ridge must not narrow it. Once
         # they outnumber the dimensions, that care would only slow it down.
         is_later = self.default_num_samples(params) < tilt.size
         is_careful = is_later & (tilt.size <= 2 * size) & tilt.is_paired
-        signal, noise = _standardised_move(better, statistics, tilt, is_careful)
+        signal, noise = _standardised_move(better, spread, statistics, tilt, is_careful)
         step_rate, shape_rate = informed * rates.step_path, informed * rates.shape_path
         step_path = _extend(params.step_path, signal, step_rate)
         path_variance = 1 - (1 - step_rate) ** 2 * (1 - params.path_variance)
@@ -174,7 +177,6 @@ class AdaptiveGaussian(VectorFamily):
         shape_path = _extend(params.shape_path, is_settled * signal, shape_rate)
 
         # Uneven weights carry less than the rates assume, so they teach the covariance less.
-        total, squares = together(sums=(weights, better**2))
         evenness = 1 / xp.maximum(1, rates.effective_size * squares)
         update = CovarianceUpdate(
             rank_mu_sum=statistics.rank_mu_sum,
@@ -199,13 +201,14 @@ class AdaptiveGaussian(VectorFamily):
         limits = jnp.finfo(factor.array.dtype)
         least, most = 16 * math.sqrt(limits.tiny), math.sqrt(limits.max) / 128
         widths = xp.maximum(xp.sqrt(factor.variances(units)), least / 4)
-        stretch = clip(xp.exp(growth), least / widths.max(), most / widths.max())
+        widest = along(jnp.maximum, widths, axis=0)
+        stretch = clip(xp.exp(growth), least / widest, most / widest)
         # Any wider than its range, a coordinate would just be folded over and over. In many
         # dimensions the folds hide the slope well before that, and the search would be lost.
         share = min(1 / 2, _MAX_EDGES / math.sqrt(size))
         ceiling = xp.minimum(share * params.space.ranges, limits.max / 256)
         stretch = xp.minimum(stretch, ceiling / units / widths)
-        learnt = learnt.stretched(stretch)
+        learnt = learnt.stretched(once(stretch))
         if self.num_neighbours(params):
             stds, floors = params._replace(factor=learnt).stds, params.floors
             learnt = learnt.stretched(xp.where(stds < floors, divide(floors, stds), 1))
@@ -233,14 +236,12 @@ class AdaptiveGaussian(VectorFamily):
         return params._replace(centre=centre, factor=factor)
 
     def width(self, params: Adapted) -> Width:
-        stds, sizes, layout = params.stds, abs(params.centre), params.space.layout
+        stds, sizes, layout = once(params.stds), abs(params.centre), params.space.layout
         finest = params.finest(sizes, sizes <= NEAR_ZERO * stds)
         finest = library(finest).maximum(finest, layout.granularity(params.centre))
-        return Width(
-            is_collapsed=(layout.is_integer | (stds <= finest)).all()
-            & (not layout.is_integer.all()),
-            is_exploded=(stds > jnp.finfo(stds.dtype).max / 1024).any(),
-        )
+        is_collapsed = (layout.is_integer | (stds <= finest)).all() & (not layout.is_integer.all())
+        is_exploded = (stds > jnp.finfo(stds.dtype).max / 1024).any()
+        return once(Width(is_collapsed=is_collapsed, is_exploded=is_exploded))
 
     def num_neighbours(self, params: Adapted) -> int:
         return int(params.space.layout.is_integer.sum())
@@ -268,18 +269,18 @@ class AdaptiveGaussian(VectorFamily):
 
 
 def _standardised_move(
-    weights: jax.Array, sums: Sums, tilt: Tilt, in_pairs: bool | jax.Array
+    weights: jax.Array, spread: jax.Array, sums: Sums, tilt: Tilt, in_pairs: bool | jax.Array
 ) -> tuple[jax.Array, ...]:
     """The weighted mean of z, shifted and scaled to mean 0 and variance 1 under random ranks.
 
     Step-size control reads any other variance as a signal. Mirrored and Sobol points are not
     independent, so this takes the variance over permutations of the weights, which suits all.
     If `in_pairs`, it takes only the swaps within mirrored pairs. Its root is returned too.
+    `spread` is the sum of the weights' squared distances from their mean.
     """
     xp, count, size = library(weights), tilt.size, len(sums.move)
     scatter = (sums.squares - (sums.total**2).sum() / count) / ((count - 1) * size)
-    offsets = xp.where(tilt.is_used, weights - xp.ones((), weights.dtype) / count, 0)
-    variance = (offsets**2).sum() * scatter
+    variance = spread * scatter
     if in_pairs is not False:
         swaps = ((weights[::2] - weights[1::2]) ** 2).sum() * sums.squares / (count * size)
         variance = xp.where(in_pairs, swaps, variance)

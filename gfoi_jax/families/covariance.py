@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gfoi_jax.core.arrays import library, where_needed
+from gfoi_jax.core.arrays import library, once, where_needed
 from gfoi_jax.core.matrices import along, matmul
 from gfoi_jax.core.outliers import divide
 from gfoi_jax.core.pytree import Node
@@ -117,7 +117,7 @@ class Full(Factor):
         return cls(library(stds).diag(stds))
 
     def apply(self, normal: jax.Array) -> jax.Array:
-        return matmul(normal, self.array)
+        return once(matmul(normal, self.array))
 
     def solve(self, steps: jax.Array, units: jax.Array) -> jax.Array:
         """A fixed coordinate makes A singular, so this gives the shortest z."""
@@ -128,7 +128,7 @@ class Full(Factor):
 
     def rank_mu_sum(self, weights: jax.Array, normal: jax.Array) -> RankMuSum:
         axes = matmul(weights, normal**2) if len(self.array) > MAX_SMALL else None
-        return RankMuSum(axes, matmul(weights * normal.T, self.apply(normal)))
+        return RankMuSum(axes, matmul(once(weights * normal.T), self.apply(normal)))
 
     def learnt(self, update: CovarianceUpdate) -> Self:
         """The diagonal of Δ may be learnt faster than the rest. Being in units of A, its noise
@@ -140,7 +140,7 @@ class Full(Factor):
         array = (1 - lost / 2) * self.array + gained / 2
         if update.rank_mu_sum.axes is not None:
             array *= library(array).exp(update.axis_logs)[:, None]
-        return self._replace(array=array.astype(self.array.dtype))
+        return self._replace(array=once(array.astype(self.array.dtype)))
 
     def reset(self, stds: jax.Array, kept: float) -> Self:
         shape = _in_units(self.array, stds)

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 
 from gfoi_jax.core import checks
 from gfoi_jax.core.arrays import clip, library
-from gfoi_jax.core.matrices import matmul
+from gfoi_jax.core.matrices import MAX_UNROLLED, along, matmul
 from gfoi_jax.core.outliers import divide, is_ordinary, robust_std
 from gfoi_jax.core.reductions import together
 from gfoi_jax.sampling import PaddedSizes
@@ -28,7 +28,8 @@ from gfoi_jax.sampling import PaddedSizes
 Scaling: TypeAlias = Literal["always", "never", "rank"] | int
 
 # Up to this many values, comparing all pairs gives XLA their ranks faster than sorting does.
-_MAX_PAIRWISE_RANKS = 512
+# An accelerator does that in one kernel, and needs dozens to sort and search.
+_MAX_PAIRWISE_RANKS, _MAX_PAIRWISE_ON_ACCELERATORS = 512, 8_192
 
 
 class Weights(NamedTuple):
@@ -126,7 +127,7 @@ class Tilt:
         xp = self._xp
         is_symmetric = (self.values[:-1:2] == self.values[1::2]).all() & self.is_informative
         kept = xp.where(is_symmetric & (xp.arange(len(weights)) % 2 == 1), 0, weights)
-        return divide(kept, kept.sum())
+        return divide(kept, along(jnp.add, kept, axis=0))
 
     def smoothed_value(self, masses: jax.Array | float) -> jax.Array:
         """−log of the mean of exp(−λ·l) under `masses`, which estimates (λ·l)_γ."""
@@ -157,11 +158,8 @@ class Tilt:
         xp, values, size = self._xp, self.values, self.size
         if self._padded:
             twice_rank = _twice_below_in_blocks(values, self._padded) + 1
-        elif xp is jnp and len(values) <= _MAX_PAIRWISE_RANKS:
-            twice_rank = matmul(xp.ones_like(values), _pairwise(values, values)) + 1
         else:
-            search = functools.partial(xp.sort(values).searchsorted, values)
-            twice_rank = search(side="left") + search(side="right") + 1
+            twice_rank = _twice_below(values) + 1
         # A difference, so that the middle rank gives exactly 0 however the division rounds.
         utilities = xp.log1p((size + 1 - twice_rank) / twice_rank).astype(values.dtype)
         return xp.where(self.is_used, utilities, 0) if self._padded else utilities
@@ -212,13 +210,39 @@ def _pairwise(others: jax.Array, values: jax.Array) -> jax.Array:
     return jnp.where(others[:, None] < values, 2, others[:, None] == values).astype(values.dtype)
 
 
+def _plus_pairwise(total: jax.Array, others: jax.Array, values: jax.Array) -> jax.Array:
+    """Add `_pairwise` for a few others. Written out, they are one pass that XLA vectorises."""
+    return sum((_pairwise(other, values)[0] for other in jnp.split(others, len(others))), total)
+
+
+def _twice_below(values: jax.Array) -> jax.Array:
+    """The sum of `_pairwise` over all the values."""
+
+    def by_bisection(values: jax.Array, **options: str) -> jax.Array:
+        search = functools.partial(library(values).sort(values).searchsorted, values, **options)
+        return (search(side="left") + search(side="right")).astype(values.dtype)
+
+    def with_no_loop(values: jax.Array) -> jax.Array:
+        """On an accelerator, a loop would launch several kernels for each halving."""
+        if len(values) <= _MAX_PAIRWISE_ON_ACCELERATORS:
+            return _pairwise(values, values).sum(axis=0)
+        return by_bisection(values, method="scan_unrolled")
+
+    if library(values) is not jnp:
+        return by_bisection(values)
+    if len(values) <= MAX_UNROLLED:
+        return _plus_pairwise(jnp.zeros_like(values), values, values)
+    if len(values) <= _MAX_PAIRWISE_RANKS:
+        return matmul(jnp.ones_like(values), _pairwise(values, values))
+    return jax.lax.platform_dependent(values, cpu=by_bisection, default=with_no_loop)
+
+
 def _twice_below_in_blocks(values: jax.Array, padded: PaddedSizes) -> jax.Array:
     """The sum of `_pairwise` over the values in use, in a time that grows with their number."""
-    # Up to 8 others at a time, written out, are one pass that XLA vectorises.
-    width = math.gcd(padded.least, 8)
+    width = math.gcd(padded.least, MAX_UNROLLED)
 
     def add(index: jax.Array, total: jax.Array) -> jax.Array:
         others = jax.lax.dynamic_slice_in_dim(values, index * width, width)
-        return sum((_pairwise(other, values)[0] for other in jnp.split(others, width)), total)
+        return _plus_pairwise(total, others, values)
 
     return jax.lax.fori_loop(0, padded.size // width, add, jnp.zeros_like(values))

@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from gfoi_jax.core import arrays
 from gfoi_jax.core.arrays import library
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.phases.axes import Axes
@@ -159,11 +158,12 @@ class Asymptote(Phase):
             ),
         )
         search, info = self.observed(search, evaluated, self.setup.axes(search).stds)
-        # More batches come while other restarts go on, and must not move a finished bracket.
-        return search._replace(phase_state=arrays.where(self._is_over(old), old, new)), info
+        return search._replace(phase_state=new), info
 
     def done(self, search: SearchState) -> Any:
-        return self._is_over(search.phase_state)
+        bracket = search.phase_state
+        is_decided = ~bracket.stays_level | (bracket.start_rise <= 0) | bracket.is_rise_rounding
+        return is_decided | ~(bracket.high - bracket.low > _NARROW)
 
     def finish(self, search: SearchState) -> SearchState:
         verified, bracket = search.verified, search.phase_state
@@ -176,10 +176,6 @@ class Asymptote(Phase):
         return search._replace(
             verified=verified._replace(status=status, value=value, is_runaway=is_runaway)
         )
-
-    def _is_over(self, bracket: Bracket) -> Any:
-        is_decided = ~bracket.stays_level | (bracket.start_rise <= 0) | bracket.is_rise_rounding
-        return is_decided | ~(bracket.high - bracket.low > _NARROW)
 
     def _log_places(self, search: SearchState, rows: Any) -> Any:
         """For each row, the log₂ of a t inside the bracket. They are evenly spaced."""

@@ -65,6 +65,11 @@ class Axes:
         )
 
     @property
+    def mean(self) -> Any:
+        """The search's mean, within the bounds."""
+        return self.each(lambda p: p.space.lowered(p.centre))
+
+    @property
     def stds(self) -> Any:
         """The search's present standard deviations."""
         return self.each(lambda p: p.stds)

@@ -20,7 +20,7 @@ import numpy as np
 from gfoi_jax.core.arrays import library
 from gfoi_jax.phases.requests import Request
 from gfoi_jax.phases.state import SearchState, Setup
-from gfoi_jax.sampling import keys
+from gfoi_jax.sampling import PointSet, keys
 from gfoi_jax.space.constraints import screened
 from gfoi_jax.step.state import Info
 from gfoi_jax.trials.archive import Evaluated
@@ -33,11 +33,13 @@ class Randomness(NamedTuple):
         phase_key: A key that stays the same until the phase finishes.
         step: The number of steps that the phase has taken since its `init`.
         key: This step's own key, which is `fold_in(phase_key, step)`.
+        point_set: The step's random points, if `Phase.draw_ahead` has made them.
     """
 
     phase_key: Any
     step: Any
     key: Any
+    point_set: PointSet | None = None
 
     @property
     def seed(self) -> Any:
@@ -52,13 +54,17 @@ class Phase(abc.ABC):
         name: What checkpoints and `search.num_finished` call it.
         restarts: Which of `minimize`'s restarts take part once it is due for one of them: "all",
             those for which it is "due", or only the "best" restart, if it is due for that one.
+            A restart leaves the phase when it is done, but with "all" it waits for the others.
         is_traceable: Whether it runs under JAX. If not, `solve` leaves it out.
+        is_brief: Whether it takes about as few steps for one problem as for another. Under `vmap`,
+            problems then retire only before and after it.
         is_last: Whether it uses up the budget, so that any further rounds must come before it.
     """
 
     name: ClassVar[str]
-    restarts: ClassVar[Literal["all", "due", "best"]] = "due"
+    restarts: Literal["all", "due", "best"] = "due"
     is_traceable: ClassVar[bool] = True
+    is_brief: ClassVar[bool] = True
     is_last: ClassVar[bool] = False
 
     def __init__(self, setup: Setup) -> None:
@@ -76,6 +82,10 @@ class Phase(abc.ABC):
     def init(self, search: SearchState) -> SearchState:
         """Begin the phase, by setting `phase_state`."""
 
+    def draw_ahead(self, search: SearchState, randomness: Randomness) -> Randomness:
+        """Draw what a later step's `ask` would. A compiled loop does so for several at once."""
+        return randomness
+
     @abc.abstractmethod
     def ask(self, search: SearchState, randomness: Randomness) -> Request:
         """The next batch. The same inputs give the same batch."""
@@ -86,7 +96,7 @@ class Phase(abc.ABC):
     ) -> tuple[SearchState, Info]:
         """Learn from the batch, which the archive already holds. The info goes into the history.
 
-        While other restarts go on, a phase may be told more batches after it is done.
+        A phase that takes "all" restarts may be told more batches after it is done.
         """
 
     @abc.abstractmethod

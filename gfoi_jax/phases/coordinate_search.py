@@ -75,8 +75,6 @@ class Lines(NamedTuple):
 
     def told(self, points: np.ndarray, values: np.ndarray) -> "Lines":
         """The state after a batch. A value that is not valid is +inf."""
-        if self.is_done:
-            return self
         gaps = values - self.value
         if self.cursor < 0:
             one, other = gaps[1:-1:2], gaps[2::2]
@@ -96,8 +94,6 @@ class Lines(NamedTuple):
 
     def _next_axes(self, size: int) -> np.ndarray:
         """The axis of each row of the next batch. There are fewer than `size` at the end."""
-        if self.is_done:
-            return np.arange(0)
         bests, count = np.minimum.accumulate(self.changes, axis=1), self.cursor // len(self.centre)
         median = np.sort(self.changes[:, : 1 + count], axis=1)[:, count // 2]
         good_enough = bests[:, -1] + _GAIN * (median - bests[:, -1])

@@ -19,7 +19,7 @@ from gfoi_jax.models.controller import Guidance
 from gfoi_jax.phases import verification
 from gfoi_jax.phases.base import Phase, Randomness
 from gfoi_jax.phases.generation import Generation
-from gfoi_jax.phases.state import SearchState
+from gfoi_jax.phases.state import SearchState, Setup
 from gfoi_jax.phases.status import Status
 from gfoi_jax.phases.termination import first_status
 from gfoi_jax.sampling import keys
@@ -33,13 +33,21 @@ _IDLE_STEPS = 2
 _REPEAT_PERIOD = 8
 # Any other search looks for noise once it has been idle for one part in this many of its patience.
 _IDLE_SHARE = 8
+# A run has strayed at this many times a coordinate's extent from the best point. Any nearer, it may
+# be on its way along the same ridge, and giving it up would cause false successes on kinks.
+_ASTRAY = 4
 
 
 class Evolution(Phase):
     """One local run. If a step takes several batches, `phase_state` is its info so far."""
 
     name = "evolution"
-    restarts = "all"
+    is_brief = False
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        # The paper's families keep their released paths, on which a stalled restart steps on.
+        self.restarts = "due" if setup.criteria.adapts else "all"
 
     def is_due(self, search: SearchState) -> Any:
         has_scales = search.scales is None or search.scales.is_known
@@ -52,6 +60,10 @@ class Evolution(Phase):
         info = Info._make(zero for _ in Info._fields)._replace(num_invalid=zero.astype(np.int32))
         return search._replace(phase_state=info)
 
+    def draw_ahead(self, search: SearchState, randomness: Randomness) -> Randomness:
+        point_set = self.setup.stepper.draw_ahead(search.step, randomness.key)
+        return randomness._replace(point_set=point_set)
+
     def ask(self, search: SearchState, randomness: Randomness) -> Generation:
         stepper, state, controller = self.setup.stepper, search.step, search.controller
         is_guided, guidance = False, None
@@ -61,7 +73,7 @@ class Evolution(Phase):
             guidance = control.optional(is_guided, lambda: controller.guide(newest, state.params))
         if guidance is not None:
             state = self._guided(state, is_guided, guidance, randomness)
-        batch, best, repeats = stepper.ask(state, randomness.key), None, False
+        batch, best, repeats = stepper.ask(state, randomness.key, randomness.point_set), None, False
         if search.evidence is not None or search.has_repeated is not None:
             best, repeats = search.archive.best, self._repeats(search)
         return Generation(stepper, state, batch, is_guided, guidance, best=best, repeats=repeats)
@@ -160,8 +172,18 @@ class Evolution(Phase):
             setup.stepper.family.width(search.step.params),
             best.value,
             precision is not None and precision.is_enough,
+            self._has_strayed(search),
         )
         return search._replace(termination=termination, precision=precision)
+
+    def _has_strayed(self, search: SearchState) -> Any:
+        """Whether the mean is far from a best point that is feasible, and is not a lucky draw."""
+        if search.verified is None or search.scales is None:
+            return False
+        axes, best = self.setup.axes(search), search.archive.best
+        x = axes.ravel(best.x)
+        is_far = abs(axes.mean - x) > _ASTRAY * search.scales.extent(x)
+        return arrays.once(is_far.any() & (best.violation == 0))
 
     def _within_step(self, search: SearchState, info: Info) -> tuple[SearchState, Info]:
         """After one of a step's several batches. The criteria wait for the last of them, with

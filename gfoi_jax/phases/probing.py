@@ -15,7 +15,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 
-from gfoi_jax.core import arrays, hashing
+from gfoi_jax.core import arrays, control, hashing
 from gfoi_jax.core.arrays import library
 from gfoi_jax.core.outliers import mean_and_deviation
 from gfoi_jax.core.pytree import Node, static
@@ -27,7 +27,7 @@ from gfoi_jax.trials.evaluation import Outputs
 
 _MAX_PASSES = 12
 # Past this many coordinates, only evenly spaced ones are probed. Each stands for its neighbours.
-_MAX_AXES = 4_096
+MAX_AXES = 4_096
 # The centre and its copies, which show how much the values differ for no reason. At a start, the
 # copies from `_NUM_EXACT` on are a hair off. If no axis is probed, one copy looks for noise.
 _NUM_CENTRES, _NUM_EXACT = 4, 3
@@ -151,10 +151,15 @@ class AxisProbes(Node):
         return self._to_all((is_short & rises).any(axis=1))
 
     def level_steps(self) -> Any:
-        """For each coordinate, the longest step that did not raise the loss on one of its sides."""
+        """For each coordinate, about the longest step that leaves the loss level on one side.
+
+        The probes may lie far apart, so it is midway between the longest such step and the next.
+        """
         xp, (log_steps, one, other) = library(self.pairs), self.pairs
         is_level = (xp.minimum(one, other) <= self.findings.tolerance) & ~xp.isnan(log_steps)
-        return self._steps(xp.where(is_level, log_steps, -np.inf).max(axis=1))
+        low = xp.where(is_level, log_steps, -np.inf).max(axis=1)
+        high = xp.where(log_steps > low[:, None], log_steps, np.inf).min(axis=1)
+        return self._steps(xp.where(high < np.inf, (low + high) / 2, low))
 
     def vectors(self, rows: Any, seed: Any) -> Any:
         """These rows of the next batch. `seed` is a random word for the rows that are scattered."""
@@ -210,10 +215,10 @@ class AxisProbes(Node):
         new = self._replace(
             value=value, violation=violation, noise=noise, num_draws=num_draws, pairs=pairs
         )
-        new = arrays.where(self.is_done, self, new)._replace(cursor=self.cursor + size)
-        is_pass_over = (new.cursor >= total) & ~self.is_done
+        new = control.cast_like(new._replace(cursor=self.cursor + size), self)
+        is_pass_over = new.cursor >= total
         has_pairs = (first >= 0).any() & xp.isfinite(value)
-        new = new._replace(is_done=self.is_done | (is_pass_over & ~has_pairs) | ~xp.isfinite(value))
+        new = new._replace(is_done=(is_pass_over & ~has_pairs) | ~xp.isfinite(value))
         return arrays.where_needed(is_pass_over & has_pairs, new._next_pass, new)
 
     def _of_centre(self, values: Any, violations: Any) -> tuple[Any, ...]:
@@ -264,7 +269,7 @@ class AxisProbes(Node):
     def _layout(self) -> tuple[Any, Any]:
         """The row of each axis's first probe in this pass, and the row at which the pairs end."""
         xp = library(self.pairs)
-        is_due = ~xp.isnan(self._planned) & ~self.is_done
+        is_due = ~xp.isnan(self._planned)
         ends = self._num_centres + 2 * xp.cumsum(is_due, dtype=np.int32)
         return xp.where(is_due, ends - 2, _NO_ROW), ends[-1]
 
@@ -293,11 +298,11 @@ class AxisProbes(Node):
         """The rows at the head of this pass that hold the centre and its copies."""
         xp = library(self.pairs)
         count = xp.where(xp.isnan(self._planned).all() & (not self.shares_keys), 2, _NUM_CENTRES)
-        return xp.where((self.passes == 0) & ~self.is_done, count, 0).astype(np.int32)
+        return xp.where(self.passes == 0, count, 0).astype(np.int32)
 
 
 def _stride(vector: Any) -> int:
-    return -(-len(vector) // _MAX_AXES)
+    return -(-len(vector) // MAX_AXES)
 
 
 def _probed(vector: Any) -> Any:

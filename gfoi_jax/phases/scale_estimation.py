@@ -5,19 +5,21 @@ coordinates share (`bracketing.py`). In those units the loss is about equally st
 
 The probes start from a prior, which comes from `sigma`, the size of `x0` and the bounds. The first
 row is `x0` itself, so the answer is never worse than the start. Coordinates with a `sigma` are not
-probed, and nor is any if there are very many. The phase is then a single batch.
+probed, and nor is any if there are too many for the budget. The phase is then a single batch.
 """
 
+import math
 from typing import Any
 
 import numpy as np
 
 from gfoi_jax.core import control
 from gfoi_jax.core.arrays import library
+from gfoi_jax.core.outliers import divide
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.phases.axes import Axes, leaf_means
 from gfoi_jax.phases.axis_probing import AxisProbing
-from gfoi_jax.phases.probing import AxisProbes
+from gfoi_jax.phases.probing import MAX_AXES, AxisProbes
 from gfoi_jax.phases.state import Baseline, Scales, SearchState
 from gfoi_jax.trials.archive import Archive
 
@@ -25,8 +27,14 @@ from gfoi_jax.trials.archive import Archive
 _SHARE_OF_SIZE = 1 / 4
 # Bounds whose range is more than this many times a start's size say nothing about its scale.
 _GENEROUS = 64
-# With more coordinates, as in a network, probing each would cost more than a short run has.
-_MAX_PROBED = 256
+# More coordinates than this, as in a network, are probed only if the budget has this many
+# evaluations for each. The probes usually take a tenth of that.
+_MANY, _EVALS_PER_AXIS = 256, 64
+# Among so many, an entry whose size is this far from its leaf's usual one is in other units.
+_OTHER_UNITS = 2**12
+# The probes widen a coordinate by this much less than they could. Each axis's scale holds with the
+# others fixed, so all together they are too wide. With 1, 3% of the fits of a peak lose the peak.
+_CAUTION = 4
 # Each later round starts this many times wider than the last, as far as there is reason to.
 _ROUND_WIDENING = 8.0
 # The noise at the start is taken to hold up to this many first standard deviations away.
@@ -38,15 +46,34 @@ def initial_scales(axes: Axes, start: PyTree, like: Any) -> Scales:
     `like` is a value of the loss."""
     x0, (lower, upper), widest = axes.ravel_start(start), axes.limits, axes.widest
     xp = library(x0, lower)
-    # With too many coordinates to probe, a small entry would keep a tiny scale. So each entry then
-    # takes the mean size of its leaf.
-    sizes = abs(x0) if len(x0) <= _MAX_PROBED else axes.each(leaf_means, abs(x0))
+    sizes = abs(x0) if len(x0) <= _MANY else _pooled(axes, abs(x0))
     is_boxed = (upper - lower) / _GENEROUS <= sizes
     guess = xp.where(is_boxed, widest, xp.minimum(_SHARE_OF_SIZE * sizes, widest))
     guess = xp.where(guess > 0, xp.maximum(guess, xp.minimum(axes.granularity(x0), widest)), 0)
     prior = xp.where(axes.has_sigma | ~(guess > 0), axes.first_stds, guess)
     baseline = Baseline(*(xp.full_like(like, number) for number in (np.inf, 0, 1)))
     return Scales(x0, prior, prior, xp.zeros((), bool), baseline)
+
+
+def is_affordable(size: int, num_evals: float) -> bool:
+    """Whether a search in `size` coordinates with this budget should probe each of them."""
+    return size <= _MANY or (size <= MAX_AXES and num_evals >= _EVALS_PER_AXIS * size)
+
+
+def _pooled(axes: Axes, sizes: Any) -> Any:
+    """Each entry takes the mean size in its leaf, unless it seems to be in other units.
+
+    Among many random weights some are small by chance, and should not keep a tiny scale.
+    """
+    xp = library(sizes)
+
+    def mean_over(values: Any, is_counted: Any) -> Any:
+        share = axes.each(leaf_means, is_counted.astype(sizes.dtype))
+        return divide(axes.each(leaf_means, xp.where(is_counted, values, 0)), share)
+
+    logs = xp.log2(xp.where(sizes > 0, sizes, 1))
+    is_apart = (sizes > 0) & (abs(logs - mean_over(logs, sizes > 0)) > math.log2(_OTHER_UNITS))
+    return xp.where(is_apart, sizes, mean_over(sizes, ~is_apart))
 
 
 def later_scales(axes: Axes, scales: Scales, round: int) -> Any:
@@ -75,7 +102,7 @@ class ScaleEstimation(AxisProbing):
         assert search.scales is not None
         axes, (x0, prior, *_) = self.setup.axes(search), search.scales
         xp, granularity = library(x0, prior), axes.granularity(x0)
-        is_probed = ~axes.has_sigma & (prior > 0) & (len(x0) <= _MAX_PROBED)
+        is_probed = ~axes.has_sigma & (prior > 0) & self.setup.probes_start
         prior = xp.where(is_probed, xp.maximum(prior, granularity), prior)
         finest = xp.maximum(4 * axes.spacing(x0), granularity)
         # A plain 0 has no last digit to set a finest step, so the prior stands in for it.
@@ -99,6 +126,8 @@ class ScaleEstimation(AxisProbing):
         axes, best, x0 = self.setup.axes(search), search.archive.best, search.scales.start
         stds, x = self.usable_scales(search), axes.ravel(best.x)
         xp = library(stds, x)
+        if not self.setup.stepper.noisy:  # Noise would hide the changes of a narrower search.
+            stds = xp.maximum(xp.minimum(stds, search.phase_state.prior), stds / _CAUTION)
         if axes.has_discrete_moves:
             stds = xp.maximum(stds, axes.each(lambda p: p.floors))
         # The scales do not hold at a distant probe. But a point that beats all the probes, whose

@@ -164,6 +164,7 @@ class Setup(Node):
         tolerances: `xtol` and `ftol`, or None.
         target: The value that is good enough, or −inf.
         has_rounds: Whether a search that has ended is followed by another round.
+        probes_start: Whether the budget has room for scale estimation to probe every axis.
         probe_key: The words of the one noise key that all probes share.
         has_budget: Whether a noisy search has a budget of the user's, which it is to use up.
         looks_for_noise: Whether the objective may be noisy, although it was not declared so.
@@ -177,6 +178,7 @@ class Setup(Node):
     has_rounds: Any
     key_impl: Any = static()
     has_surrogate: bool = static()
+    probes_start: Any = True
     probe_key: Any = None
     looks_for_noise: bool = static(default=False)
     has_budget: bool = static(default=False)

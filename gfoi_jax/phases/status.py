@@ -34,6 +34,8 @@ class Status(enum.IntEnum):
     """The search ended, but its answer did not hold up when it was verified."""
     IMPRECISE = 11
     """The floats are too coarse to tell where the minimum is."""
+    SLOW = 12
+    """The search crawled for thousands of steps with next to no gain, and had no budget to use."""
 
 
 def is_decisive(status: Any) -> Any:

@@ -20,13 +20,20 @@ from gfoi_jax.step.state import Info
 
 # A search gives up after this many steps in a row with no valid value, or with one value only.
 MAX_UNINFORMED_STEPS = 100
-# A round is given up when its values span less than this share of their gap to the incumbent. That
-# leaves more of the budget to later rounds, which pays on BBOB's multimodal functions.
+# A local run is given up when its values span less than this share of their gap to a value that it
+# has to match. That leaves more of the budget to later rounds, which pays on BBOB's multimodal
+# functions. It also ends a run that has strayed on to a plateau, as some curve fits do.
 _HOPELESS = 0.1
 # It takes this many steps that find the same least value again to recognise a plateau.
 _FEW_REPEATS = 5
 # A search with discrete moves has converged after this many fruitless evaluations for each move.
 _EVALS_PER_NEIGHBOUR = 25
+# A local run may be judged a crawl once it has taken this many times its patience, and d². With
+# fewer, over one noisy curve fit in 200 that would have converged is given up.
+_CRAWL_LENGTH = 48
+# It then is one if its second half gained less than this share of the loss's scale, but more than
+# this share of what the quarter before did. Gains that shrink faster than that will soon end.
+_CRAWL_GAIN, _CRAWL_RATIO = 1e-2, 1 / 8
 _NEVER = 2**31 - 1
 
 
@@ -44,6 +51,8 @@ class Termination(NamedTuple):
         window_total: The sum of each step's least value in that window.
         best_total: The least `window_total` of any finished window.
         num_repeats: The steps since the last gain that found the least value again.
+        mark: What `least` was at the last step whose number was a power of two.
+        fall: By how much it had fallen since the power of two before that.
         incumbent: The best feasible value of earlier rounds, or +inf.
         low: With `high`, the band of values that count as equal to an answer which this local run
             is verifying. Otherwise the band is empty: `low` is +inf and `high` is −inf.
@@ -60,6 +69,8 @@ class Termination(NamedTuple):
     window_total: Any
     best_total: Any
     num_repeats: Any
+    mark: Any
+    fall: Any
     incumbent: Any
     low: Any
     high: Any
@@ -80,6 +91,8 @@ class Termination(NamedTuple):
             window_total=xp.zeros_like(incumbent),
             best_total=inf,
             num_repeats=zero,
+            mark=inf,
+            fall=inf,
             incumbent=incumbent,
             low=inf,
             high=-inf,
@@ -114,6 +127,7 @@ class Criteria(Node):
         patience: The steps without a gain that make a stall, if they are also a fifth of the run.
         max_repeats: The steps at the bottom of one plateau that make a stall, beyond a fifth of
             the run.
+        crawl_steps: The steps after which a run that gains next to nothing is given up.
         repeats_to_converge: If the family has discrete moves, its values never come to agree. It
             has then converged once this many steps have repeated the least value. Otherwise None.
         adapts: Whether the family learns its own width, and so can converge.
@@ -123,6 +137,7 @@ class Criteria(Node):
     window: int
     patience: int
     max_repeats: int
+    crawl_steps: int
     repeats_to_converge: int | None
     adapts: bool = static()
     ends_by_budget: bool = static()
@@ -138,6 +153,7 @@ class Criteria(Node):
         is_constrained: bool = False,
         has_rounds: bool = False,
         ends_by_budget: bool = False,
+        gives_up: bool = False,
     ) -> Self:
         """For a search in `size` variates, which has `num_neighbours` discrete moves."""
         steps = 30 * size // num_samples
@@ -150,7 +166,8 @@ class Criteria(Node):
             trying = _EVALS_PER_NEIGHBOUR * num_neighbours // num_samples
             repeats = min(2 * _FEW_REPEATS + trying, _NEVER // 4)
             patience = max(patience, 2 * repeats)
-        return cls(10 + steps, patience, max_repeats, repeats, adapts, ends_by_budget)
+        crawl_steps = min(_CRAWL_LENGTH * max(patience, size**2), _NEVER) if gives_up else _NEVER
+        return cls(10 + steps, patience, max_repeats, crawl_steps, repeats, adapts, ends_by_budget)
 
     def update(
         self,
@@ -160,6 +177,7 @@ class Criteria(Node):
         width: Width,
         best_value: Any,
         meets_tolerances: Any = False,
+        has_strayed: Any = False,
     ) -> Termination:
         """Apply the criteria to a step. Where several hold, the first in the list decides.
 
@@ -168,6 +186,8 @@ class Criteria(Node):
             width: What the family says of its width after the step.
             best_value: The best value in the archive.
             meets_tolerances: Whether the search is as precise as `xtol` and `ftol` ask.
+            has_strayed: Whether the run is far from that best point. It then has to match its
+                value, as it has to match the incumbent's.
         """
         xp, value = library(old.least, info.min_value), info.min_value
         is_narrow = width.is_collapsed | meets_tolerances
@@ -195,7 +215,8 @@ class Criteria(Node):
             # The discrete moves cause the greater values, so only the least ones show progress.
             info = info._replace(max_value=value)
             has_converged = (new.num_repeats >= self.repeats_to_converge) & is_varied
-        new, by_progress = self._progress(new, info, count)
+        to_match = xp.minimum(old.incumbent, xp.where(has_strayed, best_value, np.inf))
+        new, by_progress = self._progress(new, info, count, to_match)
         cases += [(has_converged, Status.CONVERGED), *by_progress]
         return new._replace(status=first_status(cases, Status.RUNNING))
 
@@ -212,7 +233,9 @@ class Criteria(Node):
             is_repeat = ((value <= least + slack) & (least < np.inf)) | is_narrow
         return xp.where(is_gain, 0, old.num_repeats + is_repeat)
 
-    def _progress(self, old: Termination, info: Info, count: Any) -> tuple[Termination, list[Any]]:
+    def _progress(
+        self, old: Termination, info: Info, count: Any, to_match: Any
+    ) -> tuple[Termination, list[Any]]:
         """Add the step to the window, and give the cases in which a lack of progress ends a run."""
         xp, is_full = library(old.least, info.min_value), count % self.window == 0
         least = xp.minimum(old.window_least, info.min_value)
@@ -238,7 +261,25 @@ class Criteria(Node):
         if self.repeats_to_converge is None:
             cases.append((span < _rounding(least), Status.CONVERGED))
             cases.append((new.num_repeats - count // 5 >= self.max_repeats, Status.STALLED))
-        return new, [*cases, (span < _HOPELESS * (least - new.incumbent), Status.STALLED)]
+        cases.append((span < _HOPELESS * (least - to_match), Status.STALLED))
+        new, is_crawling = self._crawl(new, count)
+        return new, [*cases, (is_crawling, Status.SLOW)]
+
+    def _crawl(self, old: Termination, count: Any) -> tuple[Termination, Any]:
+        """Whether the run crawls, as along a bent ridge that leads to infinity.
+
+        Such a run gains at every turn, so it never stalls, but its gains shrink only like a power
+        of the time. It is judged whenever its length has doubled.
+        """
+        xp, has_doubled, fall = library(old.least), count & (count - 1) == 0, old.mark - old.least
+        # The range of the values keeps a large constant in the loss from setting the scale.
+        scale = xp.minimum(abs(old.least), old.greatest - old.least)
+        is_slow = (fall < _CRAWL_GAIN * scale) & (fall > _CRAWL_RATIO * old.fall)
+        new = old._replace(
+            mark=xp.where(has_doubled, old.least, old.mark),
+            fall=xp.where(has_doubled, fall, old.fall),
+        )
+        return new, has_doubled & (count >= self.crawl_steps) & is_slow
 
 
 def first_status(cases: list[tuple[Any, Any]], default: Any) -> Any:

@@ -88,11 +88,7 @@ class Tolerances(NamedTuple):
 
     def _is_narrow(self, axes: Axes, best: Best, first_scales: Any) -> Any:
         """Whether the search is that narrow in every real coordinate, and about the best point."""
-        x, stds, mean = (
-            axes.ravel(best.x),
-            axes.stds,
-            axes.each(lambda p: p.space.lowered(p.centre)),
-        )
+        x, stds, mean = axes.ravel(best.x), axes.stds, axes.mean
         # On a log scale the coordinate is already relative, so its size says nothing.
         is_plain = axes.granularity(x) == 0
         xp = library(x, stds)

@@ -189,7 +189,9 @@ def concluded(axes: Axes, search: SearchState) -> SearchState:
     no_band = termination.restarted()
     ended = termination._replace(status=status, low=no_band.low, high=no_band.high)
     was_verification = termination.high >= termination.low
-    applies = was_verification & ~is_decisive(termination.status)
+    # A run that gained and then crawled has no answer to verify, and ends the search as it is.
+    is_final = is_decisive(termination.status) | (has_gained & (termination.status == Status.SLOW))
+    applies = was_verification & ~is_final
     termination, verified = arrays.where(applies, (ended, new), (termination, verified))
     return search._replace(termination=termination, verified=verified)
 

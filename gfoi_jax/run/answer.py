@@ -3,11 +3,12 @@
 import jax
 import numpy as np
 
-from gfoi_jax.core import arrays
+from gfoi_jax.core import arrays, devices
 from gfoi_jax.phases.status import Status, is_decisive, is_settled
+from gfoi_jax.run import minima
 from gfoi_jax.run.final_draws import NoisyAnswer
 from gfoi_jax.run.lockstep import Lockstep, Standing, best_of
-from gfoi_jax.run.result import Restarts, Result
+from gfoi_jax.run.result import Minima, Restarts, Result
 from gfoi_jax.run.trial_log import Trials
 from gfoi_jax.strategy import verdict
 from gfoi_jax.strategy.noise import Estimate
@@ -50,6 +51,11 @@ _MESSAGES = {
     Status.IMPRECISE: (
         "Imprecise: the floats are too coarse to tell where the minimum is. Take any large "
         "constant out of fun, and any large offset out of x."
+    ),
+    Status.SLOW: (
+        "Too slow: for thousands of steps the search crawled along a valley, and gained next to "
+        "nothing. The minimum may be at infinity, or fun may hardly determine x. Set bounds or "
+        "log_scale, accept the value with ftol, or set max_evals to let the search go on."
     ),
 }
 # The endings that float32 may have brought about, and the sentence that their message then adds.
@@ -120,6 +126,7 @@ def result_of(
     standings = noisy.standings if noisy else run.standings()
     winner = noisy.winner if noisy else best_of(standings)
     estimate = noisy.estimate if noisy else None
+    is_cut_short = status is not None or run.is_decided
     if status is None:
         status = _status(run, standings[winner], winner, estimate)
     # Where answers are not verified, a round that has ended vouches for the search.
@@ -131,6 +138,11 @@ def result_of(
     values = np.array([standing.best.value for standing in standings])
     # The violation is +inf while no point has been valid.
     maxcv = np.nan_to_num([standing.best.violation for standing in standings], posinf=0)
+    restarts = Restarts(x, values, maxcv)
+    restarts.status = np.array([_own_status(run, n, own) for n, own in enumerate(standings)])
+    if is_cut_short:  # It was not the budget that stopped the other restarts.
+        restarts.status[restarts.status == Status.BUDGET] = Status.RUNNING
+    restarts.status[winner] = status
     return Result(
         x=jax.tree.map(lambda leaf: leaf[winner], x),
         fun=float(values[winner]),
@@ -141,11 +153,33 @@ def result_of(
         message=_message(run, status, standings[winner]),
         mean=jax.tree.map(lambda leaf: np.array(leaf)[()], standings[winner].mean),
         maxcv=float(maxcv[winner]),
-        restarts=Restarts(x, values, maxcv),
+        restarts=restarts,
         history=run.log.history(),
         trials=trials,
         fun_stderr=_stderr(run, estimate),
+        minima=_minima(run, standings[winner], status),
     )
+
+
+def _minima(run: Lockstep, answer: Standing, status: Status) -> Minima:
+    search, (_, _, value, _), x = run.searches[0], answer.best, answer.best.x
+    if search.verified is not None:
+        return minima.distinct(run.endings.values(), run.strategy.setup.axes(search), x)
+    # Without verification only the answer has been judged, and with noise a regression did that.
+    ending = minima.Ending(x, value, None, search.evidence is not None)
+    return minima.distinct([ending] if is_settled(status) else [], None, x)
+
+
+def _own_status(run: Lockstep, restart: int, standing: Standing) -> np.int32:
+    """How a restart's own search ended, with no verification."""
+    search, setup, ending = run.searches[restart], run.strategy.setup, standing.status
+    if search.evidence is not None and is_settled(ending):
+        ending = search.evidence.status
+    is_flat = run.round == 0 and search.termination.is_flat
+    answer = standing.best.value, standing.best.violation
+    # A noisy value has not reached the target unless its standard error says so.
+    stderr = np.inf if run.plan.stepper.noisy else 0
+    return verdict.status_of(setup, *answer, ending, is_flat, None, stderr)
 
 
 def _stderr(run: Lockstep, estimate: Estimate | None) -> float:
@@ -186,7 +220,8 @@ def _message(run: Lockstep, status: Status, standing: Standing) -> str:
     if goal.target > -np.inf and (is_settled(status) or status == Status.BUDGET):
         sentences.insert(0, "The target was not reached.")
     dtypes = {leaf.dtype for leaf in jax.tree.leaves((standing.best.value, standing.mean))}
-    if np.dtype(np.float32) in dtypes and status in _LIMITED_BY_FLOATS and not is_judged:
+    can_widen = np.dtype(np.float32) in dtypes and devices.has_float64()
+    if can_widen and status in _LIMITED_BY_FLOATS and not is_judged:
         sentences.append(_IN_FLOAT32)
     if run.plan.has_found_noise:
         sentences.append(_FOUND_NOISE)

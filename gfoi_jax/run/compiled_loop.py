@@ -5,6 +5,7 @@ they begin on the host in NumPy, and only the objective is compiled for them. Be
 host draws the progress bar, saves the run and calls the callback.
 """
 
+import operator
 import time
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from gfoi_jax.core import arrays, devices, programs
+from gfoi_jax.core import arrays, devices, programs, transfers
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.phases.evolution import Evolution
 from gfoi_jax.phases.requests import Rows
@@ -65,6 +66,9 @@ class CompiledLoop:
         self._takes_blocks = devices.is_cpu() and not (
             plan.problem.stepper.mesh or stepper.vectorized
         )
+        # The host's phases evaluate on one device, and the chunks on the mesh if there is one.
+        self._on_device, mesh = transfers.Resident(None), plan.problem.stepper.mesh
+        self._on_mesh = transfers.Resident(mesh) if mesh else self._on_device
         # The steps that fit into a chunk, as far as the last chunk tells.
         self._pace = 1
 
@@ -101,12 +105,11 @@ class CompiledLoop:
                 outputs = arrays.stacked([self._evaluate(x, key) for key in each])
 
     def _steps(self, run: Lockstep) -> Lockstep:
-        count = len(run.active)
+        # The choice must not depend on the restarts that are left, which a chunk does not look at.
+        phase, count = run.strategy.phase(run.phase), len(run.searches)
         is_long = count >= _MANY_RESTARTS or count * run.phase_steps >= _MANY_STEPS
-        is_worth_compiling = is_long and count == len(run.searches)
-        if run.phase == Evolution.name or (
-            is_worth_compiling and run.strategy.phase(run.phase).is_traceable
-        ):
+        is_worth_compiling = is_long and (count == 1 or phase.restarts != "best")
+        if run.phase == Evolution.name or (is_worth_compiling and phase.is_traceable):
             return self._chunk(run)
         answers = {n: (request, self._on_host(run, request)) for n, request in run.ask().items()}
         return run.told(answers, run.step_cost)
@@ -132,7 +135,7 @@ class CompiledLoop:
         return Evaluated(x, joined, best, request.size)
 
     def _evaluate(self, x: PyTree, key: Any) -> Outputs:
-        objective = self._traces.for_stacks([len(jax.tree.leaves(x)[0])])
+        objective = self._on_device(self._traces.for_stacks([len(jax.tree.leaves(x)[0])]))
         return jax.device_get(programs.run(_evaluate, objective, x, keys.to_jax(key)))
 
     def _chunk(self, run: Lockstep) -> Lockstep:
@@ -141,29 +144,29 @@ class CompiledLoop:
             limit = min(limit, CALLBACK_STEPS - run.nit % CALLBACK_STEPS)
         stepper = self._padded(run) if run.phase == Evolution.name else self._stepper(run)
         sizes = chunks.on_one_device(stepper, plan.num_restarts).chunk_sizes(plan.like)
-        objective = self._traces.for_stacks(
-            sizes | {plan.num_samples(run.round) % max(sizes)} - {0}
-        )
+        sizes |= {plan.num_samples(run.round) % max(sizes)} - {0}
+        objective = self._on_mesh(self._traces.for_stacks(sizes))
         strategy = Strategy(run.strategy.setup._replace(stepper=stepper))
         program = chunks.Program(strategy, objective, run.phase, plan.options["record_mean"])
-        searches, key_data = arrays.stacked(list(run.searches)), run.key_data + np.uint32(run.cycle)
+        restarts = _restarts(run)
 
-        log, taken, is_over, computing = run.log, 0, False, -time.perf_counter()
+        log, nfev, taken, is_over, computing = run.log, run.nfev, 0, False, -time.perf_counter()
         while taken < limit and not is_over:
             first, most = run.phase_steps + taken, min(limit - taken, chunks.MAX_STEPS)
-            chunk = programs.run(chunks.advance, program, searches, key_data, first, most)
-            records, size, is_over = jax.device_get(chunk[1:])
-            steps, searches = taken + np.arange(size, dtype=np.int64), chunk.searches
-            nfev = run.nfev + run.step_cost * (steps + 1)
-            log = log.with_steps(run.nit + steps, nfev, jax.tree.map(lambda a: a[:size], records))  # noqa: B023
-            taken += int(size)
-            searches = jax.device_get(searches)
+            chunk = jax.device_get(programs.run(chunks.advance, program, restarts, first, most))
+            rows = chunk.first_row + (steps := np.arange(chunk.num_steps, dtype=np.int64))
+            counts = nfev + plan.step_cost(run.round) * chunk.took_part[rows].sum(axis=1).cumsum()
+            records = jax.tree.map(operator.itemgetter(rows), chunk.records)
+            log = log.with_steps(run.nit + taken + steps, counts, records)
+            restarts = restarts._replace(searches=chunk.searches)
+            nfev, taken, is_over = int(counts[-1]), taken + len(steps), chunk.is_over
         computing += time.perf_counter()
-        each = tuple(arrays.rows(searches))
+        stepped = zip(arrays.rows(restarts.searches), run.searches, restarts.is_active, strict=True)
+        each = tuple(new if is_active else old for new, old, is_active in stepped)
         # With very many restarts, a chunk must also be long enough to pay for the host's work.
         seconds = max(CHUNK_SECONDS, 8 * (time.perf_counter() - started - computing))
         self._pace = int(np.clip(taken / computing * seconds, 1, 2**20))
-        counters = {"nit": run.nit + taken, "nfev": run.nfev + taken * run.step_cost}
+        counters = {"nit": run.nit + taken, "nfev": nfev}
         return run.replace(searches=each, log=log, phase_steps=run.phase_steps + taken, **counters)
 
     def _stepper(self, run: Lockstep) -> Stepper:
@@ -193,6 +196,17 @@ class CompiledLoop:
                 )
             sizes = sizes[len(group) :]
         return stepper
+
+
+def _restarts(run: Lockstep) -> chunks.Restarts:
+    """The restarts, stacked. One that takes no part borrows a `phase_state`, for its shape."""
+    is_active = np.isin(np.arange(len(run.searches)), run.active)
+    like = run.searches[run.active[0]].phase_state
+    searches = [
+        search if takes_part else search._replace(phase_state=like)
+        for search, takes_part in zip(run.searches, is_active, strict=True)
+    ]
+    return chunks.Restarts(arrays.stacked(searches), run.key_data + np.uint32(run.cycle), is_active)
 
 
 def _evaluate(objective: TracedObjective, x: PyTree, noise_key: jax.Array) -> Outputs:

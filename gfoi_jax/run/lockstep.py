@@ -1,13 +1,15 @@
 """`Lockstep`: the strategy on the host, for a run's restarts and rounds.
 
 The restarts take their steps together, and are all in the same phase, as the problems of a
-`vmap(solve)` are. A `Lockstep` is immutable. Each transition gives a new one, so an interruption
-never leaves half of a step behind. It never calls the objective.
+`vmap(solve)` are. One that is done with the phase waits for the others, and evaluates nothing.
+
+A `Lockstep` is immutable. Each transition gives a new one, so an interruption never leaves half of
+a step behind. It never calls the objective.
 """
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -19,6 +21,7 @@ from gfoi_jax.phases.requests import Request
 from gfoi_jax.phases.state import SearchState, Verified
 from gfoi_jax.phases.status import Status, is_decisive, is_settled
 from gfoi_jax.run.history import Log, Record
+from gfoi_jax.run.minima import Ending
 from gfoi_jax.run.plan import Plan
 from gfoi_jax.step.state import Info
 from gfoi_jax.strategy import streams
@@ -59,6 +62,7 @@ class Lockstep:
         active: The restarts that take part in the present phase. It is empty between phases.
         phase_steps: The steps that the present phase has taken.
         nfev_before_round: What `nfev` was when this round began.
+        endings: The minima that have been reached, by the numbers of the round and the restart.
     """
 
     plan: Plan
@@ -76,6 +80,7 @@ class Lockstep:
     nit: int = 0
     nfev: int = 0
     nfev_before_round: int = 0
+    endings: Mapping[tuple[int, int], Ending] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def start(cls, plan: Plan, widths: tuple[int, int] | None = None, round: int = 0) -> Self:
@@ -233,9 +238,8 @@ class Lockstep:
         while not (run.is_decided or run.is_within_step):
             if run.active:
                 phase, run = run.strategy.phase(run.phase), run._within_exploring_share()
-                if not all(phase.done(run.searches[n]) for n in run.active):
+                if (run := run._without_done(phase)).active:
                     break
-                run = run._changed(functools.partial(run.strategy.finish, phase), active=())
             elif following := (
                 run._in_next_phase(is_last=False)
                 or run._in_next_round(num_unrecorded)
@@ -250,6 +254,24 @@ class Lockstep:
         """Begin the phase of this name for these restarts."""
         run = self.replace(phase=phase, active=active, phase_steps=0)
         return run._changed(self.strategy.phase(phase).init)
+
+    def with_endings(self, restarts: Iterable[int]) -> Self:
+        """Note where these restarts have got to, now that they are between phases."""
+        endings = dict(self.endings)
+        for n in restarts:
+            old = endings.pop((self.round, n), None)
+            if ending := Ending.after_phase(self.strategy.setup, self.searches[n], old):
+                endings[self.round, n] = ending
+        return self.replace(endings=endings)
+
+    def _without_done(self, phase: Phase) -> Self:
+        """Finish the phase for the restarts that are done with it, and let them leave."""
+        rest = tuple(n for n in self.active if not phase.done(self.searches[n]))
+        if rest == self.active or (rest and phase.restarts == "all"):
+            return self
+        done = tuple(sorted({*self.active} - {*rest}))
+        finish = functools.partial(self.strategy.finish, phase)
+        return self.replace(active=done)._changed(finish, active=rest).with_endings(done)
 
     def _within_exploring_share(self) -> Self:
         """End a noisy run's later round if it is eating into the regression's evaluations."""
@@ -302,7 +324,8 @@ class Lockstep:
             both = run.searches[n], self.searches[n]
             searches.append(run.strategy.next_round(*both, round, incumbent, rng))
         counters = {"nit": self.nit, "nfev": self.nfev, "nfev_before_round": self.nfev}
-        return run.replace(searches=tuple(searches), earlier=earlier, log=self.log, **counters)
+        past = {"earlier": earlier, "log": self.log, "endings": self.endings}
+        return run.replace(searches=tuple(searches), **past, **counters)
 
     def _changed(self, function: Any, **fields: Any) -> Self:
         """Apply a function to the state of each restart that takes part."""
@@ -320,15 +343,5 @@ def _stalled(search: SearchState) -> SearchState:
 
 def _record(plan: Plan, search: SearchState, info: Info | None = None) -> Record:
     """What the history keeps of a restart's step. It has no info if the restart took no part."""
-    if info is None:
-        zero: Any = np.zeros_like(search.step.scale)
-        info = Info(
-            min_value=zero + np.inf,
-            max_value=zero + np.inf,
-            gamma=zero,
-            scale=zero + 1,
-            grad_norm=zero,
-            ess=zero,
-            num_invalid=zero.astype(np.int32),
-        )
+    info = Info.idle(search.step.scale) if info is None else info
     return Record(info, search.step.mean if plan.options["record_mean"] else None)

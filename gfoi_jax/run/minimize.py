@@ -27,7 +27,7 @@ from gfoi_jax.run.python_loop import PythonLoop, opened_pool, warn_of_copied_gen
 from gfoi_jax.run.result import Result
 from gfoi_jax.run.storage import Checkpoint
 from gfoi_jax.run.study import Study
-from gfoi_jax.run.traced_objective import Traces
+from gfoi_jax.run.traced_objective import Traces, exact_products
 from gfoi_jax.run.watching import watched
 from gfoi_jax.run.workers import Option as Workers
 from gfoi_jax.step.problem import Problem
@@ -99,7 +99,7 @@ def minimize(
         xtol: Stop once each coordinate is this precise, relative to its scale. None asks for all
             the digits that the floats allow.
         ftol: The same for the loss. If both are given, both must hold. Noisy runs ignore them.
-        num_restarts: Independent runs, vmapped. They step together until all have ended.
+        num_restarts: Independent runs, vmapped. `result.minima` lists where they came to rest.
         jit: True compiles `fun`. False calls it in Python, on NumPy arrays, in float64. None
             compiles it if JAX can trace it and the result agrees with Python's, and otherwise warns
             and calls it in Python.
@@ -190,8 +190,9 @@ def _traces(plan: Plan, is_forced: bool) -> Traces | None:
         if doubt is None:
             plan.check_size()
             traces = Traces(plan.problem.objective, plan.like.packing.like, plan.key_impl)
-            if is_forced or (doubt := trace_check.doubt(plan, traces)) is None:
-                return traces
+            with exact_products():  # The plain calls must round as the trace does.
+                if is_forced or (doubt := trace_check.doubt(plan, traces)) is None:
+                    return traces
     warnings.warn(
         f"{doubt} So it is called in Python, which is slower. To choose for yourself, pass "
         "jit=False or jit=True.",

@@ -12,12 +12,42 @@ from gfoi_jax.run.history import History
 from gfoi_jax.run.trial_log import Trials
 
 
-class Restarts(NamedTuple):
-    """Each restart's answer, its value and its `maxcv`, along the first axis."""
-
+class _Answers(NamedTuple):
     x: PyTree
     fun: np.ndarray
     maxcv: np.ndarray
+
+
+class Restarts(_Answers):
+    """Each restart's answer, its value, its `maxcv` and its `status`, along the first axis."""
+
+    # Released programs may unpack the tuple, so `status` is no field of the tuple. It is None in a
+    # result that an earlier release pickled.
+    status: np.ndarray | None = None
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}, status={self.status!r})"
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Minima:
+    """The distinct minima that restarts and rounds reached, best first, along the first axis.
+
+    Attributes:
+        x: The best point that was found at each minimum.
+        fun: The value there.
+        count: The number of searches that ended there.
+        verified: Whether verification confirmed it. Any other is where a search converged.
+    """
+
+    x: PyTree
+    fun: np.ndarray
+    count: np.ndarray
+    verified: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.fun)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -34,13 +64,16 @@ class Result:
         message: The same in words, with what to try.
         mean: The final mean of the restart that gave `x`.
         maxcv: The most by which `x` breaks a constraint: 0 if it is feasible.
-        restarts: `restarts.x` and `restarts.fun` hold every restart's answer.
+        restarts: `restarts.x`, `restarts.fun` and `restarts.maxcv` hold every restart's answer, and
+            `restarts.status` the number of its own `Status`.
         history: What happened at each step.
         trials: The evaluations of a Python objective, as arrays: `trials.x`, `trials.value`,
             `trials.constraints`, `trials.equalities` and `trials.status`. It is None if the
             objective was compiled.
         fun_stderr: The standard error of `fun`. It is 0 without noise. It is +inf while a noisy run
             has not yet valued its answer, and `fun` is only its luckiest draw.
+        minima: The distinct minima that were reached, best first: `minima.x`, `minima.fun`,
+            `minima.count`, and whether each was `minima.verified`.
     """
 
     x: PyTree
@@ -56,6 +89,7 @@ class Result:
     history: History
     trials: Trials | None = None
     fun_stderr: float = 0.0
+    minima: Minima | None = None
 
     def __repr__(self) -> str:
         with np.printoptions(precision=5, threshold=8, edgeitems=2):

@@ -104,8 +104,9 @@ def solve(
     """Minimise a function that JAX can trace, under `jit`, `vmap` or `scan` if you like.
 
     It is the first round of `minimize`, with the same options and the same termination criteria.
-    Under `vmap` each problem stops by itself. `fun` is traced at every call, and may close over
-    tracers. Derivatives of the solution are zero. There is a surrogate only with `surrogate=True`.
+    Under `vmap` each problem stops by itself, and then costs no more time. `fun` is traced at every
+    call, and may close over tracers. Derivatives of the solution are zero. There is a surrogate
+    only with `surrogate=True`.
 
     Examples:
         >>> def median(y):

@@ -102,6 +102,13 @@ def doubt(plan: Plan, traces: Traces) -> str | None:
 
 
 def _cannot_trace(error: Exception) -> str:
+    """The doubt that an error raises. A lack of memory is no such doubt, and is raised again."""
+    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+        error.add_note(
+            f"The device ran out of memory while minimize tried fun on {NUM_POINTS} points at "
+            "once. Pass jit=True, which skips this check, with chunk_size=1, or use less data."
+        )
+        raise error
     reason = str(error).partition("\n")[0]
     return (
         f"JAX cannot trace the objective ({type(error).__name__}: {reason}). It could if that were "

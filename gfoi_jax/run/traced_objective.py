@@ -4,6 +4,7 @@ A fresh trace sees the data that the objective reads as they are now. The data b
 the compiled program, so objectives that compute alike share one program (`core/tracing.py`).
 """
 
+import contextlib
 from collections.abc import Iterable
 from typing import Any
 
@@ -86,7 +87,18 @@ class Traces:
         leading = () if size == _POINT else (size,)
         x = jax.tree.map(lambda a: jax.ShapeDtypeStruct(leading + a.shape, a.dtype), self._point)
         key = jax.eval_shape(lambda: jax.random.key(0, impl=self._key_impl))
-        return trace(once, (x, key), numbers, self._objective.fun)[0]
+        with exact_products():
+            return trace(once, (x, key), numbers, self._objective.fun)[0]
+
+
+def exact_products() -> contextlib.AbstractContextManager[Any]:
+    """Matrix products at the highest precision, unless the user has chosen one.
+
+    Over a stack of candidates, `A @ x` becomes a product of two matrices. By default a GPU or TPU
+    rounds those to about three digits, and the answer would have no more.
+    """
+    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    return jax.default_matmul_precision(chosen or "highest")
 
 
 def _rounded(leaf: jax.Array) -> jax.Array:

@@ -71,7 +71,7 @@ def _turned_apart(normal: jax.Array, count: int | jax.Array) -> jax.Array:
     def reach(gram: jax.Array) -> jax.Array:
         return along(jnp.maximum, along(jnp.add, abs(gram), axis=1), axis=0)
 
-    def turn(_: int | jax.Array, rows: jax.Array) -> jax.Array:
+    def turn(rows: jax.Array) -> jax.Array:
         squared = squares(rows)
         units = rows / np.sqrt(squared) if xp is np else rows * jax.lax.rsqrt(squared)
         wide = units if is_wide else units.T
@@ -84,15 +84,23 @@ def _turned_apart(normal: jax.Array, count: int | jax.Array) -> jax.Array:
         wide = wide - matmul(gram, wide) / (1.5 * xp.maximum(least_bound, bound))
         return wide if is_wide else wide.T
 
+    def written_out(rows: jax.Array) -> jax.Array:
+        for _ in range(_NUM_ITERATIONS):
+            rows = turn(rows)
+        return rows
+
+    def in_a_loop(rows: jax.Array) -> jax.Array:
+        """A CPU compiles this sooner. On an accelerator each turn would launch more kernels."""
+        return jax.lax.fori_loop(0, _NUM_ITERATIONS, lambda _, rows: turn(rows), rows)
+
     xp, size = library(normal), normal.shape[1]
     is_wide, least_bound = (
         len(normal) <= size,
         xp.maximum(2, 2 * count / size).astype(normal.dtype),
     )
     if xp is np:
-        turned = normal
-        for index in range(_NUM_ITERATIONS):
-            turned = turn(index, turned)
+        turned = written_out(normal)
     else:
-        turned = jax.lax.fori_loop(0, _NUM_ITERATIONS, turn, normal)
+        turn = jax.jit(turn)  # One trace then serves every turn on every platform.
+        turned = jax.lax.platform_dependent(normal, cpu=in_a_loop, default=written_out)
     return turned * xp.sqrt(squares(normal) / squares(turned))

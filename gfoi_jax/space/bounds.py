@@ -138,10 +138,12 @@ def _round_inward(low: Any, high: Any, dtype: np.dtype) -> tuple[Any, Any]:
     xp: Any = jnp if checks.is_traced((low, high)) else np
     with np.errstate(over="ignore", under="ignore"):
         near_low, near_high, inf = low.astype(dtype), high.astype(dtype), np.array(np.inf, dtype)
-        inner_low = xp.where(near_low.astype(float) < low, xp.nextafter(near_low, inf), near_low)
-        inner_high = xp.where(
-            near_high.astype(float) > high, xp.nextafter(near_high, -inf), near_high
-        )
+        inner_low, inner_high = near_low, near_high
+        # A cast to float64 rounds nothing, and a TPU has no `nextafter` for it.
+        if dtype != np.float64:
+            is_under, is_over = near_low.astype(float) < low, near_high.astype(float) > high
+            inner_low = xp.where(is_under, xp.nextafter(near_low, inf), near_low)
+            inner_high = xp.where(is_over, xp.nextafter(near_high, -inf), near_high)
     # XLA takes subnormal numbers for 0, which would put a bound of 1e-300 on the wrong side of it.
     tiny = np.array(jnp.finfo(dtype).tiny, dtype)
     inner_low = xp.where(low > 0, xp.maximum(inner_low, tiny), inner_low)

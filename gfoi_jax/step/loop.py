@@ -1,4 +1,4 @@
-"""The one compiled loop, under `Search.run`, `solve` and `minimize`."""
+"""The compiled loop that keeps a record of each turn, under `Search.run` and `minimize`."""
 
 from collections.abc import Callable
 from typing import TypeVar

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 from jax.sharding import Mesh
 
-from gfoi_jax.core import checks, devices
+from gfoi_jax.core import checks, devices, transfers
 from gfoi_jax.core.pytree import Node, PyTree, hold, static
 from gfoi_jax.core.strictness import exempt
 from gfoi_jax.families.base import Family
@@ -109,11 +109,9 @@ class Search(Node):
         start = problem.prepare(x0)
         return stepper.init(start, objective.count_constraints(stepper, start))
 
-    @jax.jit
-    @exempt
     def step(self, state: State, key: jax.Array) -> tuple[State, Info]:
         """Take one step: `ask`, evaluate, `tell`."""
-        return devices.on_each(self.mesh, type(self)._step, self, state, _one_key(state, key))
+        return transfers.with_scalars_placed(self)._step_on_mesh(state, key)
 
     @exempt
     def run(self, state: State, key: jax.Array, num_steps: int) -> tuple[State, Info]:
@@ -122,7 +120,8 @@ class Search(Node):
         A step's key is `fold_in(key, state.count)`, so two short runs with the same key equal one
         long run.
         """
-        return self._run(state, _one_key(state, key), checks.integer("num_steps", num_steps, 0))
+        num_steps = checks.integer("num_steps", num_steps, 0)
+        return transfers.with_scalars_placed(self)._run(state, _one_key(state, key), num_steps)
 
     @exempt
     def ask(self, state: State, key: jax.Array) -> Batch:
@@ -157,6 +156,11 @@ class Search(Node):
             return loop.iterate(lambda s, i: self._step(s, loop.at(keys, i)), state, num_steps)
 
         return devices.on_each(self.mesh, steps, self, state, keys)
+
+    @jax.jit
+    @exempt
+    def _step_on_mesh(self, state: State, key: jax.Array) -> tuple[State, Info]:
+        return devices.on_each(self.mesh, type(self)._step, self, state, _one_key(state, key))
 
     @jax.jit
     def _step(self, state: State, key: jax.Array) -> tuple[State, Info]:

@@ -131,6 +131,12 @@ class Info(NamedTuple):
         )
 
     @classmethod
+    def idle(cls, like: Any) -> "Info":
+        """The info of a restart that sits a step out. `like` is a value of the loss."""
+        zero = library(like).zeros_like(like)
+        return cls(zero + jnp.inf, zero + jnp.inf, zero, zero + 1, zero, zero, zero.astype("int32"))
+
+    @classmethod
     def zeros(cls, shape: tuple[int, ...] = ()) -> "Info":
         """An `Info` with the dtypes of a real one."""
         return cls._make(

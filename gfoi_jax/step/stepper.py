@@ -24,7 +24,7 @@ from gfoi_jax.core.pytree import Node, PyTree, Static, count, select, static
 from gfoi_jax.families import proximal
 from gfoi_jax.families.base import Family
 from gfoi_jax.families.tilt import Scaling, Tilt, check_scaling
-from gfoi_jax.sampling import SAMPLERS, PaddedSizes, Points, Request, Stored, draw, keys
+from gfoi_jax.sampling import SAMPLERS, PaddedSizes, Points, PointSet, Request, Stored, draw, keys
 from gfoi_jax.space.constraints import Columns, Lagrangian, Penalty, outranks
 from gfoi_jax.step.objective import Evaluate, Outputs
 from gfoi_jax.step.state import Batch, Info, State
@@ -190,20 +190,28 @@ class Stepper(Node):
         state, infos = jax.lax.scan(one_batch, state, length=self.batches_per_step)
         return state, infos.merged()
 
+    def draw_ahead(self, state: State, key: jax.Array) -> PointSet | None:
+        """The points that `ask` will draw with this key, in any later state of the same search.
+
+        It is None if they depend on the state, as a grid's may, or on the other keys of a `vmap`,
+        as those of JAX's other generators do.
+        """
+        is_fixed = self.sampler != "quadrature" and jax.random.key_impl(key) == keys.THREEFRY
+        return self._draw(state, key) if is_fixed else None
+
     @_placed
-    def ask(self, state: State, key: keys.Key) -> Batch:
+    def ask(self, state: State, key: keys.Key, point_set: PointSet | None = None) -> Batch:
         """Sample. With padding the batch holds its first block alone: see `candidates`.
 
-        On the host, the batch has a `noise_key` only if the objective takes one.
+        `point_set` is what `draw_ahead` gave. On the host, the batch has a `noise_key` only if the
+        objective takes one.
         """
         if not isinstance(key, np.ndarray):
             key = keys.to_jax(key)
         noise_key = (
             keys.fold_in(key, NOISE_STREAM) if self.shares_keys or not self.on_host else None
         )
-        request = self._request(state.params)
-        is_long = self._family.adapts and request.variates.size > _MAX_LONG_WORDS
-        point_set = draw(self.sampler, key, request, self.has_short_words or is_long)
+        point_set = self._draw(state, key) if point_set is None else point_set
         points = point_set.rows(0, self.padded.least if self.padded else point_set.num_samples)
         gamma = self._family.dispersion(state.params, state.count)
         x = self._family.sample(state.params, gamma, points)
@@ -340,6 +348,11 @@ class Stepper(Node):
     def _family(self) -> Family:
         """The family as it steps: the proximal projection is a family of its own."""
         return proximal.of(self.family) if self.projection == "proximal" else self.family
+
+    def _draw(self, state: State, key: keys.Key) -> PointSet:
+        request = self._request(state.params)
+        is_long = self._family.adapts and request.variates.size > _MAX_LONG_WORDS
+        return draw(self.sampler, key, request, self.has_short_words or is_long)
 
     def _request(self, params: Any) -> Request:
         family = self._family

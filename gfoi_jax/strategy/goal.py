@@ -8,6 +8,7 @@ import numpy as np
 
 from gfoi_jax.core import checks
 from gfoi_jax.families.adaptive import is_adaptive_gaussian
+from gfoi_jax.phases import scale_estimation
 from gfoi_jax.phases.state import Setup
 from gfoi_jax.phases.termination import Criteria
 from gfoi_jax.phases.tolerances import Tolerances
@@ -26,6 +27,9 @@ class Goal(NamedTuple):
             every family but the default.
         has_rounds: Whether a search that has ended is followed by another round.
         has_budget: Whether a noisy search has a budget of the user's, which it is to use up.
+        gives_up: Whether a search that crawls is ended. A budget or rounds let it go on.
+        evals_each: The most evaluations for each restart, which is +inf with no `max_evals`.
+        num_steps: The most steps, or +inf.
     """
 
     target: Any
@@ -33,6 +37,9 @@ class Goal(NamedTuple):
     ends_by_budget: bool
     has_rounds: bool
     has_budget: bool
+    gives_up: bool
+    evals_each: float
+    num_steps: float
 
     @classmethod
     def of(cls, stepper: Stepper, options: Mapping[str, Any]) -> Self:
@@ -56,6 +63,9 @@ class Goal(NamedTuple):
             ends_by_budget=only_averages or ((has_budget or has_aim) and not adapts),
             has_rounds=has_rounds,
             has_budget=has_budget and bool(stepper.noisy),
+            gives_up=not (has_budget or has_rounds or stepper.noisy),
+            evals_each=_limit(options, "max_evals") / _limit(options, "num_restarts", 1),
+            num_steps=_limit(options, "num_steps"),
         )
 
     def setup(
@@ -75,9 +85,17 @@ class Goal(NamedTuple):
             is_constrained=is_constrained,
             has_rounds=self.has_rounds,
             ends_by_budget=self.ends_by_budget,
+            gives_up=self.gives_up,
         )
+        evals = min(self.evals_each, self.num_steps * stepper.batch_size(like))
         ends = self.tolerances, self.target, self.has_rounds
-        return Setup(stepper, criteria, *ends, key_impl, has_surrogate, has_budget=self.has_budget)
+        probes = scale_estimation.is_affordable(stepper.variates(like).size, evals)
+        setup = Setup(stepper, criteria, *ends, key_impl, has_surrogate, has_budget=self.has_budget)
+        return setup._replace(probes_start=probes)
+
+
+def _limit(options: Mapping[str, Any], name: str, default: float = math.inf) -> float:
+    return default if options.get(name) is None else checks.integer(name, options[name], 1)
 
 
 def _checked_target(target: Any) -> Any:

@@ -2,21 +2,21 @@
 
 `solve` traces all of it, and `minimize` compiles `step` into its chunks. Each phase has a loop of
 its own, because under `vmap` a `lax.switch` over the phases would run every one at every step.
-All problems of a `vmap` are thus in the same phase, and those that do not need it wait.
+All problems of a `vmap` are thus in the same phase. Those that do not need it, or are done with it,
+retire until a later phase needs them (`core/retiring.py`).
 
 Neighbours in the cycle that have the same `ask`, `tell` and `done` share one loop, which is then
-compiled once. If several of them are due, the first runs, and the others wait for the next cycle.
+compiled once. No two of them may ever be due together.
 """
 
 import functools
 import itertools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from gfoi_jax.core import arrays, control
+from gfoi_jax.core import control, retiring
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.phases.base import Phase, Randomness
 from gfoi_jax.phases.state import SearchState
@@ -73,35 +73,45 @@ def run(
         return (now.nit < limit) & ~is_decisive(setup.status(now.search))
 
     def run_group(group: list[Phase], flags: list[Any], before: Progress, key: Any) -> Progress:
-        """Run the first phase of the group whose flag is set. They all take the same steps."""
+        """Run the phase of the group whose flag is set. They all take the same steps."""
         first, is_due = group[0], jnp.stack(flags).any()
 
-        def of_due_phase(method: Callable[[Phase], SearchState]) -> SearchState:
-            search = method(group[-1])
-            for phase, flag in zip(group[-2::-1], flags[-2::-1], strict=True):
-                search = control.cond(flag, functools.partial(method, phase), search)
-            return search
-
-        def goes_on(now: Progress, _: jax.Array) -> Any:
+        def goes_on(now: Progress) -> Any:
             return is_due & may_step(now) & ~first.done(now.search)
 
-        def one_step(now: Progress, index: jax.Array) -> Progress:
-            new, _ = step(strategy, first, now.search, streams.randomness(key, index), objective)
-            return Progress(new, now.nit + 1)
+        def randomness_of(index: jax.Array) -> Randomness:
+            return first.draw_ahead(before.search, streams.randomness(key, index))
 
-        begun = before._replace(search=of_due_phase(lambda phase: phase.init(before.search)))
-        search, nit = control.while_loop(goes_on, one_step, begun)
+        def one_step(now: Progress, randomness: Randomness) -> Progress:
+            return Progress(
+                step(strategy, first, now.search, randomness, objective)[0], now.nit + 1
+            )
+
+        search = group[-1].init(before.search)
+        for phase, flag in zip(group[:-1], flags[:-1], strict=True):
+            search = control.cond(flag, functools.partial(phase.init, before.search), search)
+        begun = before._replace(search=search)
+        if first.is_brief:
+            search, nit = control.while_loop(
+                lambda now, _: goes_on(now), lambda now, n: one_step(now, randomness_of(n)), begun
+            )
+        else:
+            search, nit = retiring.while_loop(goes_on, one_step, begun, randomness_of)
         # A phase that was cut short is not finished, and the search ends as it stands.
         is_done = first.done(search) & ~is_decisive(setup.status(search))
-        finished = of_due_phase(lambda phase: strategy.finish(phase, search))
-        return Progress(arrays.where(is_done, finished, search._replace(phase_state=None)), nit)
+        ended = search._replace(phase_state=None)
+        for phase, flag in zip(group, flags, strict=True):
+            finish = functools.partial(strategy.finish, phase, search)
+            ended = control.cond(is_done & flag, finish, ended)
+        return Progress(ended, nit)
 
     def one_cycle(now: Progress, cycle: jax.Array) -> Progress:
         key = streams.phase_key(key_data, setup.key_impl, cycle)
         for group in groups:
             flags = [phase.is_due(now.search) & may_step(now) for phase in group]
             run_it = functools.partial(run_group, group, flags, now, key)
-            now = control.cond(jnp.stack(flags).any(), run_it, now)
+            cond = retiring.cond if group[0].is_brief else control.cond
+            now = cond(jnp.stack(flags).any(), run_it, now)
         return now
 
     def is_any_due(now: Progress, _: jax.Array) -> Any:

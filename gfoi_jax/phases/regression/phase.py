@@ -98,6 +98,7 @@ class Regression(Phase):
 
     name = "regression"
     restarts = "all"
+    is_brief = False
     is_last = True
 
     def applies_to(self, search: SearchState) -> bool:

@@ -26,6 +26,7 @@ from gfoi_jax.phases.status import Status
 from gfoi_jax.phases.tolerances import Tolerances
 from gfoi_jax.run.history import Log, Record
 from gfoi_jax.run.lockstep import Lockstep, Standing
+from gfoi_jax.run.minima import Ending
 from gfoi_jax.run.storage.records import Arrays, Header, UnusableError
 from gfoi_jax.space.box import FoldedBox
 from gfoi_jax.space.constraints import Lagrangian
@@ -53,6 +54,9 @@ def stored(run: Lockstep) -> tuple[Header, Arrays]:
     for group in _GROUPS:
         arrays |= _named(group, getattr(searches, group))
     arrays |= _named("newest", searches.archive.newest) | _named("phase_state", _phase_states(run))
+    if run.endings:
+        arrays["minima/search"] = np.array(list(run.endings), np.int64)
+        _endings(tree_arrays.stacked(list(run.endings.values())), arrays.setdefault)
     header = {name: getattr(run, name) for name in ("round", "cycle", "nit", "nfev", "widths")}
     names = ("phase", "active", "phase_steps", "nfev_before_round")
     internal = {"version": INTERNALS} | {name: getattr(run, name) for name in names}
@@ -67,9 +71,7 @@ def restored(blank: Lockstep, header: Header, arrays: Arrays) -> Lockstep:
 
     def read(name: str, like: Any) -> np.ndarray:
         shape = (len(arrays["history/step"]), *like.shape[1:]) if "history/" in name else like.shape
-        if name not in arrays or not _fits(arrays[name], shape, like.dtype):
-            raise UnusableError(f"lacks {name} in the shape and dtype that this run has")
-        return arrays[name].astype(like.dtype)
+        return _read(arrays, name, shape, like.dtype)
 
     run = blank.replace(earlier=blank.standings() if blank.round else None)
     run, searches = _lasting(run, tree_arrays.stacked(list(run.searches)), read)
@@ -82,10 +84,14 @@ def restored(blank: Lockstep, header: Header, arrays: Arrays) -> Lockstep:
         # This call asks for more digits, so the stored verdicts and the work towards them are void.
         internal, each = {}, _unconverged(run, searches, arrays)
     else:
-        each = tree_arrays.rows(searches)
+        run, each = run.replace(endings=_stored_endings(run, arrays)), tree_arrays.rows(searches)
     run = _rebuilt(run, each)
     run = _with_internals(run, internal, arrays) if internal.get("version") == INTERNALS else run
-    return run.replace(searches=tuple(_reopened(run, search) for search in run.searches))
+    run = run.replace(searches=tuple(_reopened(run, search) for search in run.searches))
+    if run.endings:
+        return run
+    # A file of an earlier format has none, but its searches still show where they have ended.
+    return run.with_endings(n for n in range(len(run.searches)) if n not in run.active)
 
 
 def _lasting(run: Lockstep, searches: SearchState, at: Visit) -> tuple[Lockstep, SearchState]:
@@ -131,6 +137,35 @@ def _best(folder: str, best: Best, at: Visit) -> Best:
     packed = best.packing.pack(_leaves(f"{folder}/x", best.x, at))
     value, violation = at(f"{folder}/value", best.value), at(f"{folder}/violation", best.violation)
     return Best(packed, best.packing, value, violation)
+
+
+def _endings(endings: Ending, at: Visit) -> Ending:
+    """Visit the arrays of stacked endings."""
+    return Ending(
+        x=_leaves("minima/x", endings.x, at),
+        value=at("minima/value", endings.value),
+        radius=at("minima/radius", endings.radius),
+        is_verified=at("minima/is_verified", endings.is_verified),
+    )
+
+
+def _stored_endings(run: Lockstep, arrays: Arrays) -> dict[tuple[int, int], Ending]:
+    best, scales = run.searches[0].archive.best, run.searches[0].scales
+    if "minima/search" not in arrays or scales is None:
+        return {}
+    places = [(round, restart) for round, restart in arrays["minima/search"].tolist()]
+
+    def read(name: str, like: Any) -> np.ndarray:
+        return _read(arrays, name, (len(places), *like.shape), like.dtype)
+
+    each = tree_arrays.rows(_endings(Ending(best.x, best.value, scales.first, np.True_), read))
+    return dict(zip(places, each, strict=True))
+
+
+def _read(arrays: Arrays, name: str, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    if name not in arrays or not _fits(arrays[name], shape, dtype):
+        raise UnusableError(f"lacks {name} in the shape and dtype that this run has")
+    return arrays[name].astype(dtype)
 
 
 def _distribution(name: str, params: Any, at: Visit) -> Any:
@@ -252,9 +287,10 @@ def _read_group(group: str, like: PyTree, arrays: Arrays) -> PyTree:
 
 
 def _reopened(run: Lockstep, search: SearchState) -> SearchState:
-    """Lift an ending that this call would not have made, now that only its budget ends it."""
-    status = search.termination.status
-    if not (run.plan.goal.ends_by_budget and status in (Status.STALLED, Status.FLAT)):
+    """Lift an ending that this call would not have made, now that it has a budget."""
+    status, goal = search.termination.status, run.plan.goal
+    is_lifted = goal.ends_by_budget and status in (Status.STALLED, Status.FLAT)
+    if not (is_lifted or (status == Status.SLOW and not goal.gives_up)):
         return search
     return search._replace(termination=search.termination._replace(status=np.int32(Status.RUNNING)))
 

@@ -1,0 +1,202 @@
+"""Under `vmap`, spend time only on the problems that have not finished.
+
+JAX runs a batched branch for every problem, and a batched loop until the slowest problem has ended.
+Here a batching rule gathers the problems whose flag is set into *blocks* of fixed sizes, and runs
+as many blocks as they fill. So finished problems *retire*, and one compiled program serves however
+many are left. Only one block's candidates are in memory at a time.
+
+Without `vmap` these are a plain branch and a plain loop.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_batching import custom_vmap
+
+from gfoi_jax.core import batching, devices, stretches
+from gfoi_jax.core.pytree import PyTree, select
+from gfoi_jax.core.tracing import largest_array, with_closure_apart
+
+Tree = TypeVar("Tree")
+Arrays: TypeAlias = list[jax.Array]
+
+# The problems in a block, on a CPU. A wide block keeps several cores busy, and a narrow one is all
+# that the last few problems pay for. Each size is compiled, so brief work has one in between.
+_SIZES, _BRIEF_SIZES = (512, 16), (128,)
+# A wide block is quicker than narrow ones if it is this full.
+_FULL_ENOUGH = 3 / 4
+# An accelerator needs this many times as many to be busy. That is reasoned, and not measured.
+_ACCELERATOR_FACTOR = 128
+# A problem counts as several if its largest array has several times this many numbers.
+_SMALL_PROBLEM = 2_048
+
+
+def only_where(
+    flag: jax.Array, make_new: Callable[[], Tree], old: Tree, sizes: tuple[int, ...] = _SIZES
+) -> Tree:
+    """`make_new()`, where `for_any(flag)` is known to hold. Under `vmap`, a problem whose own flag
+    is not set keeps `old`, and costs no time unless it shares a block with others."""
+    leaves, structure = jax.tree.flatten(old)
+    changed: list[int] = []
+
+    def changed_leaves() -> Arrays:
+        """A leaf that has not changed is left out, so it need not become batched."""
+        new = jax.tree.leaves(make_new())
+        changed.extend(n for n, leaf in enumerate(new) if leaf is not leaves[n])
+        return [new[n] for n in changed]
+
+    function, inputs, jaxpr = with_closure_apart(changed_leaves)
+    factor = 1 if devices.is_cpu() else _ACCELERATOR_FACTOR
+    sizes = _divided([factor * size for size in sizes], largest_array(jaxpr) // _SMALL_PROBLEM)
+    new = _with_rule(function, sizes)(flag, inputs, [leaves[n] for n in changed])
+    places = dict(zip(changed, new, strict=True))
+    return jax.tree.unflatten(structure, [places.get(n, leaf) for n, leaf in enumerate(leaves)])
+
+
+def cond(flag: jax.Array, make_new: Callable[[], Tree], old: Tree) -> Tree:
+    """`make_new()` if the scalar flag is set, and otherwise `old`. It is for brief work."""
+    branch = functools.partial(only_where, flag, make_new, old, _BRIEF_SIZES)
+    return jax.lax.cond(batching.for_any(flag), branch, lambda: old)
+
+
+def while_loop(
+    goes_on: Callable[[Tree], Any],
+    body: Callable[[Tree, PyTree], Tree],
+    first: Tree,
+    input_of: Callable[[jax.Array], PyTree],
+) -> Tree:
+    """Apply `body(carry, input_of(index))` while `goes_on(carry)`, a stretch of turns at a time.
+
+    The blocks are formed anew for each stretch. All problems share the index.
+    """
+
+    def stretch(old: Tree, start: jax.Array) -> Tree:
+        inputs = stretches.inputs(input_of, start)
+        return stretches.run(goes_on, lambda *both: (body(*both), None), old, inputs)[0]
+
+    def turn(loop: tuple[Tree, jax.Array]) -> tuple[Tree, jax.Array]:
+        old, start = loop
+        return only_where(goes_on(old), lambda: stretch(old, start), old), start + stretches.LENGTH
+
+    def any_goes_on(loop: tuple[Tree, jax.Array]) -> jax.Array:
+        return batching.for_any(goes_on(loop[0]))
+
+    return jax.lax.while_loop(any_goes_on, turn, (first, jnp.int32(0)))[0]
+
+
+class _Work(NamedTuple):
+    """What the batching rule has to do.
+
+    Attributes:
+        function: Takes one problem's inputs, and gives its new arrays.
+        axes: For each input, 0 if every problem has its own, and None if they share it.
+    """
+
+    function: Callable[[Arrays], Arrays]
+    axes: list[int | None]
+    block_sizes: tuple[int, ...]
+
+
+def _divided(block_sizes: Iterable[int], weight: int) -> tuple[int, ...]:
+    """The blocks' sizes if each problem counts as this many."""
+    return tuple(max(size // max(weight, 1), 1) for size in block_sizes)
+
+
+def _with_rule(
+    function: Callable[[Arrays], Arrays], block_sizes: tuple[int, ...]
+) -> Callable[..., Arrays]:
+    """`only_where`, for a function that closes over nothing and a flat list of old arrays."""
+
+    @custom_vmap
+    def alone(flag: jax.Array, inputs: Arrays, old: Arrays) -> Arrays:
+        return function(inputs)
+
+    @alone.def_vmap
+    def batched(
+        size: int, is_batched: list[Any], flags: jax.Array, inputs: Arrays, old: Arrays
+    ) -> tuple[Arrays, list[bool]]:
+        def stacked(has_axis: bool, leaf: jax.Array) -> jax.Array:
+            return leaf if has_axis else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))
+
+        flags, old = jax.tree.map(stacked, is_batched[::2], [flags, old])
+        axes = [0 if has_axis else None for has_axis in is_batched[1]]
+        work = _Work(function, axes, block_sizes)
+        num_shares = math.gcd(size, devices.count((flags, inputs)))
+        if size <= num_shares * min(block_sizes):
+            new = _at_once(work, flags, inputs, old)
+        elif num_shares > 1:
+            new = _in_shares(work, num_shares, flags, inputs, old)
+        else:
+            new = _in_blocks(work, flags, inputs, old)
+        return new, [True] * len(new)
+
+    return alone
+
+
+def _at_once(work: _Work, flags: jax.Array, inputs: Arrays, old: Arrays) -> Arrays:
+    """A batch that fits in one block. To a further `vmap`, it is a single large problem."""
+
+    def one(flag: jax.Array, inputs: Arrays, old: Arrays) -> Arrays:
+        return select(flag, work.function(inputs), old)
+
+    arrays, structure = jax.tree.flatten((flags, inputs, old))
+
+    def all_of(arrays: Arrays) -> Arrays:
+        return jax.vmap(one, (0, work.axes, 0))(*jax.tree.unflatten(structure, arrays))
+
+    return _with_rule(all_of, _divided(work.block_sizes, len(flags)))(flags.any(), arrays, old)
+
+
+def _in_shares(
+    work: _Work, num_shares: int, flags: jax.Array, inputs: Arrays, old: Arrays
+) -> Arrays:
+    """Form blocks within each device's share of the batch, so that no problem has to move."""
+
+    def split(leaf: jax.Array) -> jax.Array:
+        return leaf.reshape(num_shares, len(leaf) // num_shares, *leaf.shape[1:])
+
+    each = jax.vmap(functools.partial(_in_blocks, work), (0, work.axes, 0))
+    new = each(split(flags), _own_inputs(work, split, inputs), [split(leaf) for leaf in old])
+    return [jax.lax.collapse(leaf, 0, 2) for leaf in new]
+
+
+def _in_blocks(work: _Work, flags: jax.Array, inputs: Arrays, old: Arrays) -> Arrays:
+    """Gather each block of flagged problems, work on it, and scatter its results."""
+    size, count = len(flags), flags.sum(dtype=np.int32)
+    *wider, narrowest = sorted({n for n in work.block_sizes if n <= size}, reverse=True)
+    # The rows of the flagged problems come first. A row past the end of the batch fills the rest.
+    (rows,) = jnp.nonzero(flags, size=size + max([narrowest, *wider]), fill_value=size)
+
+    def in_blocks_of(block_size: int, least: int, first: tuple[Arrays, Any]) -> tuple[Arrays, Any]:
+        """Take blocks for as long as at least `least` problems are left."""
+
+        def one_block(loop: tuple[Arrays, jax.Array]) -> tuple[Arrays, jax.Array]:
+            arrays, start = loop
+            own = jax.lax.dynamic_slice_in_dim(rows, start, block_size)
+            # A block that is not full repeats its first problem, and drops those results.
+            read = jnp.where(own < size, own, own[0])
+            taken = _own_inputs(work, lambda leaf: leaf.at[read].get(mode="clip"), inputs)
+            new = jax.vmap(work.function, (work.axes,), axis_size=block_size)(taken)
+            pairs = zip(arrays, new, strict=True)
+            return [leaf.at[own].set(part, mode="drop") for leaf, part in pairs], start + block_size
+
+        # Under a further `vmap`, a share that has run out of problems drops all its results.
+        return jax.lax.while_loop(
+            lambda loop: batching.for_any(count - loop[1] >= least), one_block, first
+        )
+
+    progress = old, jnp.int32(0)
+    for block_size in wider:
+        progress = in_blocks_of(block_size, math.ceil(_FULL_ENOUGH * block_size), progress)
+    return in_blocks_of(narrowest, 1, progress)[0]
+
+
+def _own_inputs(work: _Work, function: Callable[[jax.Array], jax.Array], inputs: Arrays) -> Arrays:
+    """The inputs, with `function` applied to those that the problems do not share."""
+    pairs = zip(inputs, work.axes, strict=True)
+    return [leaf if axis is None else function(leaf) for leaf, axis in pairs]

@@ -1,0 +1,111 @@
+"""A long loop runs in *stretches* of a few turns, to share the costs that need not be paid in each.
+
+The inputs of a stretch's turns, such as their random numbers, are made together beforehand. And an
+accelerator tests whether the loop has ended only between stretches. It would otherwise have to send
+that test's result to the host at every turn, and wait.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gfoi_jax.core import control, devices
+from gfoi_jax.core.packing import Packing
+from gfoi_jax.core.pytree import PyTree, select
+
+Tree = TypeVar("Tree")
+# Takes the carry and a turn's input, and gives the new carry and a record, as in `lax.scan`.
+Body: TypeAlias = Callable[[Tree, PyTree], tuple[Tree, PyTree]]
+
+# A longer stretch spreads its costs further, but under `vmap` a problem retires only at its end.
+LENGTH = 16
+# Packing copies an array, which for a larger one would cost more than its own kernel does.
+_MAX_PACKED = 256
+
+
+def inputs(input_of: Callable[[jax.Array], PyTree], start: jax.Array) -> PyTree:
+    """The stacked inputs of the stretch that begins with turn number `start`."""
+    return jax.vmap(input_of)(start + jnp.arange(LENGTH, dtype=np.int32))
+
+
+def run(
+    goes_on: Callable[[Tree], Any],
+    body: Body,
+    first: Tree,
+    inputs: PyTree,
+    blank: PyTree = None,
+    skip: Any = 0,
+) -> tuple[Tree, PyTree]:
+    """Take a stretch's turns while `goes_on(carry)`, and stack their records.
+
+    Args:
+        blank: Something shaped like a record. The records of turns not taken mean nothing.
+        skip: The number of turns at the head of the stretch that have already been taken.
+    """
+    if not devices.is_cpu():
+        return _every_turn(goes_on, body, first, inputs, blank, skip)
+
+    def turn(loop: tuple[Tree, PyTree], count: jax.Array) -> tuple[Tree, PyTree]:
+        (old, records), index = loop, skip + count
+        new, record = body(old, jax.tree.map(lambda leaf: _row(leaf, index), inputs))
+
+        def noted(past: jax.Array, entry: jax.Array) -> jax.Array:
+            return jax.lax.dynamic_update_index_in_dim(past, entry, index, 0)
+
+        return new, jax.tree.map(noted, records, record)
+
+    def has_more(loop: tuple[Tree, PyTree], count: jax.Array) -> Any:
+        return (skip + count < LENGTH) & goes_on(loop[0])
+
+    records = jax.tree.map(lambda leaf: jnp.zeros((LENGTH, *leaf.shape), leaf.dtype), blank)
+    return control.while_loop(has_more, turn, (first, records))
+
+
+def _every_turn(
+    goes_on: Callable[[Tree], Any],
+    body: Body,
+    first: Tree,
+    inputs: PyTree,
+    blank: PyTree,
+    skip: Any,
+) -> tuple[Tree, PyTree]:
+    """`run` for an accelerator, which takes all the turns and discards those that are not wanted.
+
+    Each array that a loop carries costs a kernel or two, so the small ones travel as one vector.
+    """
+    (pack, unpack), (pack_record, unpack_records) = _packers(first), _packers(blank)
+
+    def turn(packed: PyTree, given: tuple[jax.Array, PyTree]) -> tuple[PyTree, PyTree]:
+        old, (index, own) = unpack(packed), given
+        new, record = body(old, own)
+        return select((index >= skip) & goes_on(old), pack(new), packed), pack_record(record)
+
+    last, records = jax.lax.scan(turn, pack(first), (jnp.arange(LENGTH, dtype=np.int32), inputs))
+    return unpack(last), unpack_records(records)
+
+
+def _packers(like: PyTree) -> tuple[Callable[[PyTree], PyTree], Callable[[PyTree], PyTree]]:
+    """A function that packs the small leaves of such a pytree, and its inverse."""
+    leaves, structure = jax.tree.flatten(like)
+    small = [n for n, leaf in enumerate(leaves) if leaf.size <= _MAX_PACKED]
+    packing = Packing.of([leaves[n] for n in small])
+
+    def pack(tree: PyTree) -> PyTree:
+        rest = dict(enumerate(jax.tree.leaves(tree)))
+        return packing.pack([rest.pop(n) for n in small]), rest
+
+    def unpack(packed: PyTree) -> PyTree:
+        each = dict(zip(small, packing.unpack(packed[0]), strict=True)) | packed[1]
+        return jax.tree.unflatten(structure, [each[n] for n in range(len(leaves))])
+
+    return pack, unpack
+
+
+def _row(leaf: jax.Array, index: jax.Array) -> jax.Array:
+    # JAX's check for reused keys cannot tell that each turn of a loop takes another.
+    is_key = jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    leaf = jax.random.clone(leaf) if is_key else leaf
+    return jax.lax.dynamic_index_in_dim(leaf, index, keepdims=False, allow_negative_indices=False)
