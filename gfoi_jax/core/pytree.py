@@ -85,6 +85,17 @@ def select(condition: jax.Array, new: PyTree, old: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: a if a is b else jax.numpy.where(condition, a, b), new, old)
 
 
+def keys_cloned(tree: PyTree) -> PyTree:
+    """The same pytree. It tells JAX's check for reused keys that these are shared on purpose."""
+
+    def cloned(leaf: Any) -> Any:
+        is_array = isinstance(leaf, jax.Array)
+        is_key = is_array and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        return jax.random.clone(leaf) if is_key else leaf
+
+    return jax.tree.map(cloned, tree)
+
+
 def static(**options: Any) -> Any:
     """Declare a field of a `Node` that is fixed when tracing, such as a size."""
     return dataclasses.field(metadata={"static": True}, **options)

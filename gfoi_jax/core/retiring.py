@@ -4,8 +4,6 @@ JAX runs a batched branch for every problem, and a batched loop until the slowes
 Here a batching rule gathers the problems whose flag is set into *blocks* of fixed sizes, and runs
 as many blocks as they fill. So finished problems *retire*, and one compiled program serves however
 many are left. Only one block's candidates are in memory at a time.
-
-Without `vmap` these are a plain branch and a plain loop.
 """
 
 import functools
@@ -19,7 +17,7 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 
 from gfoi_jax.core import batching, devices, stretches
-from gfoi_jax.core.pytree import PyTree, select
+from gfoi_jax.core.pytree import PyTree, keys_cloned, select
 from gfoi_jax.core.tracing import largest_array, with_closure_apart
 
 Tree = TypeVar("Tree")
@@ -39,8 +37,10 @@ _SMALL_PROBLEM = 2_048
 def only_where(
     flag: jax.Array, make_new: Callable[[], Tree], old: Tree, sizes: tuple[int, ...] = _SIZES
 ) -> Tree:
-    """`make_new()`, where `for_any(flag)` is known to hold. Under `vmap`, a problem whose own flag
-    is not set keeps `old`, and costs no time unless it shares a block with others."""
+    """Without `vmap` this is always `make_new()`, so call it only if some problem's flag is set.
+
+    Under `vmap`, a problem whose own flag is not set keeps `old`, and takes no place in a block.
+    """
     leaves, structure = jax.tree.flatten(old)
     changed: list[int] = []
 
@@ -53,7 +53,7 @@ def only_where(
     function, inputs, jaxpr = with_closure_apart(changed_leaves)
     factor = 1 if devices.is_cpu() else _ACCELERATOR_FACTOR
     sizes = _divided([factor * size for size in sizes], largest_array(jaxpr) // _SMALL_PROBLEM)
-    new = _with_rule(function, sizes)(flag, inputs, [leaves[n] for n in changed])
+    new = _with_rule(function, sizes)(flag, keys_cloned(inputs), [leaves[n] for n in changed])
     places = dict(zip(changed, new, strict=True))
     return jax.tree.unflatten(structure, [places.get(n, leaf) for n, leaf in enumerate(leaves)])
 
@@ -123,8 +123,9 @@ def _with_rule(
         def stacked(has_axis: bool, leaf: jax.Array) -> jax.Array:
             return leaf if has_axis else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))
 
-        flags, old = jax.tree.map(stacked, is_batched[::2], [flags, old])
-        axes = [0 if has_axis else None for has_axis in is_batched[1]]
+        of_flags, of_inputs, of_old = is_batched
+        flags, old = jax.tree.map(stacked, (of_flags, of_old), (flags, old))
+        axes = [0 if has_axis else None for has_axis in of_inputs]
         work = _Work(function, axes, block_sizes)
         num_shares = math.gcd(size, devices.count((flags, inputs)))
         if size <= num_shares * min(block_sizes):

@@ -14,7 +14,7 @@ import numpy as np
 
 from gfoi_jax.core import control, devices
 from gfoi_jax.core.packing import Packing
-from gfoi_jax.core.pytree import PyTree, select
+from gfoi_jax.core.pytree import PyTree, keys_cloned, select
 
 Tree = TypeVar("Tree")
 # Takes the carry and a turn's input, and gives the new carry and a record, as in `lax.scan`.
@@ -50,7 +50,7 @@ def run(
 
     def turn(loop: tuple[Tree, PyTree], count: jax.Array) -> tuple[Tree, PyTree]:
         (old, records), index = loop, skip + count
-        new, record = body(old, jax.tree.map(lambda leaf: _row(leaf, index), inputs))
+        new, record = body(old, row(inputs, index))
 
         def noted(past: jax.Array, entry: jax.Array) -> jax.Array:
             return jax.lax.dynamic_update_index_in_dim(past, entry, index, 0)
@@ -104,8 +104,13 @@ def _packers(like: PyTree) -> tuple[Callable[[PyTree], PyTree], Callable[[PyTree
     return pack, unpack
 
 
-def _row(leaf: jax.Array, index: jax.Array) -> jax.Array:
+def row(tree: PyTree, index: jax.Array) -> PyTree:
+    """A row of every leaf, without the checks that would lengthen a loop's body."""
+
+    def of_leaf(leaf: jax.Array) -> jax.Array:
+        return jax.lax.dynamic_index_in_dim(
+            leaf, index, keepdims=False, allow_negative_indices=False
+        )
+
     # JAX's check for reused keys cannot tell that each turn of a loop takes another.
-    is_key = jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-    leaf = jax.random.clone(leaf) if is_key else leaf
-    return jax.lax.dynamic_index_in_dim(leaf, index, keepdims=False, allow_negative_indices=False)
+    return jax.tree.map(of_leaf, keys_cloned(tree))

@@ -32,8 +32,8 @@ _GENEROUS = 64
 _MANY, _EVALS_PER_AXIS = 256, 64
 # Among so many, an entry whose size is this far from its leaf's usual one is in other units.
 _OTHER_UNITS = 2**12
-# The probes widen a coordinate by this much less than they could. Each axis's scale holds with the
-# others fixed, so all together they are too wide. With 1, 3% of the fits of a peak lose the peak.
+# A scale grows past its prior only to what the probes found, over this. Each holds with the other
+# axes fixed, so all together they are too wide. With 1, 3% of the fits of a peak lose the peak.
 _CAUTION = 4
 # Each later round starts this many times wider than the last, as far as there is reason to.
 _ROUND_WIDENING = 8.0

@@ -28,8 +28,8 @@ _HOPELESS = 0.1
 _FEW_REPEATS = 5
 # A search with discrete moves has converged after this many fruitless evaluations for each move.
 _EVALS_PER_NEIGHBOUR = 25
-# A local run may be judged a crawl once it has taken this many times its patience, and d². With
-# fewer, over one noisy curve fit in 200 that would have converged is given up.
+# A local run may be judged a crawl after this many times the greater of its patience and d². With
+# half as many steps, over one dose-response fit in 100 would be given up.
 _CRAWL_LENGTH = 48
 # It then is one if its second half gained less than this share of the loss's scale, but more than
 # this share of what the quarter before did. Gains that shrink faster than that will soon end.

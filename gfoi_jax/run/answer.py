@@ -138,11 +138,10 @@ def result_of(
     values = np.array([standing.best.value for standing in standings])
     # The violation is +inf while no point has been valid.
     maxcv = np.nan_to_num([standing.best.violation for standing in standings], posinf=0)
-    restarts = Restarts(x, values, maxcv)
-    restarts.status = np.array([_own_status(run, n, own) for n, own in enumerate(standings)])
+    statuses = np.array([_own_status(run, n, own) for n, own in enumerate(standings)])
     if is_cut_short:  # It was not the budget that stopped the other restarts.
-        restarts.status[restarts.status == Status.BUDGET] = Status.RUNNING
-    restarts.status[winner] = status
+        statuses[statuses == Status.BUDGET] = Status.RUNNING
+    statuses[winner] = status
     return Result(
         x=jax.tree.map(lambda leaf: leaf[winner], x),
         fun=float(values[winner]),
@@ -153,7 +152,7 @@ def result_of(
         message=_message(run, status, standings[winner]),
         mean=jax.tree.map(lambda leaf: np.array(leaf)[()], standings[winner].mean),
         maxcv=float(maxcv[winner]),
-        restarts=restarts,
+        restarts=Restarts(x, values, maxcv)._replace(status=statuses),
         history=run.log.history(),
         trials=trials,
         fun_stderr=_stderr(run, estimate),
@@ -163,8 +162,9 @@ def result_of(
 
 def _minima(run: Lockstep, answer: Standing, status: Status) -> Minima:
     search, (_, _, value, _), x = run.searches[0], answer.best, answer.best.x
-    if search.verified is not None:
-        return minima.distinct(run.endings.values(), run.strategy.setup.axes(search), x)
+    if (verified := run.verified) is not None and search.scales is not None:
+        endings = minima.not_refuted(run.endings.values(), verified, search.scales.baseline.value)
+        return minima.distinct(endings, run.strategy.setup.axes(search), x)
     # Without verification only the answer has been judged, and with noise a regression did that.
     ending = minima.Ending(x, value, None, search.evidence is not None)
     return minima.distinct([ending] if is_settled(status) else [], None, x)

@@ -248,6 +248,9 @@ class Lockstep:
                 run = following
             else:
                 break
+        if run.is_decided and run.active and not run.is_within_step:
+            # Other restarts may have ended in the same chunk of steps as the one that decided it.
+            return run._without_done(run.strategy.phase(run.phase))
         return run
 
     def begun(self, phase: str, active: tuple[int, ...]) -> Self:
@@ -265,8 +268,15 @@ class Lockstep:
         return self.replace(endings=endings)
 
     def _without_done(self, phase: Phase) -> Self:
-        """Finish the phase for the restarts that are done with it, and let them leave."""
-        rest = tuple(n for n in self.active if not phase.done(self.searches[n]))
+        """Finish the phase for the restarts that are done with it, and let them leave.
+
+        One that has ended the whole run stays as it is.
+        """
+        rest = tuple(
+            n
+            for n in self.active
+            if not phase.done(self.searches[n]) or is_decisive(self.statuses[n])
+        )
         if rest == self.active or (rest and phase.restarts == "all"):
             return self
         done = tuple(sorted({*self.active} - {*rest}))

@@ -13,7 +13,7 @@ import numpy as np
 
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.phases.axes import Axes
-from gfoi_jax.phases.state import SearchState, Setup
+from gfoi_jax.phases.state import SearchState, Setup, Verified
 from gfoi_jax.phases.status import Status, is_settled
 from gfoi_jax.run.result import Minima
 
@@ -21,6 +21,8 @@ from gfoi_jax.run.result import Minima
 # leave wide. But a search can also collapse on a lucky rounding error, far narrower than its own
 # error is. So the radius is at least this share of the coordinate's first scale.
 _NUM_STDS, _SHARE_OF_SCALE = 8, 1 / 32
+# Two values are the same within this share of their size, or of the gain from the start.
+_SAME_VALUE = 1e-5
 
 
 class Ending(NamedTuple):
@@ -33,13 +35,17 @@ class Ending(NamedTuple):
 
     @classmethod
     def after_phase(cls, setup: Setup, search: SearchState, old: Self | None) -> Self | None:
-        """A restart's ending in this round, now that it has finished a phase."""
+        """A restart's ending in this round, now that it has finished a phase.
+
+        The result is `old` if the phase has shown nothing new, and None if it has refuted `old`.
+        """
         verified, best = search.verified, search.archive.best
         if verified is None or search.scales is None or best.violation != 0:
             return old
         axes, least = setup.axes(search), _SHARE_OF_SCALE * search.scales.first
         radius = np.where(axes.is_integer, 0, np.maximum(_NUM_STDS * axes.stds, least))
-        if verified.num_runs and best.value >= verified.value:
+        has_verdict = verified.num_runs and best.value >= verified.value
+        if has_verdict:
             # The run that verified the answer was widened on purpose, so its width says nothing.
             radius = np.where(axes.is_integer, 0, least) if old is None else old.radius
             is_pending = verified.status == Status.RUNNING
@@ -59,6 +65,18 @@ class Ending(NamedTuple):
         is_there = (abs(axes.ravel(best.x) - axes.ravel(search.step.mean)) <= radius).all()
         is_at_minimum = is_there and is_settled(termination.status)
         return cls(best.x, best.value, radius, np.False_) if is_at_minimum else old
+
+
+def not_refuted(endings: Iterable[Ending], verified: Verified, start_value: Any) -> list[Ending]:
+    """If verification has rejected the answer, leave out the other endings of the same value.
+
+    They lie on the same asymptote, or in the same blur of the floats.
+    """
+    if verified.status == Status.RUNNING or is_settled(verified.status):
+        return list(endings)
+    gain = start_value - verified.value if start_value < np.inf else 0
+    greatest = verified.value + _SAME_VALUE * max(abs(verified.value), gain)
+    return [ending for ending in endings if ending.is_verified or ending.value > greatest]
 
 
 def distinct(endings: Iterable[Ending], axes: Axes | None, like: PyTree) -> Minima:

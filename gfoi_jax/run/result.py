@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from gfoi_jax.core.pytree import PyTree
+from gfoi_jax.core.tuples import WithExtra
 from gfoi_jax.phases.status import Status
 from gfoi_jax.run.history import History
 from gfoi_jax.run.trial_log import Trials
@@ -18,11 +19,12 @@ class _Answers(NamedTuple):
     maxcv: np.ndarray
 
 
-class Restarts(_Answers):
+@jax.tree_util.register_pytree_with_keys_class
+class Restarts(WithExtra, _Answers):
     """Each restart's answer, its value, its `maxcv` and its `status`, along the first axis."""
 
-    # Released programs may unpack the tuple, so `status` is no field of the tuple. It is None in a
-    # result that an earlier release pickled.
+    _extra = "status"
+    # It is None in a result that an earlier release pickled.
     status: np.ndarray | None = None
 
     def __repr__(self) -> str:

@@ -17,12 +17,6 @@ def step_keys(key: jax.Array, count: jax.Array, num_steps: int) -> jax.Array:
     return jax.vmap(jax.random.fold_in, (None, 0))(key, counts)
 
 
-def at(keys: jax.Array, index: jax.Array) -> jax.Array:
-    """`keys[index]`, without the checks that would lengthen a loop's body."""
-    # JAX's check for reused keys cannot tell that each turn of a loop takes another.
-    return jax.lax.dynamic_index_in_dim(jax.random.clone(keys), index, keepdims=False)
-
-
 def iterate(
     step: Callable[[Carry, jax.Array], tuple[Carry, PyTree]],
     carry: Carry,

@@ -9,7 +9,7 @@ import numpy as np
 
 from gfoi_jax.core import strictness
 from gfoi_jax.core.arrays import library
-from gfoi_jax.core.pytree import Node, PyTree, Static, release, static
+from gfoi_jax.core.pytree import Node, PyTree, Static, keys_cloned, release, static
 from gfoi_jax.space.constraints import Columns
 from gfoi_jax.step.returned import ReturnError, as_rows, as_values
 from gfoi_jax.step.scipy_constraints import Ranges, Sides
@@ -133,17 +133,9 @@ def _sides_of(evaluation: Evaluation, shape: tuple[int, ...]) -> Sides:
 
 
 def called_as_users(function: Any, x: PyTree, args: tuple[Any, ...]) -> Any:
-    """Call a function under the user's own checks.
-
-    All chunks share the keys on purpose, and a clone tells JAX so.
-    """
-
-    def cloned(leaf: Any) -> Any:
-        is_key = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-        return jax.random.clone(leaf) if is_key else leaf
-
+    """Call a function under the user's own checks. All chunks share its keys."""
     with strictness.users().applied():
-        return release(function)(x, *release(jax.tree.map(cloned, args)))
+        return release(function)(x, *release(keys_cloned(args)))
 
 
 def as_tuple(args: Any) -> tuple[Any, ...]:

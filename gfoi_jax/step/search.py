@@ -12,7 +12,7 @@ from typing import Any
 import jax
 from jax.sharding import Mesh
 
-from gfoi_jax.core import checks, devices, transfers
+from gfoi_jax.core import checks, devices, stretches, transfers
 from gfoi_jax.core.pytree import Node, PyTree, hold, static
 from gfoi_jax.core.strictness import exempt
 from gfoi_jax.families.base import Family
@@ -153,7 +153,9 @@ class Search(Node):
         keys = loop.step_keys(key, state.count, max(num_steps, 1))
 
         def steps(self: Search, state: State, keys: jax.Array) -> tuple[State, Info]:
-            return loop.iterate(lambda s, i: self._step(s, loop.at(keys, i)), state, num_steps)
+            return loop.iterate(
+                lambda s, i: self._step(s, stretches.row(keys, i)), state, num_steps
+            )
 
         return devices.on_each(self.mesh, steps, self, state, keys)
 

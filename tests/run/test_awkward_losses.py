@@ -64,9 +64,9 @@ def test_nan_everywhere_fails_after_a_hundred_steps(family):
 
 def test_search_goes_on_after_steps_with_no_valid_value(family):
     def fun(x, key):
-        return jnp.where(jax.random.bernoulli(key), jnp.nan, sphere(x))
+        return jnp.where(jax.random.bernoulli(key, 0.75), jnp.nan, sphere(x))
 
-    result = gfoi.minimize(fun, X0, family=family, noisy=True, num_steps=400)
+    result = gfoi.minimize(fun, X0, family=family, noisy=True, num_steps=800)
     assert np.isinf(result.history.min_value).sum() > 100
     np.testing.assert_allclose(result.x, 0.3, atol=0.02)
 

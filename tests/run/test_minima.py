@@ -117,7 +117,28 @@ def test_minima_differ_by_their_integers_and_bits():
     assert listed == [(-40, 0), (-40, 1), (40, 0), (40, 1)]
 
 
+def test_a_target_leaves_the_same_minima_however_the_steps_are_chunked():
+    def fun(x):
+        return jnp.where(x[0] > 0, 1 + (x[0] - 1) ** 2, abs(x[0] + 1) ** 0.5)
+
+    plain = restarted(fun, target=0.0, jit=True)
+    assert plain.status == Status.TARGET
+    assert plain.minima.x[-1, 0] == pytest.approx(1, abs=1e-3)
+    assert_same(plain, restarted(fun, target=0.0, jit=True, callback=lambda _: False))
+
+
+def test_a_tighter_tolerance_keeps_the_stored_minima_as_unverified(tmp_path):
+    coarse = restarted(ftol=1e-2, checkpoint=tmp_path / "run")
+    finer = restarted(ftol=1e-9, num_steps=coarse.nit + 1, checkpoint=tmp_path / "run")
+    assert (coarse.minima.verified.tolist(), finer.minima.verified.tolist()) == (
+        [True, False],
+        [False, False],
+    )
+
+
 def test_a_point_that_is_no_minimum_is_not_listed():
+    result = restarted(lambda x: 1 + jnp.exp(-x[0]), jit=True)
+    assert (result.status, len(result.minima)) == (Status.UNBOUNDED, 0)
     assert len(gfoi.minimize(lambda x: 1 / (1 + abs(x)), 1.0, jit=False).minima) == 0
     assert len(gfoi.minimize(sphere, [1, 1], family=gfoi.Gaussian(), num_steps=3).minima) == 0
 
@@ -127,5 +148,6 @@ def test_they_survive_a_checkpoint_and_a_pickle(tmp_path):
         resumed = restarted(max_evals=max_evals, checkpoint=tmp_path / "run")
     assert len(resumed.minima) == 2
     assert_same(pickle.loads(pickle.dumps(resumed)), restarted(max_evals=3_000))
+    assert jax.device_get(resumed.restarts).status.shape == (6,)
     _, values, _ = resumed.restarts
     assert values.min() == resumed.fun

@@ -79,12 +79,15 @@ def restored(blank: Lockstep, header: Header, arrays: Arrays) -> Lockstep:
     run = run.replace(log=log, cycle=header["cycle"], nit=header["nit"], nfev=header["nfev"])
     newest = _read_group("newest", searches.archive.newest, arrays)
     searches = searches._replace(archive=searches.archive._replace(newest=newest))
+    run = run.replace(endings=_stored_endings(run, arrays))
     internal, tolerances = header.get("internal", {}), header.get("tolerances")
     if tolerances and not Tolerances(*tolerances).imply(run.strategy.setup.tolerances):
         # This call asks for more digits, so the stored verdicts and the work towards them are void.
         internal, each = {}, _unconverged(run, searches, arrays)
+        coarse = {key: end._replace(is_verified=np.False_) for key, end in run.endings.items()}
+        run = run.replace(endings=coarse)
     else:
-        run, each = run.replace(endings=_stored_endings(run, arrays)), tree_arrays.rows(searches)
+        each = tree_arrays.rows(searches)
     run = _rebuilt(run, each)
     run = _with_internals(run, internal, arrays) if internal.get("version") == INTERNALS else run
     run = run.replace(searches=tuple(_reopened(run, search) for search in run.searches))
