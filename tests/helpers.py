@@ -67,6 +67,7 @@ def assert_same(first, second):
     """Two `Result`s are equal, bit for bit."""
     chex.assert_trees_all_equal(*({**vars(result), "message": None} for result in (first, second)))
     assert first.message == second.message
+    np.testing.assert_array_equal(first.restarts.status, second.restarts.status)
 
 
 def in_order(minimizer, fun, count=10**6):

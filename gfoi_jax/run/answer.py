@@ -142,6 +142,8 @@ def result_of(
     if is_cut_short:  # It was not the budget that stopped the other restarts.
         statuses[statuses == Status.BUDGET] = Status.RUNNING
     statuses[winner] = status
+    restarts = Restarts(x, values, maxcv)
+    restarts.status = statuses
     return Result(
         x=jax.tree.map(lambda leaf: leaf[winner], x),
         fun=float(values[winner]),
@@ -152,7 +154,7 @@ def result_of(
         message=_message(run, status, standings[winner]),
         mean=jax.tree.map(lambda leaf: np.array(leaf)[()], standings[winner].mean),
         maxcv=float(maxcv[winner]),
-        restarts=Restarts(x, values, maxcv)._replace(status=statuses),
+        restarts=restarts,
         history=run.log.history(),
         trials=trials,
         fun_stderr=_stderr(run, estimate),

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from gfoi_jax.core.pytree import PyTree
-from gfoi_jax.core.tuples import WithExtra
 from gfoi_jax.phases.status import Status
 from gfoi_jax.run.history import History
 from gfoi_jax.run.trial_log import Trials
@@ -19,12 +18,11 @@ class _Answers(NamedTuple):
     maxcv: np.ndarray
 
 
-@jax.tree_util.register_pytree_with_keys_class
-class Restarts(WithExtra, _Answers):
+class Restarts(_Answers):
     """Each restart's answer, its value, its `maxcv` and its `status`, along the first axis."""
 
-    _extra = "status"
-    # It is None in a result that an earlier release pickled.
+    # Released programs may unpack the tuple, or map over it beside a stored one, so `status` is in
+    # neither the tuple nor the pytree. It is None in a result that an earlier release pickled.
     status: np.ndarray | None = None
 
     def __repr__(self) -> str:

@@ -1,7 +1,7 @@
 """`solve`: a whole optimisation, with its stopping, as one pure function."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,6 @@ from jax.sharding import Mesh
 from gfoi_jax.core import checks, devices, programs
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.core.strictness import exempt
-from gfoi_jax.core.tuples import WithExtra
 from gfoi_jax.families.base import Family
 from gfoi_jax.families.tilt import Scaling
 from gfoi_jax.models.choice import has_surrogate
@@ -35,7 +34,7 @@ class _Fields(NamedTuple):
 
 
 @jax.tree_util.register_pytree_with_keys_class
-class Solution(WithExtra, _Fields):
+class Solution(_Fields):
     """The outcome of `solve`: a pytree of arrays, with the meanings that they have in `Result`.
 
     It also unpacks as a tuple of the first eight.
@@ -52,8 +51,23 @@ class Solution(WithExtra, _Fields):
         fun_stderr: The standard error of `fun`. It is 0 without noise.
     """
 
-    _extra = "fun_stderr"
+    # Released programs may unpack the tuple, so `fun_stderr` is no field of the tuple.
     fun_stderr: Any = 0.0
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
+        names = (*self._fields, "fun_stderr")
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Iterable[Any]) -> Self:
+        *fields, stderr = children
+        solution = cls(*fields)
+        solution.fun_stderr = stderr
+        return solution
+
+    def _replace(self, **fields: Any) -> Self:
+        stderr = fields.pop("fun_stderr", self.fun_stderr)
+        return self.tree_unflatten(None, (*super()._replace(**fields), stderr))
 
 
 @checks.lists_options

@@ -148,6 +148,5 @@ def test_they_survive_a_checkpoint_and_a_pickle(tmp_path):
         resumed = restarted(max_evals=max_evals, checkpoint=tmp_path / "run")
     assert len(resumed.minima) == 2
     assert_same(pickle.loads(pickle.dumps(resumed)), restarted(max_evals=3_000))
-    assert jax.device_get(resumed.restarts).status.shape == (6,)
     _, values, _ = resumed.restarts
     assert values.min() == resumed.fun
