@@ -165,7 +165,9 @@ def result_of(
 def _minima(run: Lockstep, answer: Standing, status: Status) -> Minima:
     search, (_, _, value, _), x = run.searches[0], answer.best, answer.best.x
     if (verified := run.verified) is not None and search.scales is not None:
-        endings = minima.not_refuted(run.endings.values(), verified, search.scales.baseline.value)
+        # The order in which they were noted depends on the chunks, so it must not break ties.
+        endings = [run.endings[place] for place in sorted(run.endings)]
+        endings = minima.not_refuted(endings, verified, search.scales.baseline.value)
         return minima.distinct(endings, run.strategy.setup.axes(search), x)
     # Without verification only the answer has been judged, and with noise a regression did that.
     ending = minima.Ending(x, value, None, search.evidence is not None)
