@@ -40,8 +40,9 @@ def to_normal(words: jax.Array) -> jax.Array:
     """The inverse normal CDF: within 1e-4 out to 5σ in float32, and to rounding in float64."""
     sign = sign_bit(words.dtype)
     if words.dtype == np.uint64:
-        magnitude = -_special(words).ndtri(_half_tail(words))
-        return library(words).where(words >= sign, -magnitude, magnitude)
+        if library(words) is np:
+            return _exact_normal(words)
+        return lax.platform_dependent(words, tpu=_normal_of_high_half, default=_exact_normal)
 
     # Sampling is most of a step's cost, and `log` would be most of sampling's. The bits of a float
     # already are its logarithm, but for a small correction that depends on the mantissa alone.
@@ -64,7 +65,24 @@ def to_uniform(words: jax.Array) -> jax.Array:
 
 def normal_cdf(normal: jax.Array) -> jax.Array:
     """The uniform numbers that belong to normal ones."""
+
+    def in_float32(normal: jax.Array) -> jax.Array:
+        """JAX's `ndtr` reads the bits of a float64, and a TPU cannot."""
+        return special.ndtr(normal.astype(np.float32)).astype(normal.dtype)
+
+    if library(normal) is jnp and normal.dtype == np.float64:
+        return lax.platform_dependent(normal, tpu=in_float32, default=special.ndtr)
     return _special(normal).ndtr(normal)
+
+
+def _exact_normal(words: jax.Array) -> jax.Array:
+    magnitude = -_special(words).ndtri(_half_tail(words))
+    return library(words).where(words >= sign_bit(words.dtype), -magnitude, magnitude)
+
+
+def _normal_of_high_half(words: jax.Array) -> jax.Array:
+    """JAX's `ndtri` reads the bits of a float64, and a TPU cannot. So it gets float32's numbers."""
+    return to_normal((words >> np.uint64(32)).astype(np.uint32)).astype(np.float64)
 
 
 def _special(array: jax.Array) -> Any:
