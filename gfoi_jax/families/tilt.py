@@ -222,18 +222,24 @@ def _twice_below(values: jax.Array) -> jax.Array:
         search = functools.partial(library(values).sort(values).searchsorted, values, **options)
         return (search(side="left") + search(side="right")).astype(values.dtype)
 
+    def compared(values: jax.Array, start: int = 0, end: int = len(values)) -> jax.Array:
+        """XLA may compute a value twice, with other rounding. It must still tie with itself."""
+        is_itself = jnp.arange(start, end)[:, None] == jnp.arange(len(values))
+        return jnp.where(is_itself, 1, _pairwise(values[start:end], values))
+
     def with_no_loop(values: jax.Array) -> jax.Array:
         """On an accelerator, a loop would launch several kernels for each halving."""
         if len(values) <= _MAX_PAIRWISE_ON_ACCELERATORS:
-            return _pairwise(values, values).sum(axis=0)
+            return compared(values).sum(axis=0)
         return by_bisection(values, method="scan_unrolled")
 
     if library(values) is not jnp:
         return by_bisection(values)
     if len(values) <= MAX_UNROLLED:
-        return _plus_pairwise(jnp.zeros_like(values), values, values)
+        rows = [compared(values, n, n + 1)[0] for n in range(len(values))]
+        return functools.reduce(jnp.add, rows)
     if len(values) <= _MAX_PAIRWISE_RANKS:
-        return matmul(jnp.ones_like(values), _pairwise(values, values))
+        return matmul(jnp.ones_like(values), compared(values))
     return jax.lax.platform_dependent(values, cpu=by_bisection, default=with_no_loop)
 
 
