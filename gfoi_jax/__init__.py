@@ -9,6 +9,7 @@ from gfoi_jax.families.product import Product
 from gfoi_jax.families.schedules import power_schedule
 from gfoi_jax.families.wishart import Wishart
 from gfoi_jax.phases.status import Status
+from gfoi_jax.run.least_squares import least_squares
 from gfoi_jax.run.minimize import minimize
 from gfoi_jax.run.minimizer import Minimizer, Trial
 from gfoi_jax.run.result import Result
@@ -41,6 +42,7 @@ __all__ = [
     "Trial",
     "Wishart",
     "auc",
+    "least_squares",
     "minimize",
     "optimizer",
     "power_schedule",

@@ -9,7 +9,7 @@ import functools
 import inspect
 import numbers
 import traceback
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Any, TypeVar, cast
 
 import jax
@@ -104,22 +104,23 @@ def needs_extra(extra: str) -> Iterator[None]:
         ) from error
 
 
+def known_options(owner: str, given: Iterable[str], names: list[str]) -> None:
+    if unknown := {*given}.difference(names):
+        name = min(unknown)
+        guess = "".join(f" Did you mean {n!r}?" for n in difflib.get_close_matches(name, names, 1))
+        raise TypeError(
+            f"{owner} has no option {name!r}.{guess} It takes: {', '.join(names) or 'none'}."
+        )
+
+
 def lists_options(function: Function) -> Function:
     """Make a misspelt keyword argument raise an error that lists the real ones."""
     names = [name for name in inspect.signature(function).parameters if name != "self"]
-    known = frozenset(names)
+    owner = function.__qualname__.removesuffix(".__init__")
 
     @functools.wraps(function)
     def checked(*args: Any, **kwargs: Any) -> Any:
-        if not known.issuperset(kwargs):
-            name = min(kwargs.keys() - known)
-            guess = "".join(
-                f" Did you mean {n!r}?" for n in difflib.get_close_matches(name, names, 1)
-            )
-            owner = function.__qualname__.removesuffix(".__init__")
-            raise TypeError(
-                f"{owner} has no option {name!r}.{guess} It takes: {', '.join(names) or 'none'}."
-            )
+        known_options(owner, kwargs, names)
         return function(*args, **kwargs)
 
     return cast(Function, checked)

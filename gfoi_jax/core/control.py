@@ -54,11 +54,17 @@ def repeat(count: Any, body: Callable[[Tree, Any], Tree], carry: Tree) -> Tree:
 def while_loop(
     goes_on: Callable[[Tree, jax.Array], Any], body: Callable[[Tree, jax.Array], Tree], first: Tree
 ) -> Tree:
-    """A traced loop that each problem of a `vmap` leaves by itself.
+    """A loop that each problem of a `vmap` leaves by itself.
 
     Both functions also get the index of the turn. All problems share that index, so whatever is
     computed from it alone, such as random numbers, is computed once for the whole batch.
     """
+
+    if library(first) is np:
+        index: Any = 0
+        while goes_on(first, index):
+            first, index = body(first, index), index + 1
+        return first
 
     # The flag is carried, or XLA would work it out again for every number that it selects.
     def turn(loop: tuple[Tree, jax.Array, Any]) -> tuple[Tree, jax.Array, Any]:

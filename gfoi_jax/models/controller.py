@@ -9,9 +9,9 @@ surrogate is scored by Kendall's τ on that step's candidates, which it had not 
   within a trust region is injected as one of the candidates.
 - With a poor τ the controller backs off: the surrogate does nothing, and is fitted less often.
 
-Before there is any τ, a candidate is injected on trial. It *wins* if it is the best point so far.
-While candidates win, the surrogate knows the loss better than the distribution does. So the mean
-jumps to the winner, and the distribution narrows about it.
+The trust radius follows the ratio test. The surrogate predicts only ranks, so a candidate that
+gains counts as a good step, and any other as a failed one. A candidate *wins* if it is the best
+point so far, and the mean then jumps to it.
 """
 
 import math
@@ -21,7 +21,7 @@ import numpy as np
 
 from gfoi_jax.core.arrays import dot, library
 from gfoi_jax.families.adapted import Adapted
-from gfoi_jax.models import lattice
+from gfoi_jax.models import lattice, ratio_test
 from gfoi_jax.models.surrogate import Surrogate
 from gfoi_jax.space.box import Space
 from gfoi_jax.trials.archive import Evaluated, Newest, as_table
@@ -32,9 +32,6 @@ _GOOD, _FAIR, _NUM_SCORED = 0.7, 0.3, 32
 # A small batch can be ranked well by luck. So τ counts only while its running mean, which has this
 # rate, is at least this high.
 _MEAN_RATE, _MIN_MEAN = 0.1, 0.15
-# An injected candidate that is the best point so far earns this many more, whatever the last τ is.
-# Without these grace steps, or without `_NARROWING`, the scorecard's units suite is worse.
-_GRACE_STEPS = 4
 # When the controller has backed off fully, the surrogate is fitted once in this many steps.
 _MAX_INTERVAL = 8
 # The surrogate serves a local run for this many steps, or d² if that is more. Later, its small
@@ -42,12 +39,8 @@ _MAX_INTERVAL = 8
 _MAX_STEPS = 1_000
 # The trust radius is counted in units of √d standard deviations.
 _FIRST_RADIUS, _MIN_RADIUS, _MAX_RADIUS = 2.0, 0.6, 200.0
-# After a gain the radius is this multiple of the candidate's distance, and otherwise this one.
-_EXPANSION, _CONTRACTION = 2, 0.3
 # Reshaping takes no coordinate past this many first widths, or a flat one would grow for ever.
 _MAX_WIDTH = 4.0
-# During grace steps, the log of an estimated first scale falls by this much a step, up to a total.
-_NARROWING, _MAX_NARROWING = 0.5, 5.0
 
 
 class Guidance(NamedTuple):
@@ -79,34 +72,23 @@ class Controller(NamedTuple):
         mean_correlation: The running mean of τ, which starts at 1.
         generations: The surrogate generations for the next step, before rounding down.
         trust_radius: How far an injected candidate may lie from the best point.
-        grace_steps: The steps for which a candidate is injected whatever τ is.
         has_won: Whether the last injected candidate was the best point so far. The next step
             then moves the mean there.
-        backoff: The steps since there was last a fair τ or a grace step.
-        narrowing: The log of the factor by which the controller may still narrow the search.
+        backoff: The steps since there was last a fair τ or a candidate that won.
     """
 
     correlation: Any
     mean_correlation: Any
     generations: Any
     trust_radius: Any
-    grace_steps: Any
     has_won: Any
     backoff: Any
-    narrowing: Any
 
     @classmethod
     def start(cls, like: Any) -> Self:
         """`like` is a value of the loss, which gives the library and the dtype."""
         zero, count = library(like).zeros_like(like), library(like).zeros((), np.int32)
-        return cls(zero, zero + 1, zero, zero + _FIRST_RADIUS, count, count > 0, count, zero)
-
-    def for_first_run(self, may_narrow: bool) -> "Controller":
-        """The state for the evolution after scale estimation, whose injected point may have won."""
-        return self._replace(
-            grace_steps=_GRACE_STEPS * self.has_won,
-            narrowing=self.narrowing + _MAX_NARROWING * may_narrow,
-        )
+        return cls(zero, zero + 1, zero, zero + _FIRST_RADIUS, count > 0, count)
 
     def is_due(self, newest: Newest, count: Any) -> Any:
         """Whether to fit the surrogate at step `count` of a local run.
@@ -152,7 +134,6 @@ class Controller(NamedTuple):
         room = xp.maximum(_MAX_WIDTH * params.first_stds, xp.abs(factor).max(axis=0))
         is_fair = surrogate.is_sound & (self.correlation >= _FAIR)
         factor = xp.where(is_fair & (xp.abs(reshaped) <= room).all(), reshaped, factor)
-        factor = xp.where(self._narrows, math.exp(-_NARROWING) * factor, factor)
         # The surrogate's origin is the best of the newest points.
         centre = xp.where(self.has_won, surrogate.origin.astype(centre.dtype), centre)
         distance = xp.sqrt((step * step).sum()) / unit
@@ -174,10 +155,8 @@ class Controller(NamedTuple):
         value = xp.where(is_injected, values, np.inf).min()
         gains = (value < guidance.least) & (value > -np.inf)
         has_won = is_proven & gains & (value == values.min())
-        radius = xp.clip(
-            xp.where(gains, _EXPANSION, _CONTRACTION) * guidance.distance, _MIN_RADIUS, _MAX_RADIUS
-        )
-        grace_steps = xp.where(has_won, _GRACE_STEPS, xp.maximum(self.grace_steps - 1, 0))
+        radius = ratio_test.next_radius(self.trust_radius, guidance.distance, gains)
+        radius = xp.clip(radius, _MIN_RADIUS, _MAX_RADIUS)
         # The generations go from 0 to their maximum in three good steps, and fall off faster.
         more = xp.minimum(1.5 * self.generations + 1, MAX_GENERATIONS)
         return Controller(
@@ -185,19 +164,13 @@ class Controller(NamedTuple):
             mean_correlation=mean,
             generations=xp.where(correlation >= _GOOD, more, self.generations / 3),
             trust_radius=xp.where(is_injected.any(), radius, self.trust_radius).astype(mean.dtype),
-            grace_steps=grace_steps,
             has_won=has_won,
-            backoff=xp.where((correlation >= _FAIR) | (grace_steps > 0), 0, self.backoff + 1),
-            narrowing=xp.where(self._narrows, self.narrowing - _NARROWING, self.narrowing),
+            backoff=xp.where((correlation >= _FAIR) | has_won, 0, self.backoff + 1),
         )
 
     def skipped(self) -> "Controller":
         """The state after a step for which the surrogate was not fitted."""
         return self._replace(backoff=self.backoff + (self.backoff > 0))
-
-    @property
-    def _narrows(self) -> Any:
-        return (self.grace_steps > 0) & (self.narrowing > 0)
 
 
 def _kendall_tau(predicted: Any, real: Any, is_used: Any) -> Any:

@@ -23,7 +23,6 @@ from gfoi_jax.phases.probing import AxisProbes
 from gfoi_jax.phases.requests import Rows
 from gfoi_jax.phases.state import Scales, SearchState
 from gfoi_jax.phases.status import Status
-from gfoi_jax.space.constraints import screened
 from gfoi_jax.step.state import Info
 from gfoi_jax.trials.archive import Evaluated
 
@@ -136,7 +135,7 @@ class Asymptote(Phase):
     def tell(
         self, search: SearchState, request: Rows, evaluated: Evaluated
     ) -> tuple[SearchState, Info]:
-        old, (values, violations) = search.phase_state, screened(*evaluated.outputs)
+        old, (values, violations) = search.phase_state, evaluated.outputs.screened()
         xp, rows = library(values), np.arange(len(values), dtype=np.int32)
         rises, is_first = (
             xp.where(violations > 0, np.inf, values - old.value),

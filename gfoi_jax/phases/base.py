@@ -21,7 +21,6 @@ from gfoi_jax.core.arrays import library
 from gfoi_jax.phases.requests import Request
 from gfoi_jax.phases.state import SearchState, Setup
 from gfoi_jax.sampling import PointSet, keys
-from gfoi_jax.space.constraints import screened
 from gfoi_jax.step.state import Info
 from gfoi_jax.trials.archive import Evaluated
 
@@ -59,6 +58,8 @@ class Phase(abc.ABC):
         is_brief: Whether it takes about as few steps for one problem as for another. Under `vmap`,
             problems then retire only before and after it.
         is_last: Whether it uses up the budget, so that any further rounds must come before it.
+        reads_residuals: Whether it needs every point's residuals. If not, a compiled batch keeps
+            only those of its best point.
     """
 
     name: ClassVar[str]
@@ -66,6 +67,7 @@ class Phase(abc.ABC):
     is_traceable: ClassVar[bool] = True
     is_brief: ClassVar[bool] = True
     is_last: ClassVar[bool] = False
+    reads_residuals: ClassVar[bool] = False
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
@@ -81,6 +83,13 @@ class Phase(abc.ABC):
     @abc.abstractmethod
     def init(self, search: SearchState) -> SearchState:
         """Begin the phase, by setting `phase_state`."""
+
+    def batch_size(self, search: SearchState) -> int:
+        """The size of the next batch. A step is N evaluations, in as many batches as that takes.
+
+        Under a trace the size is fixed, and is 1 or N.
+        """
+        return self.setup.stepper.batch_size(search.step)
 
     def draw_ahead(self, search: SearchState, randomness: Randomness) -> Randomness:
         """Draw what a later step's `ask` would. A compiled loop does so for several at once."""
@@ -99,6 +108,10 @@ class Phase(abc.ABC):
         A phase that takes "all" restarts may be told more batches after it is done.
         """
 
+    def overheard(self, search: SearchState, evaluated: Evaluated) -> SearchState:
+        """Learn from evaluations that no batch was waiting for, such as spares. For the host."""
+        return search
+
     @abc.abstractmethod
     def done(self, search: SearchState) -> Any:
         """Whether the phase needs no more batches."""
@@ -112,7 +125,7 @@ class Phase(abc.ABC):
     ) -> tuple[SearchState, Info]:
         """For the `tell` of a phase that places its own points, with a spread of about `stds`: note
         the range of the values, and describe the batch as if it were a step."""
-        values, _ = screened(*evaluated.outputs)
+        values, _ = evaluated.outputs.screened()
         xp, is_valid, least = library(values, stds), values < np.inf, values.min()
         one = xp.ones_like(least)
         info = Info(

@@ -19,7 +19,6 @@ from gfoi_jax.phases.requests import Rows
 from gfoi_jax.phases.scale_estimation import later_scales
 from gfoi_jax.phases.state import SearchState
 from gfoi_jax.phases.status import is_settled
-from gfoi_jax.space.constraints import screened
 from gfoi_jax.step.state import Info
 from gfoi_jax.trials.archive import Evaluated
 
@@ -165,7 +164,7 @@ class CoordinateSearch(Phase):
         else:
             x = lines.line_points(size, layout)
 
-        def spares(seed: Any) -> Any:
+        def spares(rows: Any, seed: Any) -> Any:
             uniform = np.random.default_rng(seed).uniform(lines.lower, lines.upper, x.shape)
             return layout.unravel(np.clip(uniform.astype(x.dtype), lines.lower, lines.upper))
 
@@ -174,7 +173,7 @@ class CoordinateSearch(Phase):
     def tell(
         self, search: SearchState, request: Rows, evaluated: Evaluated
     ) -> tuple[SearchState, Info]:
-        lines = search.phase_state.told(request.notes, screened(*evaluated.outputs)[0])
+        lines = search.phase_state.told(request.notes, evaluated.outputs.screened()[0])
         return self.observed(search._replace(phase_state=lines), evaluated, search.step.params.stds)
 
     def done(self, search: SearchState) -> Any:

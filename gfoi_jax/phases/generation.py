@@ -16,7 +16,6 @@ from gfoi_jax.core.outliers import mean_and_deviation
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.models.controller import Guidance
 from gfoi_jax.phases.requests import Request, Visit
-from gfoi_jax.space.constraints import screened
 from gfoi_jax.step.state import Batch, State
 from gfoi_jax.step.stepper import Stepper
 from gfoi_jax.step.sweep import Chunk
@@ -84,7 +83,7 @@ class Generation(Request):
     def shows_noise(self, evaluated: Evaluated) -> bool:
         if self.best is None or not (is_repeat := self.is_repeat).any():
             return False
-        again = np.stack(screened(*evaluated.outputs), axis=1)[is_repeat]
+        again = np.stack(evaluated.outputs.screened(), axis=1)[is_repeat]
         return disagree(np.vstack([[self.best.value, self.best.violation], again]))
 
     def noise(self, outputs: Outputs) -> tuple[Any, Any]:
@@ -93,7 +92,7 @@ class Generation(Request):
         assert self.best is not None
         xp, is_repeat, changes, is_drowned = library(outputs), self.is_repeat, [], False
         for old, new in zip(
-            (self.best.value, self.best.violation), screened(*outputs), strict=True
+            (self.best.value, self.best.violation), outputs.screened(), strict=True
         ):
             _, spread = mean_and_deviation(new, ~is_repeat & (new < np.inf))
             changes.append(xp.where(is_repeat & (new < np.inf), abs(new - old), 0).max())

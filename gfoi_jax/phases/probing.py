@@ -22,7 +22,6 @@ from gfoi_jax.core.pytree import Node, static
 from gfoi_jax.phases import bracketing
 from gfoi_jax.phases.axes import Axes, leaf_means
 from gfoi_jax.phases.bracketing import Findings, Pairs
-from gfoi_jax.space.constraints import screened
 from gfoi_jax.trials.evaluation import Outputs
 
 _MAX_PASSES = 12
@@ -132,11 +131,6 @@ class AxisProbes(Node):
         return self._steps(self.findings.log_steps)
 
     @property
-    def first_spare(self) -> Any:
-        """The first row of the next batch that is spare. It may lie beyond the batch."""
-        return self._layout()[1] - self.cursor
-
-    @property
     def num_copies(self) -> Any:
         """The number of rows at the head of the next batch that hold exactly the centre."""
         xp = library(self.cursor)
@@ -187,7 +181,7 @@ class AxisProbes(Node):
 
     def told(self, outputs: Outputs) -> "AxisProbes":
         """The state after the next batch has given these outputs."""
-        values, violations = screened(*outputs)
+        values, violations = outputs.screened()
         xp, size = library(self.cursor, values), len(values)
         is_first = (self.passes == 0) & (self.cursor == 0)
         known = self.value, self.violation, self.noise, self.num_draws

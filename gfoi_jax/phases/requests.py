@@ -48,6 +48,10 @@ class Request(abc.ABC):
     def spares(self, key: Any) -> PyTree:
         """A stack of more points that are worth evaluating while this batch is still out."""
 
+    def head(self, size: int) -> "Request":
+        """At most this many points. Only a phase that splits its steps is asked for fewer."""
+        return self
+
     @property
     def is_injected(self) -> Any:
         """For each row, whether a surrogate chose it."""
@@ -78,24 +82,29 @@ class Rows(Request):
 
     Attributes:
         make: Gives the points for a vector of row numbers.
-        make_spares: Gives a stack of spare points for a random word. If it is None, they are
+        make_spares: Gives spare points for such a vector and a random word. If it is None, they are
             drawn from the search distribution.
         notes: Anything that the phase's `ask` wants its `tell` to have.
         num_copies: This many rows at the head of the batch hold the same point.
         key: The batch's own random key, or None if it takes the one that all probes share.
+        limit: The number of points, if the batch is only a part of a step.
     """
 
     setup: Setup
     search: SearchState
     make: Callable[[Any], PyTree]
-    make_spares: Callable[[Any], PyTree] | None = None
+    make_spares: Callable[[Any, Any], PyTree] | None = None
     notes: Any = None
     num_copies: Any = 0
     key: Any = None
+    limit: int | None = None
 
     @property
     def size(self) -> int:
-        return self.setup.stepper.batch_size(self.search.step)
+        return self.limit or self.setup.stepper.batch_size(self.search.step)
+
+    def head(self, size: int) -> "Rows":
+        return self if size >= self.size else dataclasses.replace(self, limit=size)
 
     @property
     def noise_key(self) -> Any:
@@ -115,7 +124,8 @@ class Rows(Request):
 
     def fold(self, visit: Visit, initial: Best) -> tuple[Best, PyTree]:
         """The chunks are no larger than those of the step."""
-        size, chunk = self.size, max(self.setup.stepper.chunk_sizes(self.search.step))
+        size = self.size
+        chunk = min(size, max(self.setup.stepper.chunk_sizes(self.search.step)))
 
         def one_chunk(best: Best, rows: jax.Array) -> tuple[Best, PyTree]:
             found, entries = visit(self.make(rows))
@@ -134,4 +144,6 @@ class Rows(Request):
     def spares(self, key: Any) -> PyTree:
         if self.make_spares is None:
             return self.setup.stepper.ask(self.search.step, key).x
-        return self.make_spares(np.asarray(keys.to_data(key))[-1])
+        return self.make_spares(
+            np.arange(self.size, dtype=np.int32), np.asarray(keys.to_data(key))[-1]
+        )

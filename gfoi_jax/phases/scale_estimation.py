@@ -21,6 +21,7 @@ from gfoi_jax.phases.axes import Axes, leaf_means
 from gfoi_jax.phases.axis_probing import AxisProbing
 from gfoi_jax.phases.probing import MAX_AXES, AxisProbes
 from gfoi_jax.phases.state import Baseline, Scales, SearchState
+from gfoi_jax.phases.status import Status
 from gfoi_jax.trials.archive import Archive
 
 # A start is taken to be off by about this share of its size, until the loss says otherwise.
@@ -35,6 +36,8 @@ _OTHER_UNITS = 2**12
 # A scale grows past its prior only to what the probes found, over this. Each holds with the other
 # axes fixed, so all together they are too wide. With 1, 3% of the fits of a peak lose the peak.
 _CAUTION = 4
+# After the trust region, the search is at least as wide as this share of the way that it has come.
+_SHARE_OF_WAY = 1 / 16
 # Each later round starts this many times wider than the last, as far as there is reason to.
 _ROUND_WIDENING = 8.0
 # The noise at the start is taken to hold up to this many first standard deviations away.
@@ -87,7 +90,7 @@ def later_scales(axes: Axes, scales: Scales, round: int) -> Any:
 
 
 class ScaleEstimation(AxisProbing):
-    """It runs once, at the start of the first round."""
+    """It runs once, before the first evolution."""
 
     name = "scale estimation"
 
@@ -96,7 +99,7 @@ class ScaleEstimation(AxisProbing):
 
     def is_due(self, search: SearchState) -> Any:
         assert search.scales is not None
-        return ~search.scales.is_known
+        return ~search.scales.is_known & (search.termination.status == Status.RUNNING)
 
     def init(self, search: SearchState) -> SearchState:
         assert search.scales is not None
@@ -124,6 +127,9 @@ class ScaleEstimation(AxisProbing):
         """Start the first local run with the scales that were found."""
         assert search.scales is not None
         axes, best, x0 = self.setup.axes(search), search.archive.best, search.scales.start
+        way = 0 * x0
+        if search.starts_left is not None:  # The trust region has left the mean at its best point.
+            x0, way = axes.mean, abs(axes.mean - x0)
         stds, x = self.usable_scales(search), axes.ravel(best.x)
         xp = library(stds, x)
         if not self.setup.stepper.noisy:  # Noise would hide the changes of a narrower search.
@@ -141,14 +147,13 @@ class ScaleEstimation(AxisProbing):
             best = control.choose(is_kept, best, best._replace(value=inf, violation=inf))
             newest = newest and control.choose(is_kept, newest, newest.emptied())
             search = search._replace(archive=Archive(best, newest))
-        search = self.with_local_run(search, axes.restarted_at(centre, stds))
+        # Far from the start, the scales that were found there may be far too narrow.
+        widths = xp.maximum(stds, _SHARE_OF_WAY * way)
+        search = self.with_local_run(search, axes.restarted_at(centre, widths))
         probes, is_noisy = search.phase_state, bool(self.setup.stepper.noisy)
         value = xp.where(probes.violation == 0, probes.value, np.inf)
         baseline = Baseline(
             value, probes.noise if is_noisy else xp.zeros_like(value), probes.num_draws
         )
         scales = search.scales._replace(first=stds, is_known=xp.ones((), bool), baseline=baseline)  # type: ignore[union-attr]
-        # With noise a candidate wins by luck, which is no reason to narrow.
-        may_narrow = ~axes.has_sigma.any() & (not is_noisy)
-        controller = search.controller and search.controller.for_first_run(may_narrow)
-        return search._replace(scales=scales, controller=controller)
+        return search._replace(scales=scales)

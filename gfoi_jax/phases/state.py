@@ -14,9 +14,11 @@ from gfoi_jax.phases.axes import Axes
 from gfoi_jax.phases.status import Status
 from gfoi_jax.phases.termination import Criteria, Termination, first_status
 from gfoi_jax.phases.tolerances import Precision, Tolerances
+from gfoi_jax.space.constraints import Lagrangian
 from gfoi_jax.step.state import State
 from gfoi_jax.step.stepper import Stepper
 from gfoi_jax.trials.archive import Archive
+from gfoi_jax.trials.loss import Loss
 
 
 class Baseline(NamedTuple):
@@ -125,6 +127,33 @@ class Evidence(NamedTuple):
         return self.is_final | (self.is_enough & (not has_budget))
 
 
+class Fit(NamedTuple):
+    """The error bars of a fit, in the variables of `Axes`.
+
+    Attributes:
+        x: Where they were measured. The loss there has this `value`, which is +inf until then.
+        steps: The steps of the differences that measured them.
+        stderr: The standard errors, with their `correlations`.
+    """
+
+    x: Any
+    value: Any
+    steps: Any
+    stderr: Any
+    correlations: Any
+
+    @classmethod
+    def start(cls, like: Any, size: int) -> Self:
+        """Nothing is measured yet. `like` is a value of the loss."""
+        xp = library(like)
+        unknown = xp.full((size, size), np.nan, like.dtype)
+        return cls(unknown[0], xp.full_like(like, np.inf), unknown[0], unknown[0], unknown)
+
+    def holds_at(self, x: Any) -> Any:
+        """Whether `x` is the same answer, to within a few steps or a small share of its error."""
+        return (abs(x - self.x) <= library(self, x).fmax(8 * self.steps, self.stderr / 16)).all()
+
+
 class SearchState(NamedTuple):
     """One search, between two batches.
 
@@ -140,6 +169,9 @@ class SearchState(NamedTuple):
         has_repeated: Whether the evolution has evaluated a point again, to look for noise. It is
             None unless the search looks for noise that was not declared.
         controller: The surrogate controller's state, or None if there is no surrogate.
+        starts_left: How many more rounds may begin with the trust region. It is None if the search
+            has no such phase.
+        fit: None unless the objective returns residuals, and their error bars can be measured.
         num_finished: For each phase's name, how often that phase has finished, in all rounds.
         phase_state: What the present phase keeps between its batches. It is None between phases.
     """
@@ -153,8 +185,15 @@ class SearchState(NamedTuple):
     evidence: Evidence | None
     has_repeated: Any
     controller: Controller | None
+    starts_left: Any
+    fit: Fit | None
     num_finished: dict[str, Any]
     phase_state: Any = None
+
+    @property
+    def num_equalities(self) -> int:
+        penalty = self.step.penalty
+        return penalty.num_equalities if isinstance(penalty, Lagrangian) else 0
 
 
 class Setup(Node):
@@ -168,6 +207,7 @@ class Setup(Node):
         probe_key: The words of the one noise key that all probes share.
         has_budget: Whether a noisy search has a budget of the user's, which it is to use up.
         looks_for_noise: Whether the objective may be noisy, although it was not declared so.
+        loss: How residuals add up to the value.
         key_impl: The name of JAX's generator for all keys.
     """
 
@@ -180,6 +220,8 @@ class Setup(Node):
     has_surrogate: bool = static()
     probes_start: Any = True
     probe_key: Any = None
+    equality_tol: Any = 0.0
+    loss: Loss = static(default=Loss())
     looks_for_noise: bool = static(default=False)
     has_budget: bool = static(default=False)
 

@@ -18,6 +18,8 @@ from gfoi_jax.trials.archive import Best
 
 # A few candidates can agree by luck, but hardly in this many steps in a row.
 _NUM_STEPS = 3
+# The way to the minimum may be this many times longer than a model says.
+_MODEL_ERROR = 8
 
 
 class Precision(NamedTuple):
@@ -85,6 +87,15 @@ class Tolerances(NamedTuple):
         return Precision(
             first, width, xp.where(holds, old.streak + 1, 0), xp.where(holds, slack, 0)
         )
+
+    def allow(self, losses: tuple[Any, Any, Any], points: tuple[Any, Any, Any]) -> Any:
+        """Whether a model's step is well within the tolerances. Each argument holds the present
+        value, the size of the step's change, and how much the quantity varied at the start."""
+        holds = np.True_
+        for tolerance, (value, change, first) in ((self.ftol, losses), (self.xtol, points)):
+            if tolerance is not None:
+                holds &= (_MODEL_ERROR * change <= tolerance * _scale(value, change, first)).all()
+        return holds
 
     def _is_narrow(self, axes: Axes, best: Best, first_scales: Any) -> Any:
         """Whether the search is that narrow in every real coordinate, and about the best point."""

@@ -1,16 +1,19 @@
 """Read a `Result` off a run, with a message that says why the run ended and what to try next."""
 
+import warnings
+
 import jax
 import numpy as np
 
-from gfoi_jax.core import arrays, devices
+from gfoi_jax.core import arrays, checks, devices
+from gfoi_jax.phases.state import SearchState
 from gfoi_jax.phases.status import Status, is_decisive, is_settled
 from gfoi_jax.run import minima
 from gfoi_jax.run.final_draws import NoisyAnswer
 from gfoi_jax.run.lockstep import Lockstep, Standing, best_of
 from gfoi_jax.run.result import Minima, Restarts, Result
 from gfoi_jax.run.trial_log import Trials
-from gfoi_jax.strategy import verdict
+from gfoi_jax.strategy import uncertainty, verdict
 from gfoi_jax.strategy.noise import Estimate
 
 _MESSAGES = {
@@ -108,6 +111,10 @@ _TOO_ROUGH = (
     "Imprecise: near x, fun has repeatable noise of about {:.1g}, which hides the minimum. "
     "If that comes from a solver, tighten its tolerance."
 )
+_UNDETERMINED = (
+    "The data do not determine {}: other values fit just as well, so there is no finite standard "
+    "error. Fix a parameter, or fit a combination of them, such as their ratio."
+)
 _MAX_NAMED = 8
 
 
@@ -126,7 +133,7 @@ def result_of(
     standings = noisy.standings if noisy else run.standings()
     winner = noisy.winner if noisy else best_of(standings)
     estimate = noisy.estimate if noisy else None
-    is_cut_short = status is not None or run.is_decided
+    is_final, is_cut_short = status is None, status is not None or run.is_decided
     if status is None:
         status = _status(run, standings[winner], winner, estimate)
     # Where answers are not verified, a round that has ended vouches for the search.
@@ -144,6 +151,13 @@ def result_of(
     statuses[winner] = status
     restarts = Restarts(x, values, maxcv)
     restarts.status = statuses
+    best, message = standings[winner].best, _message(run, status, standings[winner])
+    fitted = _with_error_bars(run, standings[winner])
+    covariance, x_stderr = uncertainty.error_bars(fitted, best.x)
+    if names := _undetermined_names(run, fitted, standings[winner]):
+        message += " " + _UNDETERMINED.format(names)
+        if is_final:
+            warnings.warn(_UNDETERMINED.format(names), stacklevel=checks.users_stacklevel())
     return Result(
         x=jax.tree.map(lambda leaf: leaf[winner], x),
         fun=float(values[winner]),
@@ -151,7 +165,7 @@ def result_of(
         nit=run.nit,
         success=bool(is_success),
         status=status,
-        message=_message(run, status, standings[winner]),
+        message=message,
         mean=jax.tree.map(lambda leaf: np.array(leaf)[()], standings[winner].mean),
         maxcv=float(maxcv[winner]),
         restarts=restarts,
@@ -159,11 +173,22 @@ def result_of(
         trials=trials,
         fun_stderr=_stderr(run, estimate),
         minima=_minima(run, standings[winner], status),
+        residuals=None if best.residuals is None else np.array(best.residuals),
+        covariance=covariance,
+        x_stderr=x_stderr,
     )
 
 
+def _with_error_bars(run: Lockstep, answer: Standing) -> SearchState:
+    """The search of whichever restart has measured the answer's error bars, or else the first."""
+    if (first := run.searches[0]).fit is None:
+        return first
+    x = run.strategy.setup.axes(first).ravel(answer.best.x)
+    return next((s for s in run.searches if s.fit and s.fit.holds_at(x)), first)
+
+
 def _minima(run: Lockstep, answer: Standing, status: Status) -> Minima:
-    search, (_, _, value, _), x = run.searches[0], answer.best, answer.best.x
+    search, value, x = run.searches[0], answer.best.value, answer.best.x
     if (verified := run.verified) is not None and search.scales is not None:
         # The order in which they were noted depends on the chunks, so it must not break ties.
         endings = [run.endings[place] for place in sorted(run.endings)]
@@ -238,8 +263,20 @@ def _runaway_names(run: Lockstep, standing: Standing) -> str:
     """The coordinates along which the asymptote test found the minimum to be at infinity."""
     if run.verified is None or not run.verified.is_runaway.any() or run.is_decided:
         return ""
+    return _names(run, standing, run.verified.is_runaway)
+
+
+def _undetermined_names(run: Lockstep, search: SearchState, standing: Standing) -> str:
+    fit = search.fit
+    if fit is None or not fit.holds_at(run.strategy.setup.axes(search).ravel(standing.best.x)):
+        return ""
+    return _names(run, standing, np.isnan(np.diag(fit.correlations)) & (fit.stderr == np.inf))
+
+
+def _names(run: Lockstep, standing: Standing, is_named: np.ndarray) -> str:
+    """Some of the coordinates of `Axes`, as the user would index them."""
     axes, x = run.strategy.setup.axes(run.searches[0]), standing.best.x
-    marked = axes.points(np.where(run.verified.is_runaway, np.nan, axes.ravel(x))[None], x)
+    marked = axes.points(np.where(is_named, np.nan, axes.ravel(x))[None], x)
     names = [
         f"x{jax.tree_util.keystr(path)}{index.tolist() or ''}"
         for path, leaf in jax.tree.leaves_with_path(marked)

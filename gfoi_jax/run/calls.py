@@ -45,8 +45,7 @@ def call(objective: Objective, has_x64: bool | None, task: Task) -> Measured:
         with np.errstate(all="ignore"):
             return completed(objective, task.x, lambda: fun(task.x, *key, *objective.args))
     except OverflowError:
-        shape = _leading(objective, task.x)
-        return Measured(np.full(shape, np.inf)[()], *[np.empty((*shape, 0))] * 2)
+        return Measured.plain(np.full(_leading(objective, task.x), np.inf)[()])
 
 
 def completed(
@@ -61,9 +60,10 @@ def completed(
     # The constraints go first, since `fun` may write to its argument.
     sides = objective.sides(called, shape) if objective.is_constrained else None
     value = returned()
-    if sides is None and not shape and isinstance(value, float):
-        return Measured(value, _NOTHING, _NOTHING)
-    measured = measured_from(value, sides or objective.sides(called, shape), shape, source)
+    if sides is None and not shape and isinstance(value, float) and objective.loss is None:
+        return Measured(value, _NOTHING, _NOTHING, _NOTHING)
+    sides = sides or objective.sides(called, shape)
+    measured = measured_from(value, sides, shape, objective.loss, source)
     refuse_tracers(measured)
     return Measured(*(np.asarray(array, np.float64)[()] for array in measured))
 

@@ -50,7 +50,7 @@ class CompiledLoop:
     """Takes the steps of one run.
 
     Attributes:
-        widths: The numbers of constraints and of equalities.
+        widths: The numbers of constraints, equalities and residuals.
     """
 
     def __init__(self, plan: Plan, traces: Traces) -> None:
@@ -60,8 +60,7 @@ class CompiledLoop:
             self._first_chunk = max(sizes := stepper.chunk_sizes(plan.like))
             refuse_tracers(objective := traces.for_stacks(sizes))
         objective.check_draws(stepper)
-        total, num_equalities = objective.columns or (0, 0)
-        self.widths = total - 2 * num_equalities, num_equalities
+        self.widths = objective.widths
         # An accelerator would idle on a few candidates, and a vectorized function is owed them all.
         self._takes_blocks = devices.is_cpu() and not (
             plan.problem.stepper.mesh or stepper.vectorized
@@ -86,12 +85,11 @@ class CompiledLoop:
         """Evaluate one point outside the run."""
         with self._plan.searching():
             key = self._plan.key if key is None else key
-            value, row = jax.tree.map(
-                lambda a: a[0].astype(float), self._evaluate(arrays.stacked([x]), key)
-            )
-        row, count = np.empty(0) if row is None else row, self.widths[0]
-        equalities = row[count::2] + self._plan.problem.objective.equality_tol / 2
-        return Measured(value, row[:count], equalities)
+            stack = self._evaluate(arrays.stacked([x]), key)
+        outputs = jax.tree.map(lambda a: a[0].astype(float), stack)
+        below, residuals = (np.empty(0) if row is None else row for row in outputs[1:])
+        equalities = outputs.equalities(self.widths.equalities)
+        return Measured(outputs.values, below[: self.widths.constraints], equalities, residuals)
 
     def noisy_answer(self, run: Lockstep) -> NoisyAnswer:
         with self._plan.searching():
@@ -111,8 +109,12 @@ class CompiledLoop:
         is_worth_compiling = is_long and (count == 1 or phase.restarts != "best")
         if run.phase == Evolution.name or (is_worth_compiling and phase.is_traceable):
             return self._chunk(run)
-        answers = {n: (request, self._on_host(run, request)) for n, request in run.ask().items()}
-        return run.told(answers, run.step_cost)
+        while True:
+            requests = run.ask()
+            answers = {n: (request, self._on_host(run, request)) for n, request in requests.items()}
+            run = run.told(answers, sum(request.size for request in requests.values()))
+            if not run.is_within_step:
+                return run
 
     def _on_host(self, run: Lockstep, request: Any) -> Evaluated:
         """Evaluate a phase's `Rows`, in blocks that all rounds share where they can."""
@@ -122,6 +124,8 @@ class CompiledLoop:
             if self._takes_blocks
             else max(self._stepper(run).chunk_sizes(self._plan.like))
         )
+        # Each size of block is compiled, so the parts of a step go a point at a time.
+        size = 1 if request.limit else size
         best, points, outputs = request.search.archive.best, [], []
         for rows in np.split(
             np.arange(request.size, dtype=np.int32), range(size, request.size, size)
@@ -144,7 +148,7 @@ class CompiledLoop:
             limit = min(limit, CALLBACK_STEPS - run.nit % CALLBACK_STEPS)
         stepper = self._padded(run) if run.phase == Evolution.name else self._stepper(run)
         sizes = chunks.on_one_device(stepper, plan.num_restarts).chunk_sizes(plan.like)
-        sizes |= {plan.num_samples(run.round) % max(sizes)} - {0}
+        sizes |= {plan.num_samples(run.doublings) % max(sizes)} - {0}
         objective = self._on_mesh(self._traces.for_stacks(sizes))
         strategy = Strategy(run.strategy.setup._replace(stepper=stepper))
         program = chunks.Program(strategy, objective, run.phase, plan.options["record_mean"])
@@ -155,7 +159,9 @@ class CompiledLoop:
             first, most = run.phase_steps + taken, min(limit - taken, chunks.MAX_STEPS)
             chunk = jax.device_get(programs.run(chunks.advance, program, restarts, first, most))
             rows = chunk.first_row + (steps := np.arange(chunk.num_steps, dtype=np.int64))
-            counts = nfev + plan.step_cost(run.round) * chunk.took_part[rows].sum(axis=1).cumsum()
+            counts = (
+                nfev + plan.step_cost(run.doublings) * chunk.took_part[rows].sum(axis=1).cumsum()
+            )
             records = jax.tree.map(operator.itemgetter(rows), chunk.records)
             log = log.with_steps(run.nit + taken + steps, counts, records)
             restarts = restarts._replace(searches=chunk.searches)
@@ -178,12 +184,12 @@ class CompiledLoop:
     def _padded(self, run: Lockstep) -> Stepper:
         """The same, but padded if that lets several rounds share one compiled program."""
         plan, stepper = self._plan, self._stepper(run)
-        is_large = run.round == 0 and stepper.variates(plan.like).size > _MAX_PADDED_SIZE
+        is_large = run.doublings == 0 and stepper.variates(plan.like).size > _MAX_PADDED_SIZE
         suits = stepper.antithetic and self._takes_blocks and not (is_large or stepper.noisy)
         if not (plan.goal.has_rounds and suits):
             return stepper
-        size = plan.num_samples(run.round)
-        sizes = sorted({plan.num_samples(round) for round in range(MAX_DOUBLINGS + 1)})
+        size = plan.num_samples(run.doublings)
+        sizes = sorted({plan.num_samples(count) for count in range(MAX_DOUBLINGS + 1)})
         while sizes:
             least = sizes[0]
             fits = (

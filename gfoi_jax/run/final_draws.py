@@ -47,7 +47,7 @@ def final_draws(run: Lockstep) -> FinalDraws:
     def valued(restart: int, draws: Outputs, column: int) -> noise.Estimate:
         own = jax.tree.map(lambda array: np.asarray(array, float)[:, column], draws)
         value, violation, *_ = estimate = noise.Estimate.of(own, run.searches[restart])
-        best = Best(packing.pack(centres[restart]), packing, value, violation)
+        best = Best(packing.pack(centres[restart]), packing, value, violation, estimate.residuals)
         standings[restart] = standings[restart]._replace(
             best=best, mean=run.searches[restart].step.mean
         )

@@ -78,10 +78,12 @@ def as_measured(study: Study, row: np.ndarray, value: Any) -> Measured:
 
 def _pairs(trials: Any, study: Study) -> list[tuple[PyTree, Any]]:
     """Each point with its value. A result's trials bring the constraints that they had, unless
-    the options can give them afresh. Its failed trials have no value, and are left out."""
+    the options can give them afresh, as a loss can the value. Its failed trials have no value, and
+    are left out."""
     if isinstance(trials, Trials):
-        values: Any = map(Measured, trials.value, trials.constraints, trials.equalities)
-        if study.plan.problem.objective.is_constrained:
+        values: Any = map(Measured, *trials[1:5])
+        objective = study.plan.problem.objective
+        if objective.is_constrained or objective.loss:
             values = (
                 _without_options(study, *pair)
                 for pair in zip(arrays.rows(trials.x), values, strict=True)
@@ -123,15 +125,17 @@ def _without_options(study: Study, x: PyTree, old: Measured) -> Evaluation | Non
     may be `fun`'s own. A point that broke them cannot be trusted as feasible, and gives None.
     """
     objective = study.plan.problem.objective
-    new = calls.completed(objective, x, lambda: 0.0)
-    widths = len(new.constraints), len(new.equalities)
+    new = calls.completed(objective._replace(loss=None), x, lambda: 0.0)
+    widths = new.widths
     below, equal = old.constraints[: widths[0]], old.equalities[: widths[1]]
-    is_same = all(map(_are_close, (below, equal), new[1:]))
+    is_same = all(map(_are_close, (below, equal), new[1:3]))
     is_broken = (below > 0).any() or (abs(equal) > objective.equality_tol / 2).any()
     if is_broken and not is_same:
         return None
     constraints, equalities = old.constraints[widths[0] :], old.equalities[widths[1] :]
-    return Evaluation(old.value, constraints=constraints, equalities=equalities)
+    value, residuals = None if objective.loss else old.value, old.residuals
+    residuals = residuals if objective.loss or len(residuals) else None
+    return Evaluation(value, constraints=constraints, equalities=equalities, residuals=residuals)
 
 
 def _are_close(one: np.ndarray, other: np.ndarray) -> bool:

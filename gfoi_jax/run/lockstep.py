@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from gfoi_jax.core import arrays
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.phases.base import Phase, Randomness
 from gfoi_jax.phases.evolution import Evolution
@@ -27,7 +28,7 @@ from gfoi_jax.step.state import Info
 from gfoi_jax.strategy import streams
 from gfoi_jax.strategy.strategy import Strategy
 from gfoi_jax.trials.archive import Best, Evaluated
-from gfoi_jax.trials.evaluation import columns_of
+from gfoi_jax.trials.evaluation import Widths
 
 # The rounds of a noisy run should end within this share of `max_evals`, and are cut off at this.
 _EXPLORING_SHARE, _MAX_EXPLORING_SHARE = 0.5, 0.6
@@ -53,62 +54,70 @@ class Lockstep:
 
     Attributes:
         strategy: This round's strategy.
-        widths: The numbers of constraints and of equalities, or None until they are known.
+        widths: The numbers of constraints, equalities and residuals, or None until they are known.
         searches: Each restart's state, in NumPy.
         key_data: The words of each restart's key for this round.
         earlier: Each restart's best of the earlier rounds. It is None in the first round.
+        doublings: The number of earlier rounds that had an evolution. Each has doubled the samples.
         cycle: The number of times that this round has gone round the strategy's phases.
         phase: The name of the present phase. Between phases it names the last one, or is empty.
         active: The restarts that take part in the present phase. It is empty between phases.
         phase_steps: The steps that the present phase has taken.
+        parts: If a phase splits its steps into batches, the restarts' infos for each batch of the
+            present step so far. `num_in_parts` counts one restart's evaluations in them.
         nfev_before_round: What `nfev` was when this round began.
         endings: The minima that have been reached, by the numbers of the round and the restart.
     """
 
     plan: Plan
     strategy: Strategy
-    widths: tuple[int, int] | None
+    widths: Widths | None
     searches: tuple[SearchState, ...]
     key_data: np.ndarray
     log: Log
     earlier: list[Standing] | None = None
     round: int = 0
+    doublings: int = 0
     cycle: int = 0
     phase: str = ""
     active: tuple[int, ...] = ()
     phase_steps: int = 0
+    parts: tuple[dict[int, Info], ...] = ()
+    num_in_parts: int = 0
     nit: int = 0
     nfev: int = 0
     nfev_before_round: int = 0
     endings: Mapping[tuple[int, int], Ending] = dataclasses.field(default_factory=dict)
 
     @classmethod
-    def start(cls, plan: Plan, widths: tuple[int, int] | None = None, round: int = 0) -> Self:
+    def start(
+        cls, plan: Plan, widths: Widths | None = None, round: int = 0, doublings: int = 0
+    ) -> Self:
         """A round before its first phase, with nothing on its counters and nothing learnt."""
-        columns = widths and columns_of(*widths)
-        strategy, starts = plan.strategy(round, columns), plan.starts(round)
+        strategy, starts = plan.strategy(doublings, widths), plan.starts(round)
         if plan.draws_starts:  # `x0` is a function of a key.
-            searches = tuple(strategy.init(start, columns) for start in starts)
+            searches = tuple(strategy.init(start, widths) for start in starts)
         else:
-            searches = (strategy.init(starts[0], columns),) * len(starts)
+            searches = (strategy.init(starts[0], widths),) * len(starts)
         log = Log.empty(_record(plan, searches[0]), len(searches))
-        return cls(plan, strategy, widths, searches, plan.step_keys(round), log, round=round)
+        keys = plan.step_keys(round)
+        return cls(plan, strategy, widths, searches, keys, log, round=round, doublings=doublings)
 
     def replace(self, **fields: Any) -> Self:
         return dataclasses.replace(self, **fields)
 
-    def with_widths(self, widths: tuple[int, int]) -> Self:
-        """Make room for constraints, once the first valid evaluation has shown their number."""
-        if (columns := columns_of(*widths)) is None:
+    def with_widths(self, widths: Widths) -> Self:
+        """Make room for the outputs, once the first valid evaluation has shown their number."""
+        if not any(widths):
             return self.replace(widths=widths)
-        strategy = self.plan.strategy(self.round, columns)
-        searches = tuple(strategy.with_columns(search, columns) for search in self.searches)
+        strategy = self.plan.strategy(self.doublings, widths)
+        searches = tuple(strategy.with_widths(search, widths) for search in self.searches)
         return self.replace(strategy=strategy, widths=widths, searches=searches)
 
     def with_found_noise(self) -> Self:
         """Carry on as a noisy run. The best of earlier rounds is kept, as a place to search."""
         plan = self.plan.with_found_noise()
-        strategy = plan.strategy(self.round, self.widths and columns_of(*self.widths))
+        strategy = plan.strategy(self.doublings, self.widths)
         searches = tuple(
             strategy.with_noise(
                 search._replace(archive=search.archive._replace(best=standing.best))
@@ -136,12 +145,12 @@ class Lockstep:
     @property
     def step_cost(self) -> int:
         """The evaluations in a step of the present phase, over all its restarts."""
-        return len(self.active) * self.plan.step_cost(self.round)
+        return len(self.active) * self.plan.step_cost(self.doublings)
 
     @property
     def is_within_step(self) -> bool:
         """Whether some, but not all, of a step's several batches have been told."""
-        return bool(self.searches[0].step.num_told)
+        return bool(self.parts or self.searches[0].step.num_told)
 
     def steps_left(self, num_unrecorded: int = 0) -> int:
         """The steps that may follow, if this many evaluations have been spent beyond `nfev`."""
@@ -183,7 +192,10 @@ class Lockstep:
     def ask(self) -> dict[int, Request]:
         """The next batch of each restart that takes part."""
         phase = self.strategy.phase(self.phase)
-        return {n: phase.ask(self.searches[n], self.randomness(n)) for n in self.active}
+        requests = {n: phase.ask(self.searches[n], self.randomness(n)) for n in self.active}
+        room = self.plan.num_samples(self.doublings) - self.num_in_parts
+        size = min(room, *(request.size for request in requests.values()))
+        return {n: request.head(size) for n, request in requests.items()}
 
     def told(self, answers: Mapping[int, tuple[Request, Evaluated]], num_calls: int) -> Self:
         """The run after those batches, which took this many calls of the objective."""
@@ -199,11 +211,26 @@ class Lockstep:
             searches[n], infos[n] = strategy.tell(strategy.phase(self.phase), searches[n], *answer)
         run = self.replace(searches=tuple(searches), nfev=self.nfev + num_calls)
         run = run.with_found_noise() if shows_noise else run
+        run, infos = run._with_part(infos, next(iter(answers.values()))[0].size, num_calls)
         if run.is_within_step:
             return run
         records = [_record(self.plan, search, infos.get(n)) for n, search in enumerate(searches)]
         log = self.log.with_step(self.nit, run.nfev, records)
         return run.replace(log=log, phase_steps=self.phase_steps + 1, nit=self.nit + 1)
+
+    def _with_part(
+        self, infos: dict[int, Info], size: int, num_calls: int
+    ) -> tuple[Self, dict[int, Info]]:
+        """Count a batch towards its step. If it is the last, give the infos of the whole step."""
+        num_samples = self.plan.num_samples(self.doublings)
+        if size >= num_samples:
+            return self, infos
+        # Spares count too, so that `num_steps` still limits the calls.
+        parts, count = (*self.parts, infos), self.num_in_parts + max(size, num_calls // len(infos))
+        if count < num_samples:
+            return self.replace(parts=parts, num_in_parts=count), infos
+        merged = {n: arrays.stacked([part[n] for part in parts]).merged() for n in infos}
+        return self.replace(parts=(), num_in_parts=0), merged
 
     def recorded(self, restart: int, round: int, evaluated: Evaluated) -> Self:
         """The run with evaluations that no phase is waiting for, which were asked for in `round`.
@@ -219,6 +246,9 @@ class Lockstep:
             return self.replace(earlier=earlier)
         searches = list(self.searches)
         searches[restart] = self.strategy.record(searches[restart], evaluated)
+        if restart in self.active:
+            phase = self.strategy.phase(self.phase)
+            searches[restart] = phase.overheard(searches[restart], evaluated)
         return self.replace(searches=tuple(searches))
 
     def _is_new_answer(self, best: Best) -> bool:
@@ -314,6 +344,8 @@ class Lockstep:
 
     def _in_next_round(self, num_unrecorded: int) -> "Lockstep | None":
         plan, round = self.plan, self.round + 1
+        has_evolved = any(search.num_finished[Evolution.name] for search in self.searches)
+        doublings = self.doublings + has_evolved
         # A round that found no new point to evaluate has used up a small discrete domain.
         is_worth_it = is_settled(self.statuses).any() and self.nfev > self.nfev_before_round
         if plan.stepper.noisy:
@@ -321,12 +353,13 @@ class Lockstep:
             expected = self.nfev + 1.5 * (self.nfev - self.nfev_before_round)
             is_worth_it &= expected < _EXPLORING_SHARE * plan.budget.max_evals
             is_worth_it &= any(map(self.strategy.may_explore, self.searches))
-        cost, spent = plan.num_restarts * plan.step_cost(round), self.nfev + num_unrecorded
+        cost, spent = plan.num_restarts * plan.step_cost(doublings), self.nfev + num_unrecorded
         if not (
             plan.goal.has_rounds and is_worth_it and plan.budget.steps_left(self.nit, spent, cost)
         ):
             return None
-        run, earlier, searches = self.start(plan, self.widths, round), self.standings(), []
+        run = self.start(plan, self.widths, round, doublings)
+        earlier, searches = self.standings(), []
         for n, (best, _, _) in enumerate(earlier):
             # From the very same start, later rounds would tend to fall into the same valley.
             rng = None if plan.draws_starts else np.random.default_rng(run.key_data[n])

@@ -132,8 +132,12 @@ def minimize(
         >>> result.success, result.x.round(4).tolist()
         (True, [1.0, -2.0])
     """
-    problem = Problem.of_call(options := dict(locals()))
-    jit = _checked_jit(options)
+    return run_call(dict(locals()))
+
+
+def run_call(options: Mapping[str, Any]) -> Result:
+    """Run a call of `minimize` or `least_squares`, whose arguments these are."""
+    problem, jit = Problem.of_call(options), _checked_jit(options)
     plan = Plan.of(options, problem, is_python=jit is False)
     if jit is not False and (traces := _traces(plan, is_forced=bool(jit))) is not None:
         return _compiled(plan, traces)

@@ -21,7 +21,6 @@ from gfoi_jax.models.choice import has_surrogate
 from gfoi_jax.phases.axes import has_axes
 from gfoi_jax.run.settings import Settings
 from gfoi_jax.sampling import keys
-from gfoi_jax.space.constraints import Columns
 from gfoi_jax.step.problem import Problem
 from gfoi_jax.step.state import State
 from gfoi_jax.step.stepper import INDEPENDENT, MAX_SAMPLES, Stepper
@@ -29,6 +28,7 @@ from gfoi_jax.strategy import streams
 from gfoi_jax.strategy.budget import Budget
 from gfoi_jax.strategy.goal import Goal
 from gfoi_jax.strategy.strategy import Strategy
+from gfoi_jax.trials.evaluation import Widths
 
 # Rounds after this many keep the last number of samples, since each doubling gains less.
 MAX_DOUBLINGS = 9
@@ -173,18 +173,18 @@ class Plan:
                 "covariance."
             )
 
-    def num_samples(self, round: int) -> int:
-        return min(self._first_num_samples << min(round, MAX_DOUBLINGS), MAX_SAMPLES)
+    def num_samples(self, doublings: int) -> int:
+        return min(self._first_num_samples << min(doublings, MAX_DOUBLINGS), MAX_SAMPLES)
 
-    def step_cost(self, round: int) -> int:
+    def step_cost(self, doublings: int) -> int:
         """One restart's evaluations in one step."""
-        return self.num_samples(round) * self.stepper.batches_per_step
+        return self.num_samples(doublings) * self.stepper.batches_per_step
 
-    def strategy(self, round: int, columns: Columns | None) -> Strategy:
-        stepper = (
-            self.stepper._replace(num_samples=self.num_samples(round)) if round else self.stepper
-        )
-        is_constrained = columns is not None
+    def strategy(self, doublings: int, widths: Widths | None) -> Strategy:
+        stepper = self.stepper
+        if doublings:
+            stepper = stepper._replace(num_samples=self.num_samples(doublings))
+        is_constrained = widths is not None and widths.columns is not None
         setup = self.goal.setup(
             stepper, self.like, self.key_impl, is_constrained, self.has_surrogate
         )

@@ -68,12 +68,17 @@ class Result:
             `restarts.status` the number of its own `Status`.
         history: What happened at each step.
         trials: The evaluations of a Python objective, as arrays: `trials.x`, `trials.value`,
-            `trials.constraints`, `trials.equalities` and `trials.status`. It is None if the
-            objective was compiled.
+            `trials.constraints`, `trials.equalities`, `trials.residuals` and `trials.status`. It is
+            None if the objective was compiled.
         fun_stderr: The standard error of `fun`. It is 0 without noise. It is +inf while a noisy run
             has not yet valued its answer, and `fun` is only its luckiest draw.
         minima: The distinct minima that were reached, best first: `minima.x`, `minima.fun`,
             `minima.count`, and whether each was `minima.verified`.
+        residuals: If the objective returns residuals, those at `x`, as one vector. Otherwise None.
+        covariance: With residuals, the covariance of the raveled `x`, scaled by their scatter.
+        x_stderr: The standard errors, shaped like `x`. They are +inf for parameters that the data
+            do not determine, and NaN if the run ended before the search came to rest. Like
+            `covariance`, this is None with noise, with another family, or past 256 coordinates.
     """
 
     x: PyTree
@@ -90,20 +95,28 @@ class Result:
     trials: Trials | None = None
     fun_stderr: float = 0.0
     minima: Minima | None = None
+    residuals: np.ndarray | None = None
+    covariance: np.ndarray | None = None
+    x_stderr: PyTree = None
 
     def __repr__(self) -> str:
-        with np.printoptions(precision=5, threshold=8, edgeitems=2):
-            x = " ".join(str(jax.tree.map(lambda a: _Bare(np.asarray(a)), self.x)).split())
         fields = {
             "message": self.message,
             "success": self.success,
             "status": self.status.name,
             "fun": f"{self.fun:.8g}" + f" ± {self.fun_stderr:.2g}" * bool(self.fun_stderr),
-            "x": x if len(x) <= 160 else f"{x[:156]} ...",
+            "x": _in_brief(self.x),
+            **({} if self.x_stderr is None else {"x_stderr": _in_brief(self.x_stderr)}),
             "nit": self.nit,
             "nfev": self.nfev,
         }
         return "\n".join(f"{name:>8}: {value}" for name, value in fields.items())
+
+
+def _in_brief(tree: PyTree) -> str:
+    with np.printoptions(precision=5, threshold=8, edgeitems=2):
+        line = " ".join(str(jax.tree.map(lambda a: _Bare(np.asarray(a)), tree)).split())
+    return line if len(line) <= 160 else f"{line[:156]} ..."
 
 
 @dataclasses.dataclass

@@ -16,10 +16,13 @@ from gfoi_jax.models.choice import has_surrogate
 from gfoi_jax.run.traced_objective import TracedObjective, Traces
 from gfoi_jax.sampling import keys
 from gfoi_jax.step.problem import Problem
-from gfoi_jax.strategy import noise, streams, traced, verdict
+from gfoi_jax.strategy import noise, streams, traced, uncertainty, verdict
 from gfoi_jax.strategy.budget import MAX_STEPS, Budget
 from gfoi_jax.strategy.goal import Goal
 from gfoi_jax.strategy.strategy import Strategy
+
+# Released programs may unpack a `Solution`, so these are attributes, and no fields of its tuple.
+_EXTRAS = ("fun_stderr", "residuals", "covariance", "x_stderr")
 
 
 class _Fields(NamedTuple):
@@ -49,25 +52,31 @@ class Solution(_Fields):
         maxcv: The most by which `x` breaks a constraint: 0 if it is feasible.
         mean: The final mean of the search distribution.
         fun_stderr: The standard error of `fun`. It is 0 without noise.
+        residuals: If `fun` returns residuals, those at `x`. Otherwise None.
+        covariance: With residuals, the covariance of the raveled `x`.
+        x_stderr: With residuals, the standard errors, shaped like `x`. They are +inf for parameters
+            that the data do not determine.
     """
 
-    # Released programs may unpack the tuple, so `fun_stderr` is no field of the tuple.
     fun_stderr: Any = 0.0
+    residuals: Any = None
+    covariance: Any = None
+    x_stderr: PyTree = None
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
-        names = (*self._fields, "fun_stderr")
+        names = (*self._fields, *_EXTRAS)
         return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], None
 
     @classmethod
     def tree_unflatten(cls, _: None, children: Iterable[Any]) -> Self:
-        *fields, stderr = children
-        solution = cls(*fields)
-        solution.fun_stderr = stderr
+        children = tuple(children)
+        solution = cls(*children[: len(cls._fields)])
+        vars(solution).update(zip(_EXTRAS, children[len(cls._fields) :], strict=True))
         return solution
 
     def _replace(self, **fields: Any) -> Self:
-        stderr = fields.pop("fun_stderr", self.fun_stderr)
-        return self.tree_unflatten(None, (*super()._replace(**fields), stderr))
+        extras = [fields.pop(name, getattr(self, name)) for name in _EXTRAS]
+        return self.tree_unflatten(None, (*super()._replace(**fields), *extras))
 
 
 @checks.lists_options
@@ -130,7 +139,8 @@ def solve(
     objective = Traces(problem.objective, like.packing.like, impl).for_stacks(sizes)
     objective.check_draws(stepper)
     has_model = has_surrogate(surrogate, stepper, like, is_python=False)
-    strategy = Strategy(goal.setup(stepper, like, impl, objective.columns is not None, has_model))
+    is_constrained = objective.widths.columns is not None
+    strategy = Strategy(goal.setup(stepper, like, impl, is_constrained, has_model))
     return programs.run(_solve, *_constant((strategy, objective, start)), key, limit)
 
 
@@ -146,14 +156,14 @@ def _search(
     setup = strategy.setup._replace(probe_key=streams.probe_key(key))
     strategy, stepper = Strategy(setup), setup.stepper
     key_data = keys.to_data(streams.key_of(key, streams.of_steps(round=0)))
-    first = strategy.init(start, objective.columns)
+    first = strategy.init(start, objective.widths)
     search, nit = traced.run(strategy, first, key_data, limit, objective)
 
     best, nfev = (
         search.archive.best,
         nit * stepper.batch_size(first.step) * stepper.batches_per_step,
     )
-    x, value, violation = best.x, best.value, best.violation
+    x, value, violation, residuals = best.x, best.value, best.violation, best.residuals
     stderr, ending = jnp.zeros_like(value), setup.status(search)
     if stepper.noisy:
         x, nfev = noise.answer(setup, search), nfev + noise.NUM_FINAL_DRAWS
@@ -164,13 +174,16 @@ def _search(
             return jax.tree.map(lambda array: array[0], outputs)
 
         estimate = noise.Estimate.of(jax.lax.map(draw, jnp.arange(noise.NUM_FINAL_DRAWS)), search)
-        value, violation, stderr, _ = estimate
+        value, violation, stderr, _, residuals = estimate
         ending = verdict.noisy_ending(setup, search, estimate)
     is_flat = search.termination.is_flat
     status = verdict.status_of(setup, value, violation, ending, is_flat, search.verified, stderr)
     success, maxcv = verdict.is_success(setup, status), jnp.where(violation < jnp.inf, violation, 0)
     solution = Solution(x, value, nfev, nit, status, success, maxcv, search.step.mean)
-    return solution._replace(fun_stderr=stderr)
+    covariance, x_stderr = uncertainty.error_bars(search, x)
+    return solution._replace(
+        fun_stderr=stderr, residuals=residuals, covariance=covariance, x_stderr=x_stderr
+    )
 
 
 def _constant(tree: PyTree) -> PyTree:

@@ -8,7 +8,6 @@ those calls as events, and repeat them to get back to the same state.
 
 import itertools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -24,7 +23,7 @@ from gfoi_jax.run.tickets import ADDED, NO_VALUE, Candidate, OpenBatch, Origin, 
 from gfoi_jax.run.trial_log import Entry, Flattening, TrialLog
 from gfoi_jax.step.returned import ReturnError
 from gfoi_jax.trials.archive import Evaluated
-from gfoi_jax.trials.evaluation import Measured
+from gfoi_jax.trials.evaluation import Measured, Widths
 
 # `ask` looks at this many spare points for one that has not been evaluated before.
 _MAX_TRIES = 64
@@ -304,21 +303,18 @@ class Study:
         return Evaluated.of(x, outputs, self.plan.like.packing)
 
     def _check_widths(self, measured: Measured) -> None:
-        """The first valid evaluation shows how many constraints there are. The rest must agree."""
-        widths: Any = len(measured.constraints), len(measured.equalities)
-        if widths == self.run.widths or not measured.value < np.inf:
+        """The first valid evaluation shows how many outputs there are. The rest must agree."""
+        if not measured.value < np.inf or (widths := measured.widths) == self.run.widths:
             return
         if self.run.widths is not None:
             raise ReturnError(
-                "There are {} constraints and {} equalities here, but there were {} and {} before. "
-                "Every valid evaluation must have the same number, earlier trials too.".format(
-                    *widths, *self.run.widths
-                )
+                f"There are {widths} here, but there were {self.run.widths} before. Every valid "
+                "evaluation must have the same number, earlier trials too."
             )
         self.expect(widths)
 
-    def expect(self, widths: tuple[int, int]) -> None:
-        """Make room for these numbers of constraints and of equalities."""
+    def expect(self, widths: Widths) -> None:
+        """Make room for outputs of these widths."""
         with self.plan.searching():
             self.run = self.run.with_widths(widths)
             if self._batch is not None and any(widths):

@@ -21,7 +21,7 @@ from gfoi_jax.run.trial_log import Flattening
 from gfoi_jax.sampling import keys
 from gfoi_jax.trials.evaluation import Measured
 
-NO_VALUE = Measured(np.nan, np.empty(0), np.empty(0))
+NO_VALUE = Measured.plain(np.nan)
 # In place of a phase's name: for evaluations made elsewhere, and for a noisy run's final draws.
 ADDED, FINAL = "added", "final draws"
 # A batch gives up on its missing rows when this many times enough other values have come in.

@@ -75,14 +75,14 @@ def doubt(plan: Plan, traces: Traces) -> str | None:
     except Exception as error:  # Some operations can be traced, but not batched or compiled.
         return _cannot_trace(error)
 
-    compiled, resolution = _joined(*outputs).reshape(NUM_POINTS, -1), _resolution(x)
+    compiled, resolution = _joined(outputs).reshape(NUM_POINTS, -1), _resolution(x)
     exact = _as_given(x, plan)
     plain = _table(objective, exact, lambda x: _in_python(objective, x, key))
     differs = _differing(plain, compiled, resolution)
     if differs.any():
         # A chaotic simulation can magnify the rounding of fused operations. One at a time, the
         # trace rounds just as the function does.
-        unfused = _table(objective, x, lambda x: _joined(*traced.once(x, key)))
+        unfused = _table(objective, x, lambda x: _joined(traced.once(x, key)))
         differs &= _differing(plain, unfused, resolution)
     if not differs.any():
         # Noise that is too small to show in that comparison would be frozen by the trace.
@@ -92,7 +92,9 @@ def doubt(plan: Plan, traces: Traces) -> str | None:
             return "fun gives different values at x0, and compiled it would draw only once."
         if outputs.values.dtype != np.float32:
             return None
-        return _lost_digits(plain) or _lost_tolerance(objective, traced.columns, plain - compiled)
+        return _lost_digits(plain) or _lost_tolerance(
+            objective, traced.widths.columns, plain - compiled
+        )
     point, column = np.argwhere(differs)[0]
     return (
         f"Near x0, {'constraints' if column else 'fun'} gives {plain[point, column]:.7g} in Python "
@@ -163,11 +165,11 @@ def _lost_tolerance(objective: Objective, columns: Columns | None, gaps: Any) ->
     """Whether float32's rounding could pass an equality that the user's own check would fail."""
     if columns is None or not columns.num_equalities:
         return None
-    errors = np.ma.masked_invalid(np.abs(gaps)[:, 1:]).compressed()
+    errors = np.ma.masked_invalid(np.abs(gaps)[:, -2 * columns.num_equalities :]).compressed()
     if errors.max(initial=0) <= objective.equality_tol / 2:
         return None
     return (
-        f"Near x0, float32 moves a constraint by {errors.max():.1g}, which is too much for "
+        f"Near x0, float32 moves an equality by {errors.max():.1g}, which is too much for "
         f"equality_tol={objective.equality_tol:g}."
     )
 
@@ -197,14 +199,15 @@ def _in_python(objective: Objective, x: PyTree, key: jax.Array) -> np.ndarray | 
         try:
             copy = jax.tree.map(convert, x)
             measured = calls.completed(objective, copy, functools.partial(fun, copy, *args))
-            return _joined(*measured.outputs(objective.equality_tol))
+            return _joined(measured.outputs(objective.equality_tol))
         except Exception:
             continue
     return None
 
 
-def _joined(values: Any, constraints: Any) -> np.ndarray:
+def _joined(outputs: Outputs) -> np.ndarray:
     """The value, and after it any constraints, along the last axis."""
+    values, constraints, _ = outputs
     parts = [np.asarray(values)[..., None], *([] if constraints is None else [constraints])]
     return np.concatenate(parts, axis=-1, dtype=float)
 

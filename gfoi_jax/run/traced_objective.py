@@ -13,10 +13,9 @@ import jax.numpy as jnp
 
 from gfoi_jax.core.pytree import Node, PyTree, is_numeric, static
 from gfoi_jax.core.tracing import Traced, trace
-from gfoi_jax.space.constraints import Columns
 from gfoi_jax.step.objective import Objective
 from gfoi_jax.step.stepper import INDEPENDENT, Stepper
-from gfoi_jax.trials.evaluation import Outputs
+from gfoi_jax.trials.evaluation import Outputs, Widths
 
 # The key of `traces` for functions that take one point at a time, and so need no size.
 _POINT = 0
@@ -27,11 +26,11 @@ class TracedObjective(Node):
 
     Attributes:
         traces: One for a point, or if the functions are vectorized, one for each size of stack.
-        columns: The layout of the constraints, or None if there are none.
+        widths: The numbers of constraints, equalities and residuals.
     """
 
     traces: dict[int, Traced]
-    columns: Columns | None = static()
+    widths: Widths = static()
 
     def __call__(self, x: PyTree, noise_key: jax.Array) -> Outputs:
         once = jax.vmap(self.once, (0, None)) if _POINT in self.traces else self.once
@@ -66,13 +65,13 @@ class Traces:
     def __init__(self, objective: Objective, point: PyTree, key_impl: Any) -> None:
         self._objective, self._point, self._key_impl = objective, point, key_impl
         self._made: dict[int, Traced] = {}
-        self._columns: Columns | None = None
+        self._widths = Widths()
 
     def for_stacks(self, sizes: Iterable[int]) -> TracedObjective:
         """The objective, ready for stacks of these sizes."""
         needed = set(sizes) if self._objective.vectorized else {_POINT}
         self._made |= {size: self._trace(size) for size in needed - self._made.keys()}
-        return TracedObjective({size: self._made[size] for size in needed}, self._columns)
+        return TracedObjective({size: self._made[size] for size in needed}, self._widths)
 
     def _trace(self, size: int) -> Traced:
         leaves, structure = jax.tree.flatten(self._objective.args)
@@ -81,7 +80,7 @@ class Traces:
         def once(x: PyTree, key: jax.Array, numbers: dict[int, jax.Array]) -> Outputs:
             args = jax.tree.unflatten(structure, [numbers.get(i, a) for i, a in enumerate(leaves)])
             objective = self._objective._replace(args=args)
-            outputs, self._columns = objective.once(jax.tree.map(_rounded, x), key)
+            outputs, self._widths = objective.once(jax.tree.map(_rounded, x), key)
             return outputs
 
         leading = () if size == _POINT else (size,)

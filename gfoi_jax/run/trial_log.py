@@ -11,8 +11,7 @@ import jax
 import numpy as np
 
 from gfoi_jax.core.pytree import PyTree
-from gfoi_jax.space.constraints import screened
-from gfoi_jax.trials.evaluation import Measured
+from gfoi_jax.trials.evaluation import Measured, Widths
 
 # The log keeps this many of the newest evaluations, or fewer if they would hold more numbers.
 MAX_TRIALS, MAX_NUMBERS = 100_000, 2**24
@@ -30,6 +29,7 @@ class Trials(NamedTuple):
         value: Their values. A failed trial has NaN.
         constraints: The numbers that must be ≤ 0. There are no columns if there are none.
         equalities: The numbers that must be 0, in the same way.
+        residuals: Those of a fit, in the same way.
         status: "ok", "invalid" for NaN or +inf, "failed" for a call that gave no value, or "added"
             for an evaluation that was made elsewhere.
     """
@@ -38,6 +38,7 @@ class Trials(NamedTuple):
     value: np.ndarray
     constraints: np.ndarray
     equalities: np.ndarray
+    residuals: np.ndarray
     status: np.ndarray
 
 
@@ -82,35 +83,35 @@ class TrialLog:
 
     def __init__(self, flattening: Flattening, equality_tol: float) -> None:
         self._flattening, self._equality_tol = flattening, equality_tol
-        self._limit = int(np.clip(MAX_NUMBERS // flattening.size, 2, MAX_TRIALS))
+        self._limit = MAX_TRIALS
         self._waiting: list[Entry] = []
         # Each column is an array with a row for each evaluation: id, point, value, constraints,
-        # equalities and status.
+        # equalities, residuals and status.
         self._blocks: list[list[np.ndarray]] = []
 
-    def append(self, entry: Entry, widths: tuple[int, int] | None) -> None:
-        """`widths` are the numbers of constraints and of equalities, if they are known by now."""
+    def append(self, entry: Entry, widths: Widths | None) -> None:
+        """`widths` are None until a valid evaluation has shown them."""
+        row_size = self._flattening.size + (widths.residuals if widths else 0)
+        self._limit = min(max(MAX_NUMBERS // row_size, 2), MAX_TRIALS)
         self._waiting.append(entry)
         if len(self._waiting) >= min(_MAX_WAITING, self._limit):
             self._close_block(widths)
             if sum(len(block[0]) for block in self._blocks) > 2 * self._limit:
                 self._merge(widths)
 
-    def trials(self, widths: tuple[int, int] | None) -> Trials:
+    def trials(self, widths: Widths | None) -> Trials:
         self._close_block(widths)
         self._merge(widths)
-        _, rows, values, constraints, equalities, statuses = (a.copy() for a in self._blocks[0])
-        return Trials(
-            self._flattening.points(rows), values, constraints, equalities, STATUSES[statuses]
-        )
+        _, rows, *measured, statuses = (a.copy() for a in self._blocks[0])
+        return Trials._make([self._flattening.points(rows), *measured, STATUSES[statuses]])
 
-    def _close_block(self, widths: tuple[int, int] | None) -> None:
+    def _close_block(self, widths: Widths | None) -> None:
         entries, self._waiting = self._waiting, []
         rows = np.reshape([entry.row for entry in entries], (len(entries), self._flattening.size))
         ids, statuses = (np.array([e[field] for e in entries], int) for field in (0, 3))
         self._blocks.append([ids, rows, *stacked([e.measured for e in entries], widths), statuses])
 
-    def _merge(self, widths: tuple[int, int] | None) -> None:
+    def _merge(self, widths: Widths | None) -> None:
         """Join the blocks into one, in the order of the ids, and drop what is past the limit."""
         for block, (column, width) in itertools.product(self._blocks, enumerate(widths or (), 3)):
             if block[column].shape[1] != width:  # The block is from before any valid evaluation.
@@ -118,14 +119,14 @@ class TrialLog:
         columns = [np.concatenate(parts) for parts in zip(*self._blocks, strict=True)]
         order = np.argsort(columns[0], kind="stable")
         if len(order) > self._limit:
-            values, violations = screened(*Measured(*columns[2:5]).outputs(self._equality_tol))
+            values, violations = Measured(*columns[2:6]).outputs(self._equality_tol).screened()
             best, newest = np.lexsort((columns[0], values, violations))[0], order[-self._limit :]
             order = newest if best in newest else np.append(best, newest[1:])
         self._blocks = [[column[order] for column in columns]]
 
 
-def stacked(each: list[Measured], widths: tuple[int, int] | None) -> Measured:
-    """Stack evaluations. One that is not valid may lack its constraints, and gets NaN for them."""
+def stacked(each: list[Measured], widths: Widths | None) -> Measured:
+    """Stack evaluations. One that is not valid may have only a value, and gets NaN for the rest."""
 
     def table(field: int, width: int) -> Any:
         if not width:
@@ -135,4 +136,4 @@ def stacked(each: list[Measured], widths: tuple[int, int] | None) -> Measured:
         return np.reshape(rows, (len(each), width))
 
     values = np.array([one.value for one in each], np.float64)
-    return Measured(values, *(table(*pair) for pair in enumerate(widths or (0, 0), 1)))
+    return Measured(values, *(table(*pair) for pair in enumerate(widths or Widths(), 1)))

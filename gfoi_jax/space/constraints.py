@@ -77,7 +77,8 @@ class Lagrangian(Penalty):
         self, values: jax.Array, constraints: Any, stays: jax.Array | None = None
     ) -> tuple[jax.Array, Self]:
         xp = library(values, constraints, stays, self.multipliers)
-        valid = usual = _is_valid(values, constraints)
+        valid = _is_valid(values, constraints)
+        valid = usual = valid & ~_fails_a_switch(constraints, valid)
         counted = (valid & xp.isfinite(values))[:, None] & xp.isfinite(constraints)
         widths = _column_stds(constraints, counted)
         if stays is not None:
@@ -179,6 +180,23 @@ def _is_valid(values: jax.Array, constraints: jax.Array) -> jax.Array:
         & (constraints < jnp.inf).all(axis=-1)
         & ((values > -jnp.inf) | (broken == 0))
     )
+
+
+def _fails_a_switch(constraints: jax.Array, valid: jax.Array) -> jax.Array:
+    """For each candidate, whether it breaks a constraint that only says pass or fail.
+
+    Such a constraint has no slope that leads back, and a penalty would let the search run off
+    beyond it. So it acts as a wall of NaN does. It shows as one level for all who break it.
+    """
+    xp, is_broken = library(constraints, valid), valid[:, None] & (constraints > 0)
+    is_held = valid[:, None] & ~is_broken
+
+    def is_level(where: jax.Array) -> jax.Array:
+        most = constraints.max(axis=0, where=where, initial=-jnp.inf)
+        return (most == constraints.min(axis=0, where=where, initial=jnp.inf)) & (where.sum(0) > 1)
+
+    is_switch = xp.where(is_broken.sum(axis=0) > 1, is_level(is_broken), is_level(is_held))
+    return (is_broken & is_switch).any(axis=1)
 
 
 def _std_where(values: jax.Array, where: jax.Array) -> jax.Array:

@@ -55,6 +55,10 @@ class Layout:
     # All coordinates are plain reals. A `VariableTransform` has other answers.
 
     @property
+    def is_log(self) -> np.ndarray:
+        return np.zeros(sum(self.sizes), bool)
+
+    @property
     def plain(self) -> Self:
         return self
 

@@ -11,16 +11,20 @@ from gfoi_jax.core import strictness
 from gfoi_jax.core.arrays import library
 from gfoi_jax.core.pytree import Node, PyTree, Static, keys_cloned, release, static
 from gfoi_jax.space.constraints import Columns
-from gfoi_jax.step.returned import ReturnError, as_rows, as_values
+from gfoi_jax.step.returned import ReturnError, as_residuals, as_rows, as_values
 from gfoi_jax.step.scipy_constraints import Ranges, Sides
-from gfoi_jax.trials.evaluation import Evaluation, Measured, Outputs
+from gfoi_jax.trials.evaluation import Evaluation, Measured, Outputs, Widths
+from gfoi_jax.trials.loss import Loss
 
 # A stack of candidates and the step's noise key, to their outputs.
 Evaluate: TypeAlias = Callable[[PyTree, jax.Array], Outputs]
 
 
 class Objective(Node):
-    """The user's functions, for JAX to trace. The fields are those of `Search`."""
+    """The user's functions, for JAX to trace. The fields are those of `Search`.
+
+    With a `loss`, as in `least_squares`, what `fun` returns are residuals.
+    """
 
     fun: Callable[..., Any] | None
     constraints: Callable[..., Any] | None = None
@@ -29,6 +33,7 @@ class Objective(Node):
     vectorized: bool = static(default=False)
     equalities: Callable[..., Any] | None = None
     equality_tol: float = static(default=1e-6)
+    loss: Loss | None = static(default=None)
 
     @property
     def is_constrained(self) -> bool:
@@ -52,11 +57,11 @@ class Objective(Node):
                     "fun returned an Evaluation with constraints or equalities, which only "
                     "minimize, solve and Minimizer take. Search takes them as options."
                 )
-            return self._outputs(x, returned)[0]
+            return self._outputs(x, returned)[0]._replace(residuals=None)
 
         return self._over_stack(outputs, x)
 
-    def once(self, x: PyTree, noise_key: jax.Array) -> tuple[Outputs, Columns | None]:
+    def once(self, x: PyTree, noise_key: jax.Array) -> tuple[Outputs, Widths]:
         """Call each function once: on a stack if they are vectorized, and otherwise on a point."""
         return self._outputs(x, self._returned(x, noise_key))
 
@@ -87,20 +92,20 @@ class Objective(Node):
             raise ValueError("fun is None, so there is nothing to evaluate: use ask and tell.")
         return called_as_users(self.fun, x, (*(noise_key,) * self.noisy, *self.args))
 
-    def _outputs(self, x: PyTree, returned: Any) -> tuple[Outputs, Columns | None]:
+    def _outputs(self, x: PyTree, returned: Any) -> tuple[Outputs, Widths]:
         shape = self._leading(x)
         sides = self.sides(lambda function: called_as_users(function, x, self.args), shape)
-        measured = measured_from(returned, sides, shape)
-        return jax.tree.map(jnp.asarray, measured.outputs(self.equality_tol)), measured.columns
+        measured = measured_from(returned, sides, shape, self.loss)
+        return jax.tree.map(jnp.asarray, measured.outputs(self.equality_tol)), measured.widths
 
-    def _constrain_once(self, x: PyTree) -> tuple[Outputs, Columns | None]:
-        return self._outputs(x, np.zeros(self._leading(x)))
+    def _constrain_once(self, x: PyTree) -> tuple[Outputs, Widths]:
+        return self._replace(loss=None)._outputs(x, np.zeros(self._leading(x)))
 
     @jax.jit
     def _columns_at(self, stepper: Any, start: PyTree) -> Static:
         x = stepper.init(start).best_x
         x = jax.tree.map(lambda leaf: leaf[None], x) if self.vectorized else x
-        return Static(self._constrain_once(x)[1])
+        return Static(self._constrain_once(x)[1].columns)
 
     def _leading(self, x: PyTree) -> tuple[int, ...]:
         return jax.tree.leaves(x)[0].shape[:1] if self.vectorized else ()
@@ -110,18 +115,32 @@ class Objective(Node):
 
 
 def measured_from(
-    returned: Any, sides: Sides, shape: tuple[int, ...], source: str = "fun returned"
+    returned: Any,
+    sides: Sides,
+    shape: tuple[int, ...],
+    loss: Loss | None,
+    source: str = "fun returned",
 ) -> Measured:
-    """Check a number or an `Evaluation`, and join its constraints to the options' `sides`."""
+    """Check what `fun` returned, and join its constraints to the options' `sides`."""
+    residuals = empty = np.zeros((*shape, 0))
+    if loss is not None and not isinstance(returned, Evaluation):
+        returned = Evaluation(residuals=returned)
     if isinstance(returned, Evaluation):
         sides = Sides(*(a + b for a, b in zip(sides, _sides_of(returned, shape), strict=True)))
-        residuals, returned = returned.residuals, returned.value
-        if returned is None and residuals is not None:
-            returned = (as_rows(residuals, shape, "residuals") ** 2).sum(axis=-1)
+        if loss is not None and returned.value is not None:
+            raise ReturnError(
+                f"{source} an Evaluation with a value, but least_squares makes the value from the "
+                "residuals. Leave the value out, or use minimize."
+            )
+        if loss is not None or returned.residuals is not None:
+            residuals = as_residuals(returned.residuals, shape)
+        is_sum = returned.value is None and residuals is not empty
+        returned = (loss or Loss()).value(residuals) if is_sum else returned.value
         source += " an Evaluation whose value is"
-    empty = np.zeros((*shape, 0))
-    rows = (library(*parts).concatenate(parts, axis=-1) if parts else empty for parts in sides)
-    return Measured(as_values(returned, shape, source), *rows)
+    below, equal = (
+        library(*parts).concatenate(parts, axis=-1) if parts else empty for parts in sides
+    )
+    return Measured(as_values(returned, shape, source), below, equal, residuals)
 
 
 def _sides_of(evaluation: Evaluation, shape: tuple[int, ...]) -> Sides:

@@ -32,12 +32,29 @@ def as_rows(returned: Any, shape: tuple[int, ...], name: str = "constraints") ->
     for leaf in jax.tree.leaves(returned) or [None]:
         if getattr(leaf, "dtype", type(leaf)) == np.dtype(bool):
             hint = "g(x) <= 0" if name == "constraints" else "it where it should be"
-            raise ReturnError(f"{source} a bool. Return g(x), and the search keeps {hint}.")
+            advice = f"Return g(x), and the search keeps {hint}."
+            advice = "Return the model minus the data." if name == "residuals" else advice
+            raise ReturnError(f"{source} a bool. {advice}")
         values = _as_floats(leaf, source, "real numbers")
         if values.shape[: len(shape)] != shape:
             raise ReturnError(f"{source} shape {values.shape}, where {shape[0]} rows should be.")
         rows.append(values.reshape(*shape, -1))
     return (jnp if any(isinstance(row, jax.Array) for row in rows) else np).concatenate(rows, -1)
+
+
+def as_residuals(returned: Any, shape: tuple[int, ...]) -> Any:
+    """The same for residuals. A matrix is refused, since broadcasting can make one by mistake."""
+    is_empty = returned is not None and not any(map(np.size, jax.tree.leaves(returned)))
+    if is_empty:
+        raise ReturnError("The residuals are empty. Check that the data have any rows.")
+    for leaf in jax.tree.leaves(returned):
+        if sum(n != 1 for n in np.shape(leaf)[len(shape) :]) > 1:
+            raise ReturnError(
+                f"The residuals have shape {np.shape(leaf)[len(shape) :]}, where a vector should "
+                "be. Check that the model and the data have the same shape. If the residuals are "
+                "meant to be a matrix, return them raveled."
+            )
+    return as_rows(returned, shape, "residuals")
 
 
 def _as_floats(returned: Any, source: str, wanted: str) -> Any:

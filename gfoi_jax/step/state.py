@@ -123,10 +123,10 @@ class Info(NamedTuple):
 
     def merged(self) -> "Info":
         """One step's info from those of its batches, which lie along the first axis."""
-        least = self.min_value.min(axis=0)
+        xp, least = library(self), self.min_value.min(axis=0)
         return Info._make(field[-1] for field in self)._replace(
             min_value=least,
-            max_value=jnp.where(self.max_value < jnp.inf, self.max_value, least).max(axis=0),
+            max_value=xp.where(self.max_value < jnp.inf, self.max_value, least).max(axis=0),
             num_invalid=self.num_invalid.sum(axis=0, dtype="int32"),
         )
 

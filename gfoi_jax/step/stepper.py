@@ -261,7 +261,7 @@ class Stepper(Node):
         stays = None
         if outputs.constraints is not None and family.adapts and family.num_neighbours(old):
             stays = self.map(state, batch, lambda chunk: family.stays(old, chunk.x))
-        merit, penalty = state.penalty.apply(*outputs, stays)
+        merit, penalty = state.penalty.apply(outputs.values, outputs.constraints, stays)
         masses, mirrored = batch.point_set.masses, batch.point_set.antithetic
         tilt = Tilt(
             merit,
@@ -275,7 +275,9 @@ class Stepper(Node):
             is_on_kink,
         )
         weights = family.weigh(old, tilt)
-        best = state.penalty.best(*outputs) if state.tracks_best else None
+        best = (
+            state.penalty.best(outputs.values, outputs.constraints) if state.tracks_best else None
+        )
         statistics, best_packed = self._sweep(state, batch, self._summed_size).sum(
             lambda chunk: (
                 family.statistics(old, chunk.points, chunk.x, chunk.share(weights)),

@@ -14,6 +14,7 @@ from gfoi_jax.phases.termination import Criteria
 from gfoi_jax.phases.tolerances import Tolerances
 from gfoi_jax.step.state import State
 from gfoi_jax.step.stepper import Stepper
+from gfoi_jax.trials.loss import Loss
 
 
 class Goal(NamedTuple):
@@ -30,6 +31,7 @@ class Goal(NamedTuple):
         gives_up: Whether a search that crawls is ended. A budget or rounds let it go on.
         evals_each: The most evaluations for each restart, which is +inf with no `max_evals`.
         num_steps: The most steps, or +inf.
+        loss: How residuals add up to the value.
     """
 
     target: Any
@@ -40,6 +42,8 @@ class Goal(NamedTuple):
     gives_up: bool
     evals_each: float
     num_steps: float
+    equality_tol: float
+    loss: Loss
 
     @classmethod
     def of(cls, stepper: Stepper, options: Mapping[str, Any]) -> Self:
@@ -66,6 +70,8 @@ class Goal(NamedTuple):
             gives_up=not (has_budget or has_rounds or stepper.noisy),
             evals_each=_limit(options, "max_evals") / _limit(options, "num_restarts", 1),
             num_steps=_limit(options, "num_steps"),
+            equality_tol=float(options.get("equality_tol", 0)),
+            loss=options.get("loss", Loss()),
         )
 
     def setup(
@@ -91,7 +97,7 @@ class Goal(NamedTuple):
         ends = self.tolerances, self.target, self.has_rounds
         probes = scale_estimation.is_affordable(stepper.variates(like).size, evals)
         setup = Setup(stepper, criteria, *ends, key_impl, has_surrogate, has_budget=self.has_budget)
-        return setup._replace(probes_start=probes)
+        return setup._replace(probes_start=probes, equality_tol=self.equality_tol, loss=self.loss)
 
 
 def _limit(options: Mapping[str, Any], name: str, default: float = math.inf) -> float:

@@ -16,7 +16,6 @@ from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.phases.regression.evidence import CLEARLY
 from gfoi_jax.phases.state import SearchState, Setup
 from gfoi_jax.phases.status import Status
-from gfoi_jax.space.constraints import screened
 from gfoi_jax.trials.evaluation import Outputs
 
 NUM_FINAL_DRAWS = 32
@@ -51,16 +50,18 @@ class Estimate(NamedTuple):
         violation: The most by which a constraint's mean is clearly above 0.
         stderr: The standard error of `value`. It is +inf with fewer than two valid draws.
         deviation: The standard deviation of one draw.
+        residuals: The means of the residuals, or None if there are none.
     """
 
     value: Any
     violation: Any
     stderr: Any
     deviation: Any
+    residuals: Any
 
     @classmethod
     def of(cls, draws: Outputs, search: SearchState) -> Self:
-        values, _ = screened(*draws)
+        values, _ = draws.screened()
         xp, is_valid = library(values), values < np.inf
         count = is_valid.sum().astype(values.dtype)
         value, deviation = mean_and_deviation(values, is_valid)
@@ -73,6 +74,7 @@ class Estimate(NamedTuple):
             violation = xp.max(
                 means - CLEARLY * deviations / xp.sqrt(xp.maximum(count, 1)), initial=0
             )
-        return cls(
-            value, violation, xp.where(count > 1, deviation / xp.sqrt(count), np.inf), deviation
-        )
+        stderr, residuals = xp.where(count > 1, deviation / xp.sqrt(count), np.inf), None
+        if draws.residuals is not None:
+            residuals = mean_and_deviation(draws.residuals, is_valid[:, None])[0]
+        return cls(value, violation, stderr, deviation, residuals)

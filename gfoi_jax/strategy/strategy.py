@@ -3,10 +3,11 @@
 The strategy goes round the cycle `PHASES`, and runs each phase that is due until it is done. The
 search has ended when a whole cycle finds no phase due, or as soon as its status is decisive.
 
-    scale estimation → evolution ⇄ verification
-                           └→ asymptote test → coordinate search → the end, or the next round
+    trust region ─ confirms its answer ───────────────────┐
+      └ fails → scale estimation → evolution ⇄ verification → error bars → coordinate search
+                                                └ asymptote test             └ the end, or a round
 
-    with noise:  scale estimation → evolution → the next round, or regression and the end
+    with noise:  … → evolution → the next round, or regression and the end
 
 The methods here are pure, and work on one search in NumPy or in JAX. Two drivers call them:
 `strategy/traced.py` as loops that JAX can trace, and `run/lockstep.py` as a loop on the host.
@@ -22,7 +23,7 @@ from gfoi_jax.core.pytree import Node, PyTree
 from gfoi_jax.families.adaptive import is_adaptive_gaussian
 from gfoi_jax.models import surrogate
 from gfoi_jax.models.controller import Controller
-from gfoi_jax.phases import verification
+from gfoi_jax.phases import error_bars, verification
 from gfoi_jax.phases.asymptote import Asymptote
 from gfoi_jax.phases.axes import Axes, has_axes
 from gfoi_jax.phases.base import Phase
@@ -32,13 +33,16 @@ from gfoi_jax.phases.regression.evidence import CLEARLY
 from gfoi_jax.phases.regression.phase import Regression
 from gfoi_jax.phases.requests import Request
 from gfoi_jax.phases.scale_estimation import ScaleEstimation, initial_scales, later_scales
-from gfoi_jax.phases.state import Evidence, SearchState, Setup, Verified
+from gfoi_jax.phases.state import Evidence, Fit, SearchState, Setup, Verified
 from gfoi_jax.phases.termination import Termination
 from gfoi_jax.phases.tolerances import Precision
+from gfoi_jax.phases.trust_region.neighbours import Neighbours
+from gfoi_jax.phases.trust_region.phase import MAX_STARTS, TrustRegion
 from gfoi_jax.phases.verification import Verification
-from gfoi_jax.space.constraints import Columns, Lagrangian
+from gfoi_jax.space.constraints import Lagrangian
 from gfoi_jax.step.state import Info
 from gfoi_jax.trials.archive import Archive, Best, Evaluated, Newest
+from gfoi_jax.trials.evaluation import Widths
 
 # The evolution comes first, so that every phase which prepares a local run ends its cycle. Each
 # local run then has a cycle of its own, and with it random numbers of its own. The asymptote test
@@ -46,8 +50,11 @@ from gfoi_jax.trials.archive import Archive, Best, Evaluated, Newest
 PHASES: tuple[type[Phase], ...] = (
     Evolution,
     Asymptote,
+    TrustRegion,
     ScaleEstimation,
+    Neighbours,
     Verification,
+    error_bars.ErrorBars,
     CoordinateSearch,
     Regression,
 )
@@ -58,7 +65,7 @@ class Strategy(Node):
 
     setup: Setup
 
-    def init(self, start: PyTree, columns: Columns | None) -> SearchState:
+    def init(self, start: PyTree, widths: Widths | None) -> SearchState:
         """The state before the first batch, for a start that the family has prepared."""
         stepper = self.setup.stepper
         step = stepper.init(start)
@@ -69,6 +76,9 @@ class Strategy(Node):
             scales = initial_scales(Axes(stepper.family, step.params), start, like)
         if scales is not None:
             verified = Verified.start(like, len(scales.start), verification.WIDENING)
+        # A shared key makes values of different batches incomparable, and integers have no slopes.
+        is_smooth = not (stepper.shares_keys or stepper.family.num_neighbours(step.params))
+        has_trust_region = self.setup.has_surrogate and is_smooth
         search = SearchState(
             step=step._replace(best_packed=[]),  # Only the archive keeps a best point.
             archive=Archive(best, None),
@@ -79,9 +89,12 @@ class Strategy(Node):
             evidence=None,
             has_repeated=np.False_ if self.setup.looks_for_noise else None,
             controller=Controller.start(like) if self.setup.has_surrogate else None,
+            starts_left=0 * step.count + MAX_STARTS if has_trust_region else None,
+            fit=None,
             num_finished={phase.name: 0 * step.count for phase in PHASES},
         )
-        return self.with_columns(self.with_noise(search) if stepper.noisy else search, columns)
+        search = self.with_noise(search) if stepper.noisy else search
+        return self.with_widths(search, widths or Widths())
 
     def with_noise(self, search: SearchState) -> SearchState:
         """Make a search a noisy one, at its start or at any later time.
@@ -93,18 +106,26 @@ class Strategy(Node):
             has_rounds = self.setup.stepper.on_host and self.setup.has_rounds
             earlier = search.step.params if has_rounds else None
             evidence = Evidence.start(search.archive.best.value, search.step.params.centre, earlier)
-        return search._replace(precision=None, verified=None, evidence=evidence, has_repeated=None)
+        return search._replace(
+            precision=None, verified=None, evidence=evidence, has_repeated=None, fit=None
+        )
 
-    def with_columns(self, search: SearchState, columns: Columns | None) -> SearchState:
-        """Make room for constraints. A host learns their number from the first valid evaluation."""
+    def with_widths(self, search: SearchState, widths: Widths) -> SearchState:
+        """Make room for the outputs. A host learns their number from the first valid evaluation."""
         step, archive, like = search.step, search.archive, search.archive.best.value
-        if columns is not None:
+        if (columns := widths.columns) is not None:
             multipliers = library(like).zeros(columns.total, like.dtype)
             step = step._replace(penalty=Lagrangian(multipliers, columns.num_equalities))
         if self.setup.has_surrogate:
             centre = step.params.centre
             newest = Newest.empty(surrogate.capacity(len(centre)), centre, like, columns)
             archive = archive._replace(newest=newest)
+        if widths.residuals:
+            residuals = library(like).full(widths.residuals, np.nan, like.dtype)
+            archive = archive._replace(best=archive.best._replace(residuals=residuals))
+            is_default = is_adaptive_gaussian(self.setup.stepper.family)
+            if is_default and search.verified and len(step.params.centre) <= error_bars.MAX_SIZE:
+                search = search._replace(fit=Fit.start(like, len(step.params.centre)))
         return search._replace(step=step, archive=archive)
 
     def next_round(
@@ -135,6 +156,8 @@ class Strategy(Node):
             scales=scales,
             verified=verified,
             has_repeated=last.has_repeated,
+            starts_left=last.starts_left,
+            fit=last.fit,
             num_finished=last.num_finished,
         )
         if (evidence := last.evidence) is not None:

@@ -49,16 +49,19 @@ def step(
 
         def visit(x: PyTree) -> tuple[Best, PyTree]:
             outputs = objective(x, request.noise_key)
-            return Best.among(x, outputs, archive.best.packing), (archive.newest and x, outputs)
+            kept = outputs if phase.reads_residuals else outputs._replace(residuals=None)
+            return Best.among(x, outputs, archive.best.packing), (archive.newest and x, kept)
 
         best, (x, outputs) = request.fold(visit, archive.best)
         new, info = strategy.tell(phase, search, request, Evaluated(x, outputs, best, request.size))
         return control.cast_like(new, search), info
 
-    if (num_batches := strategy.setup.stepper.batches_per_step) == 1:
+    stepper = strategy.setup.stepper
+    num_parts = stepper.batch_size(search.step) // phase.batch_size(search)
+    if (num_batches := stepper.batches_per_step * num_parts) == 1:
         return one_batch(search)
     search, infos = jax.lax.scan(one_batch, search, length=num_batches)
-    return search, jax.tree.map(lambda field: field[-1], infos)
+    return search, infos.merged() if num_parts > 1 else jax.tree.map(lambda a: a[-1], infos)
 
 
 def run(

@@ -15,7 +15,7 @@ from gfoi_jax.core import control
 from gfoi_jax.core.arrays import library
 from gfoi_jax.core.packing import Packing
 from gfoi_jax.core.pytree import PyTree
-from gfoi_jax.space.constraints import Columns, outranks, screened
+from gfoi_jax.space.constraints import Columns, outranks
 from gfoi_jax.trials.evaluation import Outputs
 
 
@@ -26,23 +26,26 @@ class Best(NamedTuple):
         packed: The point, as `packing` packs it.
         value: The point's value. It is +inf, like `violation`, while no point has been valid.
         violation: The most by which the point breaks a constraint, or 0.
+        residuals: The point's residuals, or None if the objective returns none.
     """
 
     packed: list[Any]
     packing: Packing
     value: Any
     violation: Any
+    residuals: Any = None
 
     @classmethod
     def among(cls, x: PyTree, outputs: Outputs, packing: Packing) -> Self:
         """The best of a stack of evaluated points. The first one wins a tie."""
-        values, violations = screened(*outputs)
+        values, violations = outputs.screened()
         xp = library(values, x)
         if outputs.constraints is not None:
             values = xp.where(violations == violations.min(), values, np.inf)
         row = xp.argmin(values)
         packed = [xp.take(vectors, row, axis=0, mode="clip") for vectors in packing.pack(x)]
-        return cls(packed, packing, values[row], violations[row])
+        residuals = None if outputs.residuals is None else outputs.residuals[row]
+        return cls(packed, packing, values[row], violations[row], residuals)
 
     @property
     def x(self) -> PyTree:
@@ -139,7 +142,7 @@ class Archive(NamedTuple):
 
 def as_table(outputs: Outputs) -> Any:
     """One row for each point, which holds its value and then its constraints."""
-    values, constraints = outputs
+    values, constraints, _ = outputs
     if constraints is None:
         return values[:, None]
     return library(outputs).concatenate([values[:, None], constraints.astype(values.dtype)], axis=1)

@@ -63,11 +63,13 @@ def test_others_get_none_unasked(x0, options):
     assert_same(run(), run(surrogate=False))
 
 
-def test_compiled_and_python_take_the_same_path(x64):
+def test_compiled_and_python_take_the_same_path(x64, monkeypatch):
+    monkeypatch.setattr("gfoi_jax.strategy.strategy.MAX_STARTS", 0)  # The evolution, at once.
+
     def fun(x):
         return ellipsoid(x) ** 0.75
 
-    options = {"surrogate": True, "num_steps": 16, "bounds": (-1.5, 4)}
+    options = {"surrogate": True, "num_steps": 10, "bounds": (-1.5, 4)}
     python, compiled = (gfoi.minimize(fun, X0, jit=jit, **options) for jit in (False, True))
     np.testing.assert_allclose(compiled.history.min_value, python.history.min_value, rtol=1e-4)
     np.testing.assert_allclose(compiled.mean, python.mean, rtol=1e-4)
@@ -91,8 +93,9 @@ def test_workers_and_vectorized_change_nothing():
     alone = in_python(ellipsoid, num_steps=20)
     assert_same(alone, in_python(ellipsoid, num_steps=20, workers=map))
     batches = Logged(lambda stack: np.array([ellipsoid(x) for x in stack]))
-    assert_same(alone, in_python(batches, num_steps=20, vectorized=True))
-    assert {stack.shape for stack in batches.points} == {(alone.nfev // 20, 4)}
+    whole = in_python(ellipsoid, num_steps=20, num_samples=(size := alone.nfev // alone.nit))
+    assert_same(whole, in_python(batches, num_steps=20, vectorized=True))
+    assert {stack.shape for stack in batches.points} == {(size, 4)}
 
 
 def test_each_restart_goes_as_it_would_alone():

@@ -103,7 +103,8 @@ def test_the_search_starts_near_a_good_guess_in_a_wide_box():
 @pytest.mark.parametrize("sigma", [1e-3, 50])
 def test_a_sigma_is_obeyed(sigma):
     loss = Recorded(lambda x: np.sum((x - 3) ** 2))
-    gfoi.minimize(loss, np.ones(3), sigma=sigma, num_samples=64, num_steps=2, jit=False)
+    options = {"num_samples": 64, "num_steps": 2, "surrogate": False, "jit": False}
+    gfoi.minimize(loss, np.ones(3), sigma=sigma, **options)
     np.testing.assert_allclose(np.std(loss.points[64:], axis=0), sigma, rtol=0.15)
 
 

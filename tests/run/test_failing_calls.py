@@ -176,7 +176,7 @@ def test_one_simulation_gives_the_value_and_the_constraints(run):
     assert result.success
     np.testing.assert_allclose(result.x, [-(0.875**0.5), -0.5, -(0.875**0.5)], atol=1e-3)
     if run in ("python", "vectorized"):
-        x, _, constraints, equalities, _ = result.trials
+        x, _, constraints, equalities, *_ = result.trials
         np.testing.assert_allclose(constraints.T, [-0.5 - x[:, 1], (x * x).sum(1) - 2], atol=1e-12)
         np.testing.assert_array_equal(equalities[:, 0], x[:, 0] - x[:, 2])
 

@@ -128,8 +128,9 @@ def test_a_target_leaves_the_same_minima_however_the_steps_are_chunked():
 
 
 def test_a_tighter_tolerance_keeps_the_stored_minima_as_unverified(tmp_path):
-    coarse = restarted(ftol=1e-2, checkpoint=tmp_path / "run")
-    finer = restarted(ftol=1e-9, num_steps=coarse.nit + 1, checkpoint=tmp_path / "run")
+    options = {"surrogate": False, "checkpoint": tmp_path / "run"}
+    coarse = restarted(ftol=1e-2, **options)
+    finer = restarted(ftol=1e-9, num_steps=coarse.nit + 1, **options)
     assert (coarse.minima.verified.tolist(), finer.minima.verified.tolist()) == (
         [True, False],
         [False, False],

@@ -125,10 +125,11 @@ def test_bad_option_is_named(options, message):
 @pytest.mark.parametrize("jit", [True, False])
 def test_callback_sees_the_run_and_chunks_change_nothing(jit):
     seen = []
-    watched = gfoi.minimize(sphere, X0, num_steps=25, jit=jit, callback=seen.append)
+    options = {"num_steps": 25, "jit": jit, "surrogate": False}
+    watched = gfoi.minimize(sphere, X0, callback=seen.append, **options)
     assert [result.nit for result in seen] == ([10, 20, 25] if jit else list(range(1, 26)))
     assert seen[0].fun == watched.history.min_value[0, : seen[0].nit].min()
-    plain = gfoi.minimize(sphere, X0, num_steps=25, jit=jit)
+    plain = gfoi.minimize(sphere, X0, **options)
     chex.assert_trees_all_equal((watched.x, watched.history), (plain.x, plain.history))
 
 

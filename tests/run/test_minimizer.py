@@ -99,7 +99,8 @@ def test_one_trial_at_each_opening_makes_progress_after_a_change_of_options(chan
             after = in_order(minimizer, rosen, 1)
     assert after.nfev == len(after.trials.value) == 70
     assert after.nit == before.nit + 4
-    assert len(np.unique(after.trials.x[45:], axis=0)) == 25
+    # A phase that begins again may evaluate its first point three times, to look for noise.
+    assert len(np.unique(after.trials.x[45:], axis=0)) >= 25 - 2
 
 
 def test_num_steps_limits_the_trials_that_are_out():

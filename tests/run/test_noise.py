@@ -132,7 +132,8 @@ def test_a_product_finds_noise_too_and_claims_no_success():
 
 @pytest.mark.parametrize("max_evals", [6, 7, 12, 20])
 def test_noise_found_on_a_tiny_budget_keeps_to_it(max_evals):
-    result = run(noisy(bowl), max_evals=max_evals)
+    # The trust region repeats a point only once a few of its steps have failed.
+    result = run(noisy(bowl), max_evals=max_evals, surrogate=max_evals > 7)
     assert len(result.trials.value) == result.nfev <= max_evals
     assert (result.status, result.success) == (Status.BUDGET, False)
     assert result.fun_stderr > 0

@@ -110,8 +110,8 @@ def test_constraints_give_what_slsqp_gives():
 
 def test_budgets_take_scipys_names():
     assert solved(options={"maxiter": 5}).nit == 5
-    result = solved(options={"maxfev": 1e2, "maxiter": np.inf})
-    assert 90 < result.nfev <= 100
+    result = solved(options={"maxfev": 4e1, "maxiter": np.inf})
+    assert 30 < result.nfev <= 40
     assert (result.success, result.status) == (False, Status.BUDGET)
 
 

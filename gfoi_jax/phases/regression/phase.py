@@ -147,9 +147,9 @@ class Regression(Phase):
             space = region.params.space
             return space.layout.unravel(space.unfolded().lowered(table.points[rows]))
 
-        def spares(seed: Any) -> PyTree:
+        def spares(places: Any, seed: Any) -> PyTree:
             """More draws of the design, from a random pair on."""
-            return points((2 * (int(seed) % size) + np.arange(count)) % size)
+            return points((2 * (int(seed) % size) + places) % size)
 
         own = {"notes": table, "key": randomness.key, "rows": rows}
         return Draws(self.setup, search, lambda places: points(rows[places]), spares, **own)
@@ -159,10 +159,10 @@ class Regression(Phase):
     ) -> tuple[SearchState, Info]:
         new, info = self.observed(search, evaluated, search.step.params.stds)
         outputs, stages = as_table(evaluated.outputs), search.phase_state
-        if num_equalities := int(_is_equality(search).sum()):
+        if num_equalities := search.num_equalities:
             # An equality has come as the two sides of a band.
             first = outputs.shape[1] - 2 * num_equalities
-            gaps = (outputs[:, first::2] - outputs[:, first + 1 :: 2]) / 2
+            gaps = evaluated.outputs.equalities(num_equalities)
             outputs = library(outputs).concatenate([outputs[:, :first], gaps], axis=1)
         stages = stages._replace(
             table=request.notes.with_draws(request.rows, outputs),

@@ -24,6 +24,7 @@ from gfoi_jax.run.storage.journal import BusyError, Journal
 from gfoi_jax.run.storage.records import UnusableError
 from gfoi_jax.run.study import Listener, Study
 from gfoi_jax.run.tickets import Ticket
+from gfoi_jax.trials.evaluation import Widths
 
 # The seconds between snapshots.
 INTERVAL = 2.0
@@ -56,7 +57,7 @@ class Checkpoint(Listener):
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def open(self, widths: tuple[int, int] | None = None) -> Study:
+    def open(self, widths: Widths | None = None) -> Study:
         """The saved study, or a new one. A compiled objective already knows its `widths`."""
         with self._plan.searching():
             self._plan.check_size()
@@ -141,7 +142,7 @@ class Checkpoint(Listener):
             loading.check_start(file := self._journal.reader())
             return file
 
-    def _started(self, widths: tuple[int, int] | None) -> Study:
+    def _started(self, widths: Widths | None) -> Study:
         """A new study. Its file is made at once, so that a bad path fails before any call."""
         with self._plan.searching():
             study = Study(first := Lockstep.start(self._plan, widths))
@@ -154,16 +155,14 @@ class Checkpoint(Listener):
             self._create(first)
         return study
 
-    def _resumed(self, file: BinaryIO, widths: tuple[int, int] | None) -> Study:
+    def _resumed(self, file: BinaryIO, widths: Widths | None) -> Study:
         assert self._journal is not None
         with file:
             loaded = loading.load(file, self._plan)
         study, end, self._num_events, self._snapshot_bytes, needs_snapshot = loaded
         if widths is not None and study.run.widths != widths:
             if study.run.widths is not None:
-                raise UnusableError(
-                    f"has {study.run.widths} constraints and equalities, and this run {widths}"
-                )
+                raise UnusableError(f"has {study.run.widths}, and this run {widths}")
             study.expect(widths)
         study.plan.budget.check_covers(study.run.nit, study.nfev)
         self._journal.end, self._is_resumed = end, True

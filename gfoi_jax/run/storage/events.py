@@ -29,13 +29,15 @@ def asked(ticket: Ticket | None) -> bytes:
 
 
 def told(ticket: Ticket) -> bytes:
-    return encoded({"kind": "tell", "id": ticket.id, "evaluation": _plain(ticket.measured)}, {})
+    header = {"kind": "tell", "id": ticket.id, "evaluation": _plain(ticket.measured)}
+    return encoded(header, _residuals([ticket]))
 
 
 def added(tickets: list[Ticket]) -> bytes:
     header = {"kind": "add", "id": tickets[0].id}
     evaluations = [_plain(ticket.measured) for ticket in tickets]
-    return encoded(header | {"evaluations": evaluations}, {"x": np.array([t.row for t in tickets])})
+    arrays = {"x": np.array([t.row for t in tickets])} | _residuals(tickets)
+    return encoded(header | {"evaluations": evaluations}, arrays)
 
 
 class Replay:
@@ -54,7 +56,9 @@ class Replay:
         tickets: dict[int, Ticket] = {}
         for header, arrays in events:
             if header["kind"] == "tell":
-                tickets[header["id"]].measured = _measured(header["evaluation"])
+                tickets[header["id"]].measured = _measured(
+                    header["evaluation"], arrays, header["id"]
+                )
             elif header["kind"] != "skip":
                 tickets |= {ticket.id: ticket for ticket in self._tickets(header, arrays)}
         for ticket in tickets.values():
@@ -70,7 +74,10 @@ class Replay:
             return
         if header["kind"] == "tell":
             if header["id"] not in self._void:
-                study.tell(study.pending[header["id"]], _measured(header["evaluation"]))
+                study.tell(
+                    study.pending[header["id"]],
+                    _measured(header["evaluation"], arrays, header["id"]),
+                )
             return
         tickets = self._tickets(header, arrays)
         study.next_id = header["id"]  # A repeated call must give the stored id.
@@ -112,7 +119,8 @@ class Replay:
             ]
         pairs = enumerate(zip(arrays["x"], header["evaluations"], strict=True), header["id"])
         return [
-            Ticket(id, x, Origin(0, 0, 0, ADDED), measured=_measured(m)) for id, (x, m) in pairs
+            Ticket(id, x, Origin(0, 0, 0, ADDED), measured=_measured(m, arrays, id))
+            for id, (x, m) in pairs
         ]
 
 
@@ -122,5 +130,14 @@ def _plain(measured: Measured | None) -> list[object] | None:
     return [float(measured.value), measured.constraints.tolist(), measured.equalities.tolist()]
 
 
-def _measured(plain: list[object] | None) -> Measured:
-    return NO_VALUE if plain is None else Measured(*(np.array(part, float)[()] for part in plain))
+def _residuals(tickets: list[Ticket]) -> Arrays:
+    """Residuals can be many, so they are stored as arrays, and not in the JSON."""
+    each = ((t.id, t.measured.residuals) for t in tickets if t.measured is not None)
+    return {f"residuals/{id}": residuals for id, residuals in each if len(residuals)}
+
+
+def _measured(plain: list[object] | None, arrays: Arrays, id: int) -> Measured:
+    if plain is None:
+        return NO_VALUE
+    parts = [*plain, arrays.get(f"residuals/{id}", ())]
+    return Measured(*(np.array(part, float)[()] for part in parts))

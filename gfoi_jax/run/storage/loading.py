@@ -7,6 +7,7 @@ from gfoi_jax.run.plan import Plan
 from gfoi_jax.run.storage import events, records, settings, snapshot, zip_formats
 from gfoi_jax.run.storage.records import Position, UnusableError
 from gfoi_jax.run.study import Study
+from gfoi_jax.trials.evaluation import Widths
 
 SETTINGS, SNAPSHOT = b'{"kind":"settings"', b'{"kind":"snapshot"'
 
@@ -47,7 +48,7 @@ def _from_zip(file: BinaryIO, plan: Plan) -> Loaded:
     stored, header = zip_formats.upgraded_header(old)
     settings.check(stored, old["version"], plan)
     with plan.searching():
-        blank = Lockstep.start(plan, tuple(header["widths"]), header["round"])
+        blank = Lockstep.start(plan, Widths(*header["widths"]), header["round"], header["round"])
         arrays = zip_formats.upgraded_arrays(old["version"], arrays, blank)
         study = Study(snapshot.restored(blank, header, arrays))
     study.begin()
@@ -68,7 +69,8 @@ def _from_journal(file: BinaryIO, plan: Plan) -> Loaded:
     if header.get("found_noise") and not plan.problem.stepper.noisy:
         plan = plan.with_found_noise()
     with plan.searching():
-        blank = Lockstep.start(plan, header["widths"] and tuple(header["widths"]), header["round"])
+        widths, round = header["widths"] and Widths(*header["widths"]), header["round"]
+        blank = Lockstep.start(plan, widths, round, int(header.get("doublings", round)))
         run = snapshot.restored(blank, header, arrays)
     replay = events.Replay(study := Study(run))
     replay.covered(map(records.decoded, each[: header["num_events"]]))

@@ -9,7 +9,6 @@ from gfoi_jax.core import arrays
 from gfoi_jax.run.lockstep import best_of
 from gfoi_jax.run.storage.records import UnusableError
 from gfoi_jax.run.study import Study
-from gfoi_jax.space.constraints import screened
 from gfoi_jax.trials.evaluation import Measured
 
 # Evaluates a flattened point. It gives None if the call failed.
@@ -32,10 +31,9 @@ def change(study: Study, measure: Measure) -> str | None:
     row = study.flattening.rows(arrays.stacked([best.x]))[0]
     if (measured := measure(row)) is None:
         return None
-    widths = len(measured.constraints), len(measured.equalities)
-    if measured.value < np.inf and widths != run.widths:
-        raise UnusableError(f"has {run.widths} constraints and equalities, and this run {widths}")
-    value, violation = screened(*measured.outputs(plan.problem.objective.equality_tol))
+    if measured.value < np.inf and measured.widths != run.widths:
+        raise UnusableError(f"has {run.widths}, and this run {measured.widths}")
+    value, violation = measured.outputs(plan.problem.objective.equality_tol).screened()
 
     # Near a minimum of 0 the value is all rounding. That is no more than the rounding of the first
     # values, nor than the last values differ by.

@@ -34,6 +34,7 @@ def settings_of(plan: Plan) -> Header:
             "record_mean": plan.options["record_mean"],
             "constraints": objective.is_constrained,
             "equality_tol": objective.equality_tol,
+            "loss": objective.loss and dataclasses.astuple(objective.loss),
             "precision": jax.dtypes.canonicalize_dtype(float).name,
             "x64": plan.users.has_x64,
         }

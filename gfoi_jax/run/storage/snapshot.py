@@ -40,7 +40,7 @@ INTERNALS = 1
 # The fields of a `SearchState` that are internal. Each is restored whole, or not at all.
 _GROUPS = (
     *("termination", "precision", "scales", "verified", "evidence", "has_repeated"),
-    *("controller", "num_finished"),
+    *("controller", "starts_left", "fit", "num_finished"),
 )
 # Gets an array's name and its present value, and returns the array to put in its place.
 Visit: TypeAlias = Callable[[str, Any], Any]
@@ -57,7 +57,8 @@ def stored(run: Lockstep) -> tuple[Header, Arrays]:
     if run.endings:
         arrays["minima/search"] = np.array(list(run.endings), np.int64)
         _endings(tree_arrays.stacked(list(run.endings.values())), arrays.setdefault)
-    header = {name: getattr(run, name) for name in ("round", "cycle", "nit", "nfev", "widths")}
+    names: tuple[str, ...] = ("round", "doublings", "cycle", "nit", "nfev", "widths")
+    header = {name: getattr(run, name) for name in names}
     names = ("phase", "active", "phase_steps", "nfev_before_round")
     internal = {"version": INTERNALS} | {name: getattr(run, name) for name in names}
     tolerances = run.strategy.setup.tolerances
@@ -139,7 +140,8 @@ def _lasting(run: Lockstep, searches: SearchState, at: Visit) -> tuple[Lockstep,
 def _best(folder: str, best: Best, at: Visit) -> Best:
     packed = best.packing.pack(_leaves(f"{folder}/x", best.x, at))
     value, violation = at(f"{folder}/value", best.value), at(f"{folder}/violation", best.violation)
-    return Best(packed, best.packing, value, violation)
+    residuals = None if best.residuals is None else at(f"{folder}/residuals", best.residuals)
+    return Best(packed, best.packing, value, violation, residuals)
 
 
 def _endings(endings: Ending, at: Visit) -> Ending:

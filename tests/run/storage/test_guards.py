@@ -227,5 +227,5 @@ def test_a_file_that_takes_its_place_during_the_run_is_left_alone(tmp_path):
 
 def test_another_number_of_constraints_is_refused(tmp_path):
     run(tmp_path / "run", constraints=lambda x: x[:2] - 5)
-    with pytest.raises(ValueError, match=r"has \(2, 0\) constraints and equalities"):
+    with pytest.raises(ValueError, match=r"has 2 constraints, 0 equalities"):
         run(tmp_path / "run", constraints=lambda x: x - 5)

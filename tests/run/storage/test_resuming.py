@@ -68,7 +68,8 @@ def test_a_tighter_tolerance_continues_a_run_and_a_looser_one_does_not(
     first, then, error, cut, tmp_path
 ):
     def run(**options):
-        return gfoi.minimize(lambda x: 1 + np.abs(x - 0.3).sum(), X0, jit=False, **options)
+        options |= {"surrogate": False, "jit": False}
+        return gfoi.minimize(lambda x: 1 + np.abs(x - 0.3).sum(), X0, **options)
 
     # A run that is cut a few steps short is in the middle of its verification.
     path, whole = tmp_path / "run", run(**first)
@@ -103,7 +104,7 @@ def test_every_finished_call_is_saved_when_the_objective_fails(error, tmp_path):
         calls.append(x)
         if len(calls) == 40:
             raise error
-        return np.sum(x**2)
+        return np.sum(x**4)
 
     options = {"jit": False, "num_steps": 10, "checkpoint": tmp_path / "run"}
     if error is OSError:

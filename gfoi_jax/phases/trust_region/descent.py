@@ -1,0 +1,315 @@
+"""The trust region's iteration. It plans a few points, is told their outputs, and plans again.
+
+    start → step ⇄ geometry → probes → step → confirmed
+              └→ repeat          any stage → failed
+
+A step that fails may have met a loss that is not smooth at this radius, or a model whose points lie
+badly. In the second case the radius hardly shrinks, and the next point improves the geometry.
+Failed steps raise the *doubt* and good ones lower it. Enough doubt ends the descent as failed. It
+works in NumPy and in JAX.
+"""
+
+import enum
+import functools
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from gfoi_jax.core import control, hashing
+from gfoi_jax.core.arrays import dot, library
+from gfoi_jax.models import ratio_test
+from gfoi_jax.phases.termination import first_status
+from gfoi_jax.phases.trust_region import confirmation, local_model
+from gfoi_jax.phases.trust_region.confirmation import Probes
+from gfoi_jax.phases.trust_region.local_model import (
+    PRECISE,
+    ROUNDING,
+    SMALL,
+    Context,
+    LocalModel,
+    Merit,
+    Proposal,
+)
+from gfoi_jax.phases.trust_region.region import Nearby, Point, Region
+
+# The first points, and the first radius, in first scales.
+_FIRST_STEP, _FIRST_RADIUS = 0.25, 2.0
+# No step is taken while some slope is known only as from a difference over this many radii.
+_BLIND = 1e4
+# A shorter step than this, in radii, goes to the model's own minimum.
+_INSIDE = 0.8
+# After a failure with points that lay badly, the radius shrinks only by this factor.
+_MILD_SHRINKING = 0.8
+# The radius stays within this many lengths of the last step, but shrinks by no more than this.
+_MAX_RADIUS, _MAX_SHRINKING = 4.0, 0.1
+# The descent fails at this doubt, or when this many sets of probes have not held.
+_MAX_DOUBT, _MAX_REFUTED = 10, 3
+# A failed step adds 1 to the doubt, or this much if its points lay badly. With 0, the scorecard's
+# kinked suite is worse.
+_UNPOISED_DOUBT = 0.5
+# It also fails after this many fits for each of d + 1. A crawl is better left to the evolution.
+_MAX_FITS = 100
+# From this doubt on, the centre is evaluated again. Noise drowns a gain this many times its size.
+_REPEAT_DOUBT, _DROWNED = 2, 2
+
+
+class Stage(enum.IntEnum):
+    """What the planned points are for."""
+
+    START, STEP, GEOMETRY, REPEAT, PROBES, CONFIRMED, FAILED = range(7)
+
+
+class Descent(NamedTuple):
+    """The state between two batches.
+
+    Attributes:
+        centre: The point about which the model was last fitted.
+        leader: The point with the least merit so far. It is the centre of the next fit.
+        first: The greatest value among the first points, and `spread` how much they varied.
+        proposal: The model's last step.
+        planned: The points to evaluate. The first `count` are in use, and `cursor` are told.
+        seen: The value and the constraints at those that are told.
+        probes: The last probes, and `num_refuted` how many sets have not held.
+        floor: The probes vouch for a centre whose value is at least this. It is +inf if none have.
+        slack: The gain under which the answer counts as unchanged.
+        doubt: How far the failed steps outnumber the good ones, lately.
+    """
+
+    stage: Any
+    centre: Point
+    leader: Point
+    nearby: Nearby
+    region: Region
+    first: Any
+    spread: Any
+    proposal: Proposal
+    planned: Any
+    count: Any
+    cursor: Any
+    seen: Any
+    probes: Probes
+    num_refuted: Any
+    floor: Any
+    slack: Any
+    doubt: Any
+    num_fits: Any
+
+    @classmethod
+    def begin(
+        cls, x: Any, prior: Any, limits: Any, num_constraints: int, num_residuals: int
+    ) -> Self:
+        """Plan the start `x`, and one point along each axis that is not fixed."""
+        xp, size, width = library(x, prior), len(x), 1 + num_constraints
+        zeros = functools.partial(xp.zeros, dtype=x.dtype)
+        zero, count = zeros(()), xp.zeros((), np.int32)
+        centre = Point(x, zeros(width + num_residuals) + np.inf)
+        steps = _FIRST_STEP * prior
+        if limits is not None:
+            steps = xp.where(limits[1] - x >= x - limits[0], steps, -steps)
+        steps = xp.diag(steps)[xp.argsort(prior == 0, stable=True)]
+        planned = x + xp.pad(steps, ((1, confirmation.capacity(size) - size - 1), (0, 0)))
+        multipliers = zeros(num_constraints + 2 * size * (limits is not None))
+        return cls(
+            stage=count + np.int32(Stage.START),
+            centre=centre,
+            leader=centre,
+            nearby=Nearby.empty(centre, num_residuals > 0),
+            region=Region(xp.diag(_FIRST_RADIUS * prior), prior, zeros((width, size, size)), zero),
+            first=zero,
+            spread=zero,
+            proposal=Proposal(x, zero, zero, Merit(zeros(num_constraints)), multipliers, count > 0),
+            planned=planned,
+            count=1 + (prior > 0).sum(dtype=np.int32),
+            cursor=count,
+            seen=zeros((len(planned), width)),
+            probes=Probes(planned, zeros(2 * size), count, zero, zero),
+            num_refuted=count,
+            floor=zero + np.inf,
+            slack=zero,
+            doubt=zero,
+            num_fits=count,
+        )
+
+    @property
+    def has_ended(self) -> Any:
+        return self.stage >= Stage.CONFIRMED
+
+    def ended(self) -> "Descent":
+        """Give it up. It then has no planned point left."""
+        return control.cast_like(self._replace(stage=Stage.FAILED, count=0), self)
+
+    def vectors(self, rows: Any, seed: Any) -> Any:
+        """These rows of the next batch. Past the planned points, they are scattered over the region
+        about the step, or once the descent has ended, as the evolution would scatter them."""
+        xp, size, rows = library(self.planned, rows), len(self.centre.x), self.cursor + rows
+        scatter = hashing.scatter(seed + self.num_fits.astype(np.uint32), rows[:, None], size)
+        is_step, scatter = self.stage == Stage.STEP, scatter.astype(self.planned.dtype)
+        radius = xp.where(is_step, xp.maximum(self.proposal.length, _MAX_SHRINKING), 1 / 2) / 2
+        nearby = radius / size**0.5 * dot(scatter, self.region.root)
+        spare = xp.where(is_step, self.proposal.x, self.centre.x)
+        spare = spare + xp.where(self.has_ended, scatter * self.region.prior, nearby)
+        planned = self.planned[xp.minimum(rows, len(self.planned) - 1)]
+        return xp.where((rows < self.count)[:, None], planned, spare)
+
+    def told(self, new: Point, context: Context) -> "Descent":
+        """The state after the next batch, which is the stack `new`."""
+        xp, size, width = library(new), len(new.x), self.seen.shape[1]
+        places = np.arange(len(self.seen), dtype=np.int32) - self.cursor
+        is_here = ((places >= 0) & (places < size))[:, None]
+        seen = xp.where(is_here, new.outputs[xp.clip(places, 0, size - 1), :width], self.seen)
+        # The probes after the pairs test the model, so it must not learn from them.
+        rows = self.cursor + np.arange(size, dtype=np.int32)
+        is_test = (self.stage == Stage.PROBES) & (rows >= self.probes.num_paired)
+        now = self.including(Point(new.x, xp.where(is_test[:, None], np.inf, new.outputs)))
+        now = control.cast_like(now._replace(seen=seen, cursor=self.cursor + size), self)
+        is_due = (now.cursor >= now.count) & ~now.has_ended
+        return control.cond(is_due, lambda: control.cast_like(now._advanced(context), now), now)
+
+    def including(self, new: Point) -> "Descent":
+        """Learn from a stack of evaluations, whether or not they were planned."""
+        xp, merit = library(new), self.proposal.merit
+        both = Point(*(xp.concatenate([a[None], b]) for a, b in zip(self.leader, new, strict=True)))
+        # Before the first fit there is no merit, and the least violation comes first.
+        broken = both.outputs[:, 1 : self.seen.shape[1]].max(axis=1, initial=0)
+        row = xp.lexsort((merit(both.outputs), xp.where(self.stage == Stage.START, broken, 0)))[0]
+        nearby = self.nearby.including(new, self.centre.x, self.region.whitening)
+        return self._replace(leader=Point(both.x[row], both.outputs[row]), nearby=nearby)
+
+    def _advanced(self, context: Context) -> "Descent":
+        """Judge the planned points, fit the model again, and plan the next ones."""
+        xp, merit = library(self.planned), self.proposal.merit
+        rises = merit(self.seen) - merit(self.centre.outputs)
+        is_valid = rises[0] < np.inf
+        now, has_failed = self._judged(is_valid)
+        model = LocalModel.fit(now.centre, now.nearby, now.region, context, now.first)
+        proposal = model.proposal(self.proposal.multipliers)
+
+        was_probing = self.stage == Stage.PROBES
+        holds = was_probing & self.probes.hold(model, proposal, self.seen, rises)
+        now = now._replace(
+            nearby=now.nearby._replace(is_new=xp.zeros_like(now.nearby.is_new)),
+            region=model.region._replace(penalty=model.penalty(proposal.merit)),
+            proposal=proposal,
+            floor=xp.where(holds, self.centre.outputs[0] - self.probes.reach, now.floor),
+            num_refuted=self.num_refuted + (was_probing & ~holds),
+            num_fits=self.num_fits + 1,
+        )
+        stage, slack = now._next_stage(self, model, context, has_failed)
+        has_other_basins = was_probing & self._wants_ray & self.probes.has_dip(self.seen)
+        is_drowned = (self.stage == Stage.REPEAT) & is_valid
+        is_drowned &= _DROWNED * abs(rises[0]) > abs(self.proposal.gain)
+        stage = xp.where(has_other_basins | is_drowned, Stage.FAILED, stage)
+        now = control.cast_like(now._replace(stage=stage, slack=slack, cursor=0), self)
+        # If the last call failed, the way downhill may lead into a wall.
+        return now._planned(model, context.seed, is_downhill=is_valid)
+
+    @property
+    def _wants_ray(self) -> Any:
+        """Only the first probes look for other basins."""
+        return (self.floor == np.inf) & (self.num_refuted == 0)
+
+    def _judged(self, is_valid: Any) -> tuple["Descent", Any]:
+        """Move the centre to the leader, apply the ratio test, and say whether a step has failed.
+
+        `is_valid` says whether the first of the planned points gave a value.
+        """
+        xp, step, is_step = library(self.planned), self.proposal, self.stage == Stage.STEP
+        gain = step.merit(self.centre.outputs) - step.merit(self.leader.outputs)
+        ratio = xp.where(gain > 0, gain / abs(step.gain), 0)
+        has_failed, is_good = (
+            (ratio < ratio_test.POOR) & is_step,
+            (ratio >= ratio_test.GOOD) & is_step,
+        )
+        is_blocked = ~is_valid & (self.stage == Stage.GEOMETRY)
+        blame = is_blocked + has_failed * xp.where(step.is_poised, 1, _UNPOISED_DOUBT)
+
+        factor = ratio_test.next_radius(1.0, step.length, ratio)
+        factor = xp.where(has_failed & ~step.is_poised, _MILD_SHRINKING, factor)
+        factor = xp.maximum(xp.minimum(factor, _MAX_RADIUS * step.length), _MAX_SHRINKING)
+        # After the probes, steps are short because the minimum is near. The points are still good.
+        is_kept = (self.leader.outputs[0] >= self.floor) & ~has_failed
+        factor = xp.where(is_step & ~is_kept, factor, xp.where(is_blocked, _MILD_SHRINKING, 1))
+        finest = local_model.finest_move(self.leader.x, self.region.whitening)
+
+        values = self.nearby.outputs[:, 0]
+        top, least = xp.where(values < np.inf, values, -np.inf).max(), values.min()
+        found, kept = (top, xp.minimum(top - least, abs(least))), (self.first, self.spread)
+        first, spread = control.choose(self.stage == Stage.START, found, kept)
+        new = self._replace(
+            centre=self.leader,
+            region=self.region.resized(xp.maximum(factor, 4 * finest)),
+            doubt=xp.maximum(self.doubt + blame - is_good, 0),
+            first=first,
+            spread=spread,
+        )
+        return control.cast_like(new, self), has_failed
+
+    def _next_stage(
+        self, before: "Descent", model: LocalModel, context: Context, has_failed: Any
+    ) -> tuple[Any, Any]:
+        """What to do next, and the `slack` that the centre would have as an answer.
+
+        `before` is the state before this fit. The first case that holds decides.
+        """
+        xp, step, best = library(self.planned), self.proposal, context.best
+        x, value, gain = self.centre.x, self.centre.outputs[0], abs(step.gain)
+        small, precise, rounding = map(model.negligible, (SMALL, PRECISE, ROUNDING))
+        is_enough = np.False_
+        if context.tolerances is not None:
+            losses, points = (value, gain, self.spread), (x, abs(step.x - x), self.region.prior)
+            is_enough = context.tolerances.allow(losses, points) & (step.length < _INSIDE)
+        # Within an equality's tolerance, the value can be a little lower than on the equality.
+        slack = 4 * (precise + gain) + context.equality_tol * model.equality_force(step)
+        is_feasible = step.merit(self.centre.outputs) - value <= 4 * (small + gain)
+
+        is_probed = value >= self.floor
+        wants_probes = ((gain <= small) | is_enough) & ~is_probed
+        # The first step that is precise enough is still taken, since it adds digits to x.
+        was_precise = (before.stage == Stage.STEP) & (abs(before.proposal.gain) <= precise)
+        is_last = is_enough | (gain <= xp.where(was_precise, precise, rounding))
+        is_last &= is_probed & (best.violation == 0)
+        is_hopeless = (self.doubt >= _MAX_DOUBT) | (self.num_fits > _MAX_FITS * (len(x) + 1))
+        may_be_noise = (self.doubt > before.doubt) & (self.doubt >= _REPEAT_DOUBT)
+        cases = [
+            (~(model.is_finite & (value < np.inf) & xp.isfinite(step.gain)), Stage.FAILED),
+            ((model.interpolation.resolution > _BLIND) & ~is_hopeless, Stage.GEOMETRY),
+            (~step.is_poised & wants_probes & ~(is_feasible | is_hopeless), Stage.GEOMETRY),
+            # Some evaluation elsewhere is lower than this minimum.
+            (is_last & (best.value < value - slack - small), Stage.FAILED),
+            (is_last & (best.value <= value + slack), Stage.CONFIRMED),
+            (is_hopeless | (wants_probes & (self.num_refuted >= _MAX_REFUTED)), Stage.FAILED),
+            (wants_probes & (~is_feasible | model.is_coarse | context.is_noisy), Stage.FAILED),
+            (wants_probes, Stage.PROBES),
+            (may_be_noise & context.may_repeat, Stage.REPEAT),
+            (has_failed & ~step.is_poised, Stage.GEOMETRY),
+        ]
+        return first_status(cases, Stage.STEP), slack + small
+
+    def _planned(self, model: LocalModel, seed: Any, is_downhill: Any) -> "Descent":
+        """Place the points of the present stage."""
+        xp, proposal = library(self.planned), self.proposal
+
+        def at(x: Any) -> Descent:
+            planned = xp.broadcast_to(x, self.planned.shape)
+            return control.cast_like(self._replace(planned=planned, count=~self.has_ended), self)
+
+        def step() -> Descent:
+            hessian = model.subproblem.lagrangian_hessian(proposal.multipliers)
+            region = self.region.reshaped(self.centre.x, model.whitening, hessian)
+            return control.cast_like(at(proposal.x)._replace(region=region), self)
+
+        def probing() -> Descent:
+            probes, region = Probes.about(model, proposal, seed + self.num_fits.astype(np.uint32))
+            new = self._replace(
+                nearby=self.nearby.only_at(self.centre.x),
+                region=region,
+                planned=probes.x,
+                count=probes.count(with_ray=self._wants_ray),
+                probes=probes,
+            )
+            return control.cast_like(new, self)
+
+        new = control.cond(self.stage == Stage.STEP, step, at(self.centre.x))
+        new = control.cond(self.stage == Stage.PROBES, probing, new)
+        is_geometry = self.stage == Stage.GEOMETRY
+        return control.cond(is_geometry, lambda: at(model.least_certain(is_downhill)), new)

@@ -1,0 +1,209 @@
+"""When the trust region runs, and what it passes on to the other phases.
+
+It opens a search. If it confirms its answer, that answer is verified, and the round has ended with
+no evolution. Further rounds then begin with it too, each from another start, until it fails or
+keeps finding the same minimum. It works in NumPy and in JAX.
+"""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from gfoi_jax.core import control
+from gfoi_jax.core.arrays import library
+from gfoi_jax.core.pytree import PyTree
+from gfoi_jax.phases.base import Phase, Randomness
+from gfoi_jax.phases.requests import Rows
+from gfoi_jax.phases.state import SearchState
+from gfoi_jax.phases.status import Status
+from gfoi_jax.phases.trust_region.descent import Descent, Stage
+from gfoi_jax.phases.trust_region.local_model import Context
+from gfoi_jax.phases.trust_region.region import Point
+from gfoi_jax.space.box import Box
+from gfoi_jax.step.state import Info
+from gfoi_jax.trials.archive import Evaluated, as_table, disagree
+
+# The most rounds that begin with this phase. One that only finds the best minimum again counts as
+# this many, since it shows that there are few others.
+MAX_STARTS, _REPEATED_START = 24, 8
+# Rows from this number on lie past any plan.
+_SPARE_ROWS = 2**30
+
+
+@dataclasses.dataclass(frozen=True)
+class Planned(Rows):
+    """The descent's next points. Its repeat of the centre is compared with the centre's own row."""
+
+    def shows_noise(self, evaluated: Evaluated) -> bool:
+        descent = self.search.phase_state
+        if descent.stage != Stage.REPEAT:
+            return False
+        again = _outputs(self.search, evaluated)[0, : descent.seen.shape[1]]
+        return disagree(np.stack([descent.centre.outputs[: len(again)], again]))
+
+
+class TrustRegion(Phase):
+    """Its `phase_state` is a `Descent`."""
+
+    name = "trust region"
+    is_brief = False
+    reads_residuals = True
+
+    def applies_to(self, search: SearchState) -> bool:
+        return search.starts_left is not None
+
+    def is_due(self, search: SearchState) -> Any:
+        assert search.scales is not None
+        is_new = (search.termination.status == Status.RUNNING) & ~search.scales.is_known
+        return is_new & (search.starts_left > 0)
+
+    def init(self, search: SearchState) -> SearchState:
+        """Start at `x0`, in a later round at the mean, or at a better point that the user added."""
+        assert search.scales is not None
+        axes, best = self.setup.axes(search), search.archive.best
+        xp, is_first = library(best.value), search.num_finished[self.name] == 0
+        x = xp.where(is_first, search.scales.start, axes.mean)
+        x = xp.where(best.value < np.inf, axes.ravel(best.x), x)
+        return search._replace(phase_state=self.descent_from(search, x, search.scales.prior))
+
+    def descent_from(self, search: SearchState, x: Any, prior: Any) -> Descent:
+        """A descent from the vector `x`, with these first scales. A 0 fixes its coordinate."""
+        axes, dtype = self.setup.axes(search), search.archive.best.value.dtype
+        is_free = (prior > 0) & (axes.widest > 0)
+        prior = library(x, prior).maximum(prior, axes.granularity(x)) * is_free
+        limits = self._limits(search)
+        return Descent.begin(x.astype(dtype), prior.astype(dtype), limits, *_widths(search))
+
+    def batch_size(self, search: SearchState) -> Any:
+        """Each point depends on the last one's value, unless it is one of several probes."""
+        stepper, descent = self.setup.stepper, search.phase_state
+        if stepper.vectorized or stepper.num_samples is not None:
+            return super().batch_size(search)
+        return max(int(descent.count - descent.cursor), 1) if library(descent) is np else 1
+
+    def ask(self, search: SearchState, randomness: Randomness) -> Rows:
+        axes, descent = self.setup.axes(search), search.phase_state
+
+        def points(rows: Any, seed: Any = randomness.seed) -> PyTree:
+            vectors = descent.vectors(rows, seed).astype(axes.limits[0].dtype)
+            return axes.points(library(vectors).clip(vectors, *axes.limits), search.archive.best.x)
+
+        def spares(rows: Any, seed: Any) -> PyTree:
+            return points(_SPARE_ROWS + rows, seed)
+
+        request = Planned(self.setup, search, points, spares, randomness.seed)
+        return request.head(self.batch_size(search))
+
+    def tell(
+        self, search: SearchState, request: Rows, evaluated: Evaluated
+    ) -> tuple[SearchState, Info]:
+        descent, setup = self._fitting(search), self.setup
+        if search.has_repeated is not None and descent.stage == Stage.REPEAT:
+            has_value = evaluated.outputs.screened()[0][0] < np.inf
+            search = search._replace(has_repeated=search.has_repeated | has_value)
+        is_noisy = bool(setup.stepper.noisy)
+        context = Context(
+            limits=self._limits(search),
+            num_equalities=search.num_equalities,
+            equality_tol=setup.equality_tol,
+            loss=setup.loss,
+            tolerances=setup.tolerances,
+            best=search.archive.best,
+            is_noisy=is_noisy,
+            may_repeat=is_noisy or (search.has_repeated is not None and ~search.has_repeated),
+            seed=request.notes,
+        )
+        descent = descent.told(self._points(search, evaluated), context)
+        stds = library(descent).linalg.norm(descent.region.root, axis=0)
+        return self.observed(search._replace(phase_state=descent), evaluated, stds)
+
+    def overheard(self, search: SearchState, evaluated: Evaluated) -> SearchState:
+        descent = self._fitting(search)
+        if descent.stage == Stage.START and descent.cursor == 0:
+            descent = self.init(search).phase_state._replace(
+                leader=descent.leader, nearby=descent.nearby
+            )
+        descent = control.cast_like(descent.including(self._points(search, evaluated)), descent)
+        return search._replace(phase_state=descent)
+
+    def done(self, search: SearchState) -> Any:
+        return search.phase_state.has_ended
+
+    def finish(self, search: SearchState) -> SearchState:
+        """A confirmed answer ends the round. Otherwise the evolution goes on from the best."""
+        descent, verified, best = search.phase_state, search.verified, search.archive.best
+        axes = self.setup.axes(search)
+        x = library(best.value).where(best.value < np.inf, axes.ravel(best.x), axes.mean)
+        failed = search._replace(
+            step=search.step._replace(params=axes.restarted_at(x, axes.stds)),
+            termination=search.termination.restarted(),
+            starts_left=0 * search.starts_left,
+        )
+        if verified is None:
+            return failed
+        xp, termination = library(best.value), search.termination
+        value, converged = best.value - descent.slack, np.int32(Status.CONVERGED)
+        is_lower, is_same = value < verified.value, abs(best.value - termination.incumbent)
+        is_same = is_same <= descent.slack + descent.probes.rise
+        stds = xp.linalg.norm(descent.region.root, axis=0)
+        params = axes.restarted_at(x, stds, first_stds=descent.region.prior)
+        confirmed = search._replace(
+            step=search.step._replace(params=params),
+            termination=termination._replace(status=converged),
+            verified=verified._replace(
+                num_runs=verified.num_runs + 1,
+                value=xp.minimum(value, verified.value),
+                status=xp.where(is_lower, converged, verified.status),
+                is_runaway=verified.is_runaway & ~is_lower,
+            ),
+            starts_left=search.starts_left - xp.where(is_same, _REPEATED_START, 1),
+        )
+        # The rows that filled the last step may have found a lower point elsewhere.
+        holds = descent.stage == Stage.CONFIRMED
+        holds &= best.value >= descent.centre.outputs[0] - descent.slack
+        return control.choose(holds, control.cast_like(confirmed, failed), failed)
+
+    def _fitting(self, search: SearchState) -> Descent:
+        """The descent, with room for all outputs. A host learns their number from the first valid
+        evaluation, and until then there is nothing to keep but the count of rows."""
+        descent, (num_constraints, num_residuals) = search.phase_state, _widths(search)
+        if len(descent.centre.outputs) == 1 + num_constraints + num_residuals:
+            return descent
+        x, prior, limits = descent.centre.x, descent.region.prior, self._limits(search)
+        new = Descent.begin(x, prior, limits, num_constraints, num_residuals)
+        return new._replace(cursor=descent.cursor, seen=new.seen + np.inf)
+
+    def _limits(self, search: SearchState) -> tuple[Any, Any] | None:
+        if not isinstance(search.step.params.space, Box):
+            return None
+        lower, upper = self.setup.axes(search).limits
+        return lower.astype(search.archive.best.value.dtype), upper.astype(
+            search.archive.best.value.dtype
+        )
+
+    def _points(self, search: SearchState, evaluated: Evaluated) -> Point:
+        outputs = _outputs(search, evaluated)
+        x = search.step.params.space.layout.ravel(evaluated.x).astype(outputs.dtype)
+        xp = library(outputs, x)
+        is_valid = xp.isfinite(outputs).all(axis=1) & xp.isfinite(x).all(axis=1)
+        return Point(x, xp.where(is_valid[:, None], outputs, np.inf))
+
+
+def _widths(search: SearchState) -> tuple[int, int]:
+    """The numbers of constraints, with two for each equality, and of residuals."""
+    assert search.archive.newest is not None
+    residuals = search.archive.best.residuals
+    return search.archive.newest.outputs.shape[1] - 1, 0 if residuals is None else len(residuals)
+
+
+def _outputs(search: SearchState, evaluated: Evaluated) -> Any:
+    """A row of outputs for each point. The two sides of an equality lose their tolerance, so that
+    the descent aims at the equality itself."""
+    outputs, table = evaluated.outputs, as_table(evaluated.outputs)
+    xp, gaps = library(table), outputs.equalities(search.num_equalities)
+    sides = xp.stack([gaps, -gaps], axis=-1).reshape(len(table), 2 * search.num_equalities)
+    parts = [table[:, : table.shape[1] - sides.shape[1]], sides]
+    if outputs.residuals is not None:
+        parts.append(outputs.residuals)
+    return xp.concatenate(parts, axis=1).astype(search.archive.best.value.dtype)
