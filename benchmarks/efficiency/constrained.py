@@ -29,62 +29,33 @@ from benchmarks.problems.constrained import (
     rounded,
     start,
 )
+from benchmarks.problems.simulators import Referee
 
 SETS = {"inequalities": PROBLEMS, "equalities": WITH_EQUALITIES, "integers": WITH_INTEGERS}
-TOLERANCE = 1e-6
 # The local methods close in from outside, so they aim this far inside.
 MARGIN = 1e-8
 
 
-class Referee:
-    """Counts the points that a peer asks about, and ends its run."""
-
-    def __init__(self, problem, budget):
-        self.problem, self.budget, self.seen, self.solved_at = problem, budget, set(), np.inf
-
-    def _sides(self, x):
-        problem = self.problem
-        self.seen.add(x.tobytes())
-        below, equal = (
-            np.ravel(f(x) if f else []) for f in (problem.constraints, problem.equalities)
-        )
-        is_inside = np.all((problem.lower <= x) & (x <= problem.upper) & (x == rounded(problem, x)))
-        is_feasible = is_inside and np.all(below <= 0) and np.all(np.abs(equal) <= TOLERANCE)
-        if is_feasible and problem.fun(x) <= goal(problem):
-            self.solved_at = len(self.seen)
-        if len(self.seen) >= min(self.budget, self.solved_at):
-            raise Finished
-        return below, equal
-
-    def inequalities(self, x):
-        return self._sides(x)[0]
-
-    def equalities(self, x):
-        return self._sides(x)[1]
-
-    def constraints(self, x):
-        """With each equality as two inequalities."""
-        below, equal = self._sides(x)
-        return [*below, *(equal - TOLERANCE), *(-equal - TOLERANCE)]
-
-
-def ours(problem, x0, seed, budget, **options):
-    result = gfoi.minimize(
-        problem.fun,
-        x0,
-        key=seed,
-        equality_tol=TOLERANCE,
-        target=goal(problem),
-        max_evals=budget,
-        progress=False,
-        **domain(problem),
-        **options,
-    )
+def compiled(problem, x0, seed, budget):
+    """A referee cannot see inside a compiled run, so this counts to the end of the step."""
+    options = {"target": goal(problem), "max_evals": budget, "progress": False}
+    result = gfoi.minimize(problem.fun, x0, key=seed, **domain(problem), **options)
     return result.nfev if result.success else np.inf
 
 
-def local(method, problem, x0, seed, budget):
-    referee, rng = Referee(problem, budget), np.random.default_rng([seed, 1])
+def in_python(referee, x0, seed):
+    def simulate(x):
+        value, below, equal = referee.simulate(x)
+        return gfoi.Evaluation(value, constraints=below, equalities=equal)
+
+    options = domain(referee.problem) | {"constraints": None, "equalities": None}
+    # Steps are whole, so a little more lets the referee's budget be used up.
+    budget = int(1.1 * referee.budget) + 20
+    gfoi.minimize(simulate, x0, key=seed, max_evals=budget, jit=False, progress=False, **options)
+
+
+def local(method, referee, x0, seed):
+    problem, rng = referee.problem, np.random.default_rng([seed, 1])
     lower, upper = np.asarray(problem.lower, float), np.asarray(problem.upper, float)
     forms = [
         (problem.constraints, "ineq", lambda x: -referee.inequalities(x) - MARGIN),
@@ -100,7 +71,7 @@ def local(method, problem, x0, seed, budget):
             return point
 
         result = scipy.optimize.minimize(
-            lambda free: problem.fun(whole(free)),
+            lambda free: referee.fun(whole(free)),
             x[is_free],
             method=method,
             bounds=scipy.optimize.Bounds(lower[is_free], upper[is_free]),
@@ -110,65 +81,55 @@ def local(method, problem, x0, seed, budget):
                 if is_given
             ],
             tol=1e-10,
-            options={"maxiter": budget},
+            options={"maxiter": int(referee.budget)},
         )
         return whole(result.x)
 
-    with contextlib.suppress(Finished):
-        while True:
+    while True:
+        with contextlib.suppress(ValueError, np.linalg.LinAlgError):  # It has met a NaN.
             x = descend(x0, np.ones(len(x0), bool))
             if problem.integrality:
                 x = rounded(problem, np.clip(x, lower, upper))
                 descend(x, np.logical_not(problem.integrality))
-            x0 = rng.uniform(problem.lower, problem.upper)
-    return referee.solved_at
+        x0 = rng.uniform(problem.lower, problem.upper)
 
 
-def pycma(problem, x0, seed, budget):
+def pycma(referee, x0, seed):
     """Its augmented Lagrangian, with our first widths, and twice the samples at each relaunch."""
-    referee, widths = Referee(problem, budget), np.subtract(problem.upper, problem.lower) / 4
+    problem = referee.problem
     options = {
-        "bounds": [problem.lower, problem.upper],
-        "CMA_stds": widths,
+        "bounds": [list(problem.lower), list(problem.upper)],
+        "CMA_stds": np.subtract(problem.upper, problem.lower) / 4,
         "integer_variables": np.flatnonzero(problem.integrality).tolist(),
         "verbose": -9,
         "verb_log": 0,
     }
-    with contextlib.suppress(Finished):
-        for round in range(10):
-            size = {
-                "seed": 10 * seed + round + 1,
-                "popsize": (4 + int(3 * np.log(len(x0)))) << round,
-            }
-            merit = cma.ConstrainedFitnessAL(problem.fun, referee.constraints, logging=0)
-            cma.fmin2(merit, x0, 1.0, options | size | {"tolstagnation": 0}, callback=merit.update)
-    return referee.solved_at
+    for round in range(10):
+        size = {"seed": 10 * seed + round + 1, "popsize": (4 + int(3 * np.log(len(x0)))) << round}
+        merit = cma.ConstrainedFitnessAL(referee.fun, referee.constraints, logging=0)
+        cma.fmin2(merit, x0, 1.0, options | size | {"tolstagnation": 0}, callback=merit.update)
 
 
-def differential_evolution(problem, x0, seed, budget):
-    referee = Referee(problem, budget)
-    with contextlib.suppress(Finished):
-        scipy.optimize.differential_evolution(
-            problem.fun,
-            scipy.optimize.Bounds(problem.lower, problem.upper),
-            constraints=scipy.optimize.NonlinearConstraint(referee.constraints, -np.inf, 0),
-            integrality=problem.integrality or None,
-            x0=x0,
-            rng=seed,
-            tol=0,
-            polish=False,
-        )
-    return referee.solved_at
+def differential_evolution(referee, x0, seed):
+    problem = referee.problem
+    scipy.optimize.differential_evolution(
+        referee.fun,
+        scipy.optimize.Bounds(problem.lower, problem.upper),
+        constraints=scipy.optimize.NonlinearConstraint(referee.constraints, -np.inf, 0),
+        integrality=problem.integrality or None,
+        x0=x0,
+        rng=seed,
+        tol=0,
+        polish=False,
+    )
 
 
-METHODS = {
-    "compiled": ours,
-    "python": functools.partial(ours, jit=False),
-    "SLSQP": functools.partial(local, "SLSQP"),
-    "COBYLA": functools.partial(local, "COBYLA"),
+PEERS = {
+    **{name: functools.partial(local, name) for name in ("SLSQP", "COBYQA", "COBYLA")},
     "pycma": pycma,
     "SciPy DE": differential_evolution,
 }
+METHODS = {"compiled": compiled, "python": in_python} | PEERS
 OURS = {"compiled": "gfoi-jax", "python": "Called in Python, with the model"}
 TITLES = {
     "vessel": "pressure vessel, 2 integers",
@@ -177,10 +138,31 @@ TITLES = {
 }
 
 
-def cost(method, kind, name, seed, budget):
+def cost_under(referee, method, x0, seed):
     """The evaluations until the problem was solved, or infinity."""
+    with contextlib.suppress(Finished), np.errstate(all="ignore"):
+        method(referee, x0, seed)
+    return referee.solved_at
+
+
+def cost(method, kind, name, seed, budget):
     problem = SETS[kind][name]
-    return METHODS[method](problem, start(problem, seed), seed, budget)
+    if method == "compiled":
+        return compiled(problem, start(problem, seed), seed, budget)
+    return cost_under(Referee(problem, budget), METHODS[method], start(problem, seed), seed)
+
+
+def over_local_methods(costs, ours):
+    """The geometric mean of our cost over the better of SLSQP's and COBYQA's, where both solved.
+
+    `costs` has a vector for each method. The cell is None unless all three have been run.
+    """
+    if not {ours, "SLSQP", "COBYQA"} <= costs.keys():
+        return None
+    own, better = np.array(costs[ours]), np.minimum(costs["SLSQP"], costs["COBYQA"])
+    is_solved = (own < np.inf) & (better < np.inf)
+    logs = np.log(own[is_solved] / better[is_solved])
+    return f"{np.exp(logs.mean()):.2f}" if len(logs) else "–"
 
 
 def rows(options, sets):
@@ -189,7 +171,7 @@ def rows(options, sets):
     def by_method(cells):
         return [str(cells[method]) if method in options.methods else None for method in METHODS]
 
-    in_all = collections.Counter()
+    in_all, smooth = collections.Counter(), collections.defaultdict(list)
     for kind, problems in sets.items():
         in_set = collections.Counter()
         for name, problem in problems.items():
@@ -200,12 +182,16 @@ def rows(options, sets):
                 solved = costs[costs < np.inf]
                 in_set[method] += len(solved)
                 cells[method] = f"{len(solved)} ({np.median(solved):,.0f})" if len(solved) else "0"
+                if kind != "integers":
+                    smooth[method].append(np.median(solved) if len(solved) else np.inf)
             yield [TITLES.get(name, name), str(len(problem.lower)), *by_method(cells)]
         num_runs = len(problems) * len(options.seeds)
         yield [f"**with {kind}, of {num_runs}**", "", *by_method(in_set)]
         in_all.update(in_set, runs=num_runs)
     if sets.keys() == SETS.keys():
         yield [f"**all, of {in_all['runs']}**", "", *by_method(in_all)]
+        ratios = [over_local_methods(smooth, m) if m in OURS else "" for m in METHODS]
+        yield ["**medians over the better of SLSQP's and COBYQA's, without integers**", "", *ratios]
 
 
 def main() -> None:

@@ -84,12 +84,21 @@ class Phase(abc.ABC):
     def init(self, search: SearchState) -> SearchState:
         """Begin the phase, by setting `phase_state`."""
 
+    def num_planned(self, search: SearchState) -> Any:
+        """How many points the phase can ask for before it needs their values. With None, which is
+        the default, it asks for whole steps. The choice of None must read no array."""
+        return None
+
     def batch_size(self, search: SearchState) -> int:
         """The size of the next batch. A step is N evaluations, in as many batches as that takes.
 
-        Under a trace the size is fixed, and is 1 or N.
+        A vectorized objective, or a `num_samples` of the user's, gets whole steps. Under a trace
+        the size is fixed, and is 1 or N.
         """
-        return self.setup.stepper.batch_size(search.step)
+        stepper, planned = self.setup.stepper, self.num_planned(search)
+        if planned is None or stepper.vectorized or stepper.num_samples is not None:
+            return stepper.batch_size(search.step)
+        return max(int(planned), 1) if library(planned) is np else 1
 
     def draw_ahead(self, search: SearchState, randomness: Randomness) -> Randomness:
         """Draw what a later step's `ask` would. A compiled loop does so for several at once."""

@@ -139,6 +139,9 @@ class ErrorBars(Phase):
         )
         return search._replace(phase_state=differences)
 
+    def num_planned(self, search: SearchState) -> Any:
+        return 2 * search.phase_state.is_open.sum() - search.phase_state.cursor
+
     def ask(self, search: SearchState, randomness: Randomness) -> Rows:
         state, axes = search.phase_state, self.setup.axes(search)
 
@@ -149,7 +152,10 @@ class ErrorBars(Phase):
             vectors = state.centre + is_moved * moves[:, None]
             return axes.points(vectors.astype(axes.limits[0].dtype), search.archive.best.x)
 
-        return Rows(self.setup, search, points, lambda rows, seed: points(seed % 2**20 + rows))
+        def spares(rows: Any, seed: Any) -> PyTree:
+            return points(2 * len(state.centre) + int(seed) % 2**16 + rows)
+
+        return Rows(self.setup, search, points, spares).head(self.batch_size(search))
 
     def tell(
         self, search: SearchState, request: Rows, evaluated: Evaluated
@@ -166,7 +172,7 @@ class ErrorBars(Phase):
             is_here.any(axis=1)[:, None], changes[is_here.argmax(axis=1)], old.changes
         )
         new = control.cast_like(old._replace(changes=changes, cursor=old.cursor + len(slots)), old)
-        is_over = new.cursor >= 2 * new.is_open.sum()
+        is_over = (new.cursor >= 2 * new.is_open.sum()) & new.is_open.any()
         new = control.cond(is_over, lambda: control.cast_like(new.after_pass(limits), old), new)
         return self.observed(search._replace(phase_state=new), evaluated, new.steps)
 

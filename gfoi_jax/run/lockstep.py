@@ -227,7 +227,10 @@ class Lockstep:
             return self, infos
         # Spares count too, so that `num_steps` still limits the calls.
         parts, count = (*self.parts, infos), self.num_in_parts + max(size, num_calls // len(infos))
-        if count < num_samples:
+        # A Python call may be dear, so there a phase that is done does not fill its last step.
+        phase = self.strategy.phase(self.phase)
+        is_over = self.plan.is_python and all(phase.done(self.searches[n]) for n in self.active)
+        if count < num_samples and not is_over:
             return self.replace(parts=parts, num_in_parts=count), infos
         merged = {n: arrays.stacked([part[n] for part in parts]).merged() for n in infos}
         return self.replace(parts=(), num_in_parts=0), merged

@@ -207,7 +207,10 @@ class LocalModel(NamedTuple):
         # In a corner of the bounds, both ends of the best direction may lie outside.
         worst = dot(self.interpolation.axes[-1:], self.region.root)
         changes = xp.concatenate([worst, xp.diag(reaches)])
-        points = self.clipped(self.centre.x + xp.concatenate([changes, -changes]))
+        changes = self.clipped(self.centre.x + xp.concatenate([changes, -changes])) - self.centre.x
+        # Clipping can take a point far out of a region that lies aslant.
+        changes /= xp.maximum(xp.linalg.norm(dot(changes, self.whitening), axis=1), 1)[:, None]
+        points = self.clipped(self.centre.x + changes)
         moves = self.moves_to(points)
         is_preferred = (dot(moves, self.quadratic.gradient[0]) < 0) == is_downhill
         return points[xp.argmax(self.interpolation.doubts(moves) * (1 + is_preferred / 512))]

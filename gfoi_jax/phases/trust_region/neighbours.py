@@ -63,8 +63,8 @@ class Neighbours(Phase):
         tour = Tour(self._descent(search, x), x, np.int32(-1), np.int32(2 * len(x)), np.False_)
         return search._replace(phase_state=self._at_next_move(search, tour))
 
-    def batch_size(self, search: SearchState) -> int:
-        return TrustRegion(self.setup).batch_size(_within(search))
+    def num_planned(self, search: SearchState) -> Any:
+        return TrustRegion(self.setup).num_planned(_within(search))
 
     def ask(self, search: SearchState, randomness: Randomness) -> Rows:
         return TrustRegion(self.setup).ask(_within(search), randomness)

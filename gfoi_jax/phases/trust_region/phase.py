@@ -1,8 +1,8 @@
 """When the trust region runs, and what it passes on to the other phases.
 
 It opens a search. If it confirms its answer, that answer is verified, and the round has ended with
-no evolution. Further rounds then begin with it too, each from another start, until it fails or
-keeps finding the same minimum. It works in NumPy and in JAX.
+no evolution. Further rounds then begin with it too, each from another start, for as long as it
+finds new minima. It works in NumPy and in JAX.
 """
 
 import dataclasses
@@ -15,18 +15,20 @@ from gfoi_jax.core.arrays import library
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.phases.base import Phase, Randomness
 from gfoi_jax.phases.requests import Rows
-from gfoi_jax.phases.state import SearchState
+from gfoi_jax.phases.state import SearchState, Verified
 from gfoi_jax.phases.status import Status
+from gfoi_jax.phases.termination import first_status
 from gfoi_jax.phases.trust_region.descent import Descent, Stage
 from gfoi_jax.phases.trust_region.local_model import Context
 from gfoi_jax.phases.trust_region.region import Point
 from gfoi_jax.space.box import Box
+from gfoi_jax.space.constraints import outranks
 from gfoi_jax.step.state import Info
 from gfoi_jax.trials.archive import Evaluated, as_table, disagree
 
-# The most rounds that begin with this phase. One that only finds the best minimum again counts as
-# this many, since it shows that there are few others.
-MAX_STARTS, _REPEATED_START = 24, 8
+# The most rounds that begin with this phase. One that fails, or only finds the best minimum again,
+# counts as this many.
+MAX_STARTS, _FRUITLESS_START = 24, 5
 # Rows from this number on lie past any plan.
 _SPARE_ROWS = 2**30
 
@@ -75,12 +77,9 @@ class TrustRegion(Phase):
         limits = self._limits(search)
         return Descent.begin(x.astype(dtype), prior.astype(dtype), limits, *_widths(search))
 
-    def batch_size(self, search: SearchState) -> Any:
+    def num_planned(self, search: SearchState) -> Any:
         """Each point depends on the last one's value, unless it is one of several probes."""
-        stepper, descent = self.setup.stepper, search.phase_state
-        if stepper.vectorized or stepper.num_samples is not None:
-            return super().batch_size(search)
-        return max(int(descent.count - descent.cursor), 1) if library(descent) is np else 1
+        return search.phase_state.count - search.phase_state.cursor
 
     def ask(self, search: SearchState, randomness: Randomness) -> Rows:
         axes, descent = self.setup.axes(search), search.phase_state
@@ -131,38 +130,41 @@ class TrustRegion(Phase):
         return search.phase_state.has_ended
 
     def finish(self, search: SearchState) -> SearchState:
-        """A confirmed answer ends the round. Otherwise the evolution goes on from the best."""
+        """End the round, unless the descent has failed at the best point of all.
+
+        In that case the evolution goes on from there, and later rounds are the evolution's too.
+        """
         descent, verified, best = search.phase_state, search.verified, search.archive.best
-        axes = self.setup.axes(search)
-        x = library(best.value).where(best.value < np.inf, axes.ravel(best.x), axes.mean)
-        failed = search._replace(
+        axes, termination, xp = self.setup.axes(search), search.termination, library(best.value)
+        x = xp.where(best.value < np.inf, axes.ravel(best.x), axes.mean)
+        handed_over = search._replace(
             step=search.step._replace(params=axes.restarted_at(x, axes.stds)),
-            termination=search.termination.restarted(),
+            termination=termination.restarted(),
             starts_left=0 * search.starts_left,
         )
         if verified is None:
-            return failed
-        xp, termination = library(best.value), search.termination
-        value, converged = best.value - descent.slack, np.int32(Status.CONVERGED)
-        is_lower, is_same = value < verified.value, abs(best.value - termination.incumbent)
-        is_same = is_same <= descent.slack + descent.probes.rise
-        stds = xp.linalg.norm(descent.region.root, axis=0)
-        params = axes.restarted_at(x, stds, first_stds=descent.region.prior)
-        confirmed = search._replace(
-            step=search.step._replace(params=params),
-            termination=termination._replace(status=converged),
-            verified=verified._replace(
-                num_runs=verified.num_runs + 1,
-                value=xp.minimum(value, verified.value),
-                status=xp.where(is_lower, converged, verified.status),
-                is_runaway=verified.is_runaway & ~is_lower,
-            ),
-            starts_left=search.starts_left - xp.where(is_same, _REPEATED_START, 1),
-        )
+            return handed_over
         # The rows that filled the last step may have found a lower point elsewhere.
         holds = descent.stage == Stage.CONFIRMED
         holds &= best.value >= descent.centre.outputs[0] - descent.slack
-        return control.choose(holds, control.cast_like(confirmed, failed), failed)
+        is_beaten = (termination.incumbent < np.inf) & ~outranks(
+            best.value, best.violation, termination.incumbent, 0
+        )
+        is_new = holds & (
+            abs(best.value - termination.incumbent) > descent.slack + descent.probes.rise
+        )
+        stds = xp.linalg.norm(descent.region.root, axis=0)
+        params = axes.restarted_at(x, stds, first_stds=descent.region.prior)
+        status = first_status([(holds, Status.CONVERGED)], Status.STALLED)
+        ended = search._replace(
+            step=search.step._replace(params=params),
+            termination=termination._replace(status=status),
+            verified=control.choose(
+                holds, _confirmed(verified, best.value - descent.slack), verified
+            ),
+            starts_left=search.starts_left - xp.where(is_new, 1, _FRUITLESS_START),
+        )
+        return control.choose(holds | is_beaten, control.cast_like(ended, handed_over), handed_over)
 
     def _fitting(self, search: SearchState) -> Descent:
         """The descent, with room for all outputs. A host learns their number from the first valid
@@ -188,6 +190,18 @@ class TrustRegion(Phase):
         xp = library(outputs, x)
         is_valid = xp.isfinite(outputs).all(axis=1) & xp.isfinite(x).all(axis=1)
         return Point(x, xp.where(is_valid[:, None], outputs, np.inf))
+
+
+def _confirmed(verified: Verified, value: Any) -> Verified:
+    """An answer needs no more verification unless it is lower than this value."""
+    xp, is_lower = library(verified, value), value < verified.value
+    new = verified._replace(
+        num_runs=verified.num_runs + 1,
+        value=xp.minimum(value, verified.value),
+        status=xp.where(is_lower, Status.CONVERGED, verified.status),
+        is_runaway=verified.is_runaway & ~is_lower,
+    )
+    return control.cast_like(new, verified)
 
 
 def _widths(search: SearchState) -> tuple[int, int]:
