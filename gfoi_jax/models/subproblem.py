@@ -27,9 +27,10 @@ _SHORTEST, _LONGEST = 0.85, 1.05
 # Across an active constraint, the programme is this many times stiffer than the Lagrangian. That
 # makes it convex wherever the Lagrangian is convex along the constraints, and moves no solution.
 _STIFFNESS = 100
-# A step aims inside each inequality, since only a feasible point can be the answer. The margin is
-# this share of the step's length, unless that would cost more than this share of its gain.
-_MARGIN, _MARGIN_COST = 1e-3, 0.05
+# A step aims inside each inequality, since only a feasible point can be the answer. The margin is a
+# share of the step's length between these. It may cost this many times that share of the step's
+# gain, but no more than half.
+_MIN_MARGIN, _MAX_MARGIN, _MARGIN_COST = 1e-3, 0.25, 50
 
 
 class Step(NamedTuple):
@@ -59,8 +60,9 @@ class Subproblem(NamedTuple):
         is_equality = np.arange(len(model.constant) - 1, 0, -1) <= 2 * num_equalities
         return cls(model, root, bounds, is_equality)
 
-    def solved(self, multipliers: Any, least_cost: Any = 0) -> Step:
-        """`multipliers` are a guess. The margins may always cost `least_cost` of the objective."""
+    def solved(self, multipliers: Any, least_cost: Any = 0, share: Any = 0) -> Step:
+        """`multipliers` are a guess. The margins should be this `share` of the step's length, and
+        may always cost `least_cost` of the objective."""
         gradient, hessian = self.model.gradient[0], self.model.hessian[0]
         xp, first = library(gradient, multipliers), Step(0 * gradient, multipliers)
 
@@ -69,7 +71,7 @@ class Subproblem(NamedTuple):
             return control.repeat(turns, lambda old, _: self._turn(old), first)
 
         if len(self.is_equality):
-            return self._corrected(by_turns(), least_cost)
+            return self._corrected(by_turns(), least_cost, share)
         move = Eigendecomposition.of(gradient, hessian).least_within(1.0).astype(gradient.dtype)
         free = Step(move, 0 * multipliers)
         if self.bounds is None:
@@ -132,21 +134,23 @@ class Subproblem(NamedTuple):
         step = control.while_loop(is_off_surface, bisected, first)[0]
         return step._replace(move=step.move / xp.maximum(xp.linalg.norm(step.move) / _LONGEST, 1))
 
-    def _corrected(self, step: Step, least_cost: Any) -> Step:
+    def _corrected(self, step: Step, least_cost: Any, share: Any) -> Step:
         """Second-order corrections, which take a move back inside curved constraints."""
         xp, count, length = library(step), len(self.is_equality), library(step).linalg.norm
         sizes = lengths(self.linearised(step.move)[0])
         force = dot(step.multipliers[:count], sizes[:count]) + jnp.finfo(sizes.dtype).tiny
         gain = abs(self.model(step.move[None])[0, 0] - self.model.constant[0])
-        margin = xp.minimum(_MARGIN * length(step.move), _MARGIN_COST * gain / force)
-        margin = xp.minimum(xp.maximum(margin, least_cost / force), _MARGIN)
+        share = xp.clip(share, _MIN_MARGIN, _MAX_MARGIN)
+        cost = xp.minimum(_MARGIN_COST * share, 1 / 2) * gain
+        margin = xp.minimum(share * length(step.move), cost / force)
+        margin = xp.maximum(margin, xp.minimum(least_cost / force, _MIN_MARGIN))
         margins = margin * sizes * np.pad(~self.is_equality, (0, len(sizes) - count))
 
         def corrected(move: Any, _: Any) -> Any:
             rows, limits = self.linearised(move)
             new = nearest(move, rows, limits - margins, self._softness(rows))[0]
             # Where the constraints were relaxed, meeting them would lead far out of the ball.
-            is_near = (length(new - move) < 0.3 * length(move)) | (length(new) < 1)
+            is_near = (length(new - move) < (0.3 + share) * length(move)) | (length(new) < 1)
             return xp.where(is_near, new, move).astype(move.dtype)
 
         return step._replace(move=control.repeat(xp.asarray(_CORRECTIONS), corrected, step.move))

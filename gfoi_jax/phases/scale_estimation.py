@@ -89,6 +89,13 @@ def later_scales(axes: Axes, scales: Scales, round: int) -> Any:
     )
 
 
+def _off_corner(axes: Axes, x: Any, stds: Any) -> Any:
+    """In a corner of the bounds, the folds would turn each mirrored pair into one point twice."""
+    lower, upper = axes.limits
+    is_corner = (((x == lower) | (x == upper)) & ~axes.is_integer).all()
+    return x + is_corner * library(x, stds).where(x == lower, stds, -stds) / 2
+
+
 class ScaleEstimation(AxisProbing):
     """It runs once, before the first evolution."""
 
@@ -149,7 +156,9 @@ class ScaleEstimation(AxisProbing):
             search = search._replace(archive=Archive(best, newest))
         # Far from the start, the scales that were found there may be far too narrow.
         widths = xp.maximum(stds, _SHARE_OF_WAY * way)
-        search = self.with_local_run(search, axes.restarted_at(centre, widths))
+        search = self.with_local_run(
+            search, axes.restarted_at(_off_corner(axes, centre, widths), widths)
+        )
         probes, is_noisy = search.phase_state, bool(self.setup.stepper.noisy)
         value = xp.where(probes.violation == 0, probes.value, np.inf)
         baseline = Baseline(

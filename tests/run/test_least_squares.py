@@ -137,7 +137,7 @@ def test_a_robust_loss_is_scipys(loss):
     assert result.success
     assert result.fun == pytest.approx(2 * exact.cost, rel=1e-8)
     # Three outliers widen the plain loss's error bars over thirty times.
-    assert ((0.9 * STDERR < result.x_stderr) & (result.x_stderr < 2.5 * STDERR)).all()
+    assert ((result.x_stderr > 0.9 * STDERR) & (result.x_stderr < 2.5 * STDERR)).all()
 
 
 def test_the_l1_loss_gives_the_median_with_its_standard_error():

@@ -67,6 +67,7 @@ class Descent(NamedTuple):
         leader: The point with the least merit so far. It is the centre of the next fit.
         first: The greatest value among the first points, and `spread` how much they varied.
         proposal: The model's last step.
+        overshoot: The greatest `Proposal.overshoot` of the last few steps.
         planned: The points to evaluate. The first `count` are in use, and `cursor` are told.
         seen: The value and the constraints at those that are told.
         probes: The last probes, and `num_refuted` how many sets have not held.
@@ -83,6 +84,7 @@ class Descent(NamedTuple):
     first: Any
     spread: Any
     proposal: Proposal
+    overshoot: Any
     planned: Any
     count: Any
     cursor: Any
@@ -108,6 +110,7 @@ class Descent(NamedTuple):
             steps = xp.where(limits[1] - x >= x - limits[0], steps, -steps)
         steps = xp.diag(steps)[xp.argsort(prior == 0, stable=True)]
         planned = x + xp.pad(steps, ((1, confirmation.capacity(size) - size - 1), (0, 0)))
+        levels = zeros(num_constraints)
         multipliers = zeros(num_constraints + 2 * size * (limits is not None))
         return cls(
             stage=count + np.int32(Stage.START),
@@ -117,7 +120,8 @@ class Descent(NamedTuple):
             region=Region(xp.diag(_FIRST_RADIUS * prior), prior, zeros((width, size, size)), zero),
             first=zero,
             spread=zero,
-            proposal=Proposal(x, zero, zero, Merit(zeros(num_constraints)), multipliers, count > 0),
+            proposal=Proposal(x, zero, zero, Merit(levels), multipliers, count > 0, levels, levels),
+            overshoot=zero,
             planned=planned,
             count=1 + (prior > 0).sum(dtype=np.int32),
             cursor=count,
@@ -182,10 +186,15 @@ class Descent(NamedTuple):
         is_valid = rises[0] < np.inf
         now, has_failed = self._judged(is_valid)
         model = LocalModel.fit(now.centre, now.nearby, now.region, context, now.first)
-        proposal = model.proposal(self.proposal.multipliers)
+        proposal = model.proposal(self.proposal.multipliers, now.overshoot)
 
         was_probing = self.stage == Stage.PROBES
-        holds = was_probing & self.probes.hold(model, proposal, self.seen, rises)
+
+        def verdicts() -> tuple[Any, Any]:
+            holds = self.probes.hold(model, proposal, self.seen, rises)
+            return holds, self._wants_ray & self.probes.has_dip(self.seen)
+
+        holds, has_other_basins = control.cond(was_probing, verdicts, (was_probing, was_probing))
         now = now._replace(
             nearby=now.nearby._replace(is_new=xp.zeros_like(now.nearby.is_new)),
             region=model.region._replace(penalty=model.penalty(proposal.merit)),
@@ -195,7 +204,6 @@ class Descent(NamedTuple):
             num_fits=self.num_fits + 1,
         )
         stage, slack = now._next_stage(self, model, context, has_failed)
-        has_other_basins = was_probing & self._wants_ray & self.probes.has_dip(self.seen)
         is_drowned = (self.stage == Stage.REPEAT) & is_valid
         is_drowned &= _DROWNED * abs(rises[0]) > abs(self.proposal.gain)
         stage = xp.where(has_other_basins | is_drowned, Stage.FAILED, stage)
@@ -220,7 +228,10 @@ class Descent(NamedTuple):
             (ratio < ratio_test.POOR) & is_step,
             (ratio >= ratio_test.GOOD) & is_step,
         )
-        is_blocked = ~is_valid & (self.stage == Stage.GEOMETRY)
+        # Points that already lie well get a geometry step only if the model sees no way inside the
+        # constraints. It may see one in a smaller region.
+        is_stuck = (self.stage == Stage.GEOMETRY) & step.is_poised
+        is_blocked = is_stuck | ((self.stage == Stage.GEOMETRY) & ~is_valid)
         blame = is_blocked + has_failed * xp.where(step.is_poised, 1, _UNPOISED_DOUBT)
 
         factor = ratio_test.next_radius(1.0, step.length, ratio)
@@ -228,10 +239,14 @@ class Descent(NamedTuple):
         factor = xp.maximum(xp.minimum(factor, _MAX_RADIUS * step.length), _MAX_SHRINKING)
         # After the probes, steps are short because the minimum is near. The points are still good.
         is_kept = (self.leader.outputs[0] >= self.floor) & ~has_failed
-        factor = xp.where(is_step & ~is_kept, factor, xp.where(is_blocked, _MILD_SHRINKING, 1))
+        otherwise = xp.where(is_stuck, 1 / 2, xp.where(is_blocked, _MILD_SHRINKING, 1))
+        factor = xp.where(is_step & ~is_kept, factor, otherwise)
         finest = local_model.finest_move(self.leader.x, self.region.whitening)
 
-        values = self.nearby.outputs[:, 0]
+        values, overshoot = (
+            self.nearby.outputs[:, 0],
+            xp.minimum(step.overshoot(self.seen[0, 1:]), 1),
+        )
         top, least = xp.where(values < np.inf, values, -np.inf).max(), values.min()
         found, kept = (top, xp.minimum(top - least, abs(least))), (self.first, self.spread)
         first, spread = control.choose(self.stage == Stage.START, found, kept)
@@ -239,6 +254,7 @@ class Descent(NamedTuple):
             centre=self.leader,
             region=self.region.resized(xp.maximum(factor, 4 * finest)),
             doubt=xp.maximum(self.doubt + blame - is_good, 0),
+            overshoot=xp.where(is_step, xp.maximum(self.overshoot / 4, overshoot), self.overshoot),
             first=first,
             spread=spread,
         )
@@ -273,12 +289,12 @@ class Descent(NamedTuple):
         cases = [
             (~(model.is_finite & (value < np.inf) & xp.isfinite(step.gain)), Stage.FAILED),
             ((model.interpolation.resolution > _BLIND) & ~is_hopeless, Stage.GEOMETRY),
-            (~step.is_poised & wants_probes & ~(is_feasible | is_hopeless), Stage.GEOMETRY),
+            (wants_probes & ~(is_feasible | is_hopeless), Stage.GEOMETRY),
             # Some evaluation elsewhere is lower than this minimum.
             (is_last & (best.value < value - slack - small), Stage.FAILED),
             (is_last & (best.value <= value + slack), Stage.CONFIRMED),
             (is_hopeless | (wants_probes & (self.num_refuted >= _MAX_REFUTED)), Stage.FAILED),
-            (wants_probes & (~is_feasible | model.is_coarse | context.is_noisy), Stage.FAILED),
+            (wants_probes & (model.is_coarse | context.is_noisy), Stage.FAILED),
             (wants_probes, Stage.PROBES),
             (may_be_noise & context.may_repeat, Stage.REPEAT),
             (has_failed & ~step.is_poised, Stage.GEOMETRY),

@@ -93,6 +93,7 @@ class Proposal(NamedTuple):
         gain: By how much the model expects it to lower the `merit`.
         multipliers: Those of the constraints and the bounds.
         is_poised: Whether the model's points were well placed.
+        levels: The constraints that the model expects there, and `slopes` their gradients' lengths.
     """
 
     x: Any
@@ -101,6 +102,14 @@ class Proposal(NamedTuple):
     merit: Merit
     multipliers: Any
     is_poised: Any
+    levels: Any
+    slopes: Any
+
+    def overshoot(self, constraints: Any) -> Any:
+        """How much further outside the step has ended than expected, as a share of its length."""
+        xp = library(self, constraints)
+        shares = (constraints - self.levels) / self.slopes / self.length
+        return xp.where((constraints > 0) & xp.isfinite(shares), shares, 0).max(initial=0)
 
 
 class LocalModel(NamedTuple):
@@ -166,10 +175,12 @@ class LocalModel(NamedTuple):
         fitted = interpolation, quadratic, is_finite, subproblem
         return cls(centre, region, whitening, *fitted, context.limits, fall)
 
-    def proposal(self, multipliers: Any) -> Proposal:
-        """`multipliers` are those of the last step."""
+    def proposal(self, multipliers: Any, overshoot: Any) -> Proposal:
+        """`multipliers` are the last step's. The margins allow for twice the recent `overshoot`."""
         xp, count = library(multipliers), len(self.quadratic.constant) - 1
-        move, multipliers = self.subproblem.solved(multipliers, self.negligible(PRECISE) / 4)
+        move, multipliers = self.subproblem.solved(
+            multipliers, self.negligible(PRECISE) / 4, 2 * overshoot
+        )
         x = self.clipped(self.centre.x + dot(move, self.region.root))
         if self.limits is not None:  # An answer on a bound should lie exactly on it.
             is_held = multipliers[count:].reshape(2, -1) > 0
@@ -178,8 +189,8 @@ class LocalModel(NamedTuple):
         move = self.moves_to(x)
         now, then = self.quadratic.constant, self.quadratic(move[None])[0]
         merit, tiny = Merit(now[1:]), jnp.finfo(x.dtype).tiny
+        slopes = lengths(self.quadratic.gradient)
         if count:
-            slopes = lengths(self.quadratic.gradient)
             distance = Merit(1 / slopes[1:])
             nearer = distance(now) - distance(then * (np.arange(count + 1) > 0))
             # A step towards the constraints must lower the merit, whatever it costs in value.
@@ -190,7 +201,12 @@ class LocalModel(NamedTuple):
             needed = xp.maximum(needed, slopes[0] / 2**20)
             merit = Merit(xp.maximum(needed, (needed + self.region.penalty) / 2) / slopes[1:])
         gain, is_poised = merit(now) - merit(then), self.interpolation.resolution <= _POISED
-        return Proposal(x, xp.linalg.norm(move), gain, merit, multipliers, is_poised)
+        # An equality has no inside, so nothing counts as its overshoot.
+        levels, length = (
+            xp.where(self.subproblem.is_equality, np.inf, then[1:]),
+            xp.linalg.norm(move),
+        )
+        return Proposal(x, length, gain, merit, multipliers, is_poised, levels, slopes[1:])
 
     def equality_force(self, proposal: Proposal) -> Any:
         """By how much the value could fall if each equality were off by 1."""
