@@ -21,9 +21,11 @@ def cast_like(new: Tree, old: Tree) -> Tree:
     """`new` in the dtypes of `old`. NumPy widens dtypes where JAX does not."""
 
     def cast(leaf: Any, like: Any) -> Any:
-        return leaf if leaf is like else library(leaf).asarray(leaf, like.dtype)
+        is_kept = leaf is like or (type(leaf) is np.ndarray and leaf.dtype == like.dtype)
+        return leaf if is_kept else library(leaf).asarray(leaf, like.dtype)
 
-    return jax.tree.map(cast, new, old)
+    leaves, structure = jax.tree.flatten(new)
+    return structure.unflatten(map(cast, leaves, structure.flatten_up_to(old)))
 
 
 def choose(flag: Any, new: Tree, old: Tree) -> Tree:

@@ -127,6 +127,7 @@ def _solved(lower: Any, columns: Any, transposed: bool = False) -> Any:
     """Solve with a lower triangular matrix, or with its transpose."""
     if library(lower, columns) is not np:
         return jax.scipy.linalg.solve_triangular(lower, columns, int(transposed), lower=True)
-    from scipy.linalg import solve_triangular
+    from scipy.linalg import get_lapack_funcs
 
-    return solve_triangular(lower, columns, int(transposed), lower=True, check_finite=False)
+    # SciPy's `solve_triangular` takes five times as long to check its small arguments.
+    return get_lapack_funcs("trtrs", (lower, columns))(lower, columns, 1, int(transposed))[0]

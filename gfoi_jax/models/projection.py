@@ -17,7 +17,7 @@ from gfoi_jax.core.arrays import dot, library
 def lengths(rows: Any) -> Any:
     """Each row's length, or 1 if it is all zeros. The squares cannot overflow."""
     xp, sizes = library(rows), abs(rows).max(axis=1)
-    return xp.where(sizes > 0, sizes * xp.linalg.norm(rows / sizes[:, None], axis=1), 1)
+    return xp.where(sizes > 0, sizes * ((rows / sizes[:, None]) ** 2).sum(axis=1) ** 0.5, 1)
 
 
 def nearest(point: Any, rows: Any, limits: Any, softness: Any) -> tuple[Any, Any]:
@@ -35,7 +35,7 @@ def nearest(point: Any, rows: Any, limits: Any, softness: Any) -> tuple[Any, Any
     # The method keeps its digits only if the distance, and each column, is about 1.
     gaps = xp.maximum(gaps / xp.where(widest > 0, widest, 1), -1 / jnp.finfo(gaps.dtype).eps)
     columns = xp.concatenate([rows.T, xp.diag(softness), gaps[None]]) / xp.hypot(1, gaps)
-    forces = _towards_last_axis(xp.nan_to_num(columns)) / xp.hypot(1, gaps)
+    forces = _towards_last_axis(xp.where(xp.isfinite(columns), columns, 0)) / xp.hypot(1, gaps)
     # Only the direction of the solution is used. Its best length follows without cancellation.
     squares = (dot(forces, rows) ** 2).sum() + ((softness * forces) ** 2).sum()
     forces *= xp.maximum(widest, 0) * dot(gaps, forces) / xp.where(squares > 0, squares, 1)

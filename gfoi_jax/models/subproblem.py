@@ -18,6 +18,8 @@ from gfoi_jax.models.projection import lengths, nearest
 from gfoi_jax.models.quadratic import Eigendecomposition, Quadratic
 
 _SQP_TURNS, _CORRECTIONS, _BISECTIONS = 3, 2, 8
+# The turns end sooner once one has changed the step by less than this share.
+_SETTLED = 0.1
 # The share of the radius that may go towards meeting the constraints.
 _NORMAL_SHARE = 0.8
 # Constraints that are relaxed get this share more room, so that their multipliers stay finite.
@@ -67,8 +69,17 @@ class Subproblem(NamedTuple):
         xp, first = library(gradient, multipliers), Step(0 * gradient, multipliers)
 
         def by_turns() -> Step:
-            turns = xp.asarray(_SQP_TURNS if len(self.is_equality) else 2)
-            return control.repeat(turns, lambda old, _: self._turn(old), first)
+            turns = _SQP_TURNS if len(self.is_equality) else 2
+
+            def goes_on(moves: tuple[Step, Any], index: Any) -> Any:
+                step, before = moves
+                change, length = (xp.linalg.norm(u) for u in (step.move - before, step.move))
+                return (index == 0) | ((index < turns) & (change > _SETTLED * length))
+
+            def turn(moves: tuple[Step, Any], _: Any) -> tuple[Step, Any]:
+                return self._turn(moves[0]), moves[0].move
+
+            return control.while_loop(goes_on, turn, (first, first.move))[0]
 
         if len(self.is_equality):
             return self._corrected(by_turns(), least_cost, share)
@@ -121,7 +132,7 @@ class Subproblem(NamedTuple):
             step = Step(dot(point * factors, eigen.vectors), forces * size / sizes)
             is_long = xp.linalg.norm(step.move) > _LONGEST
             new = step, xp.where(is_long, middle, low), xp.where(is_long, high, middle)
-            return control.cast_like(new, old)
+            return new if xp is np else control.cast_like(new, old)
 
         def is_off_surface(now: tuple[Any, ...], index: Any) -> Any:
             (move, _), low, high = now

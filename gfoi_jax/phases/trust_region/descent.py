@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from gfoi_jax.core import control, hashing
+from gfoi_jax.core import arrays, control, hashing
 from gfoi_jax.core.arrays import dot, library
 from gfoi_jax.models import ratio_test
 from gfoi_jax.phases.termination import first_status
@@ -30,7 +30,7 @@ from gfoi_jax.phases.trust_region.local_model import (
     Merit,
     Proposal,
 )
-from gfoi_jax.phases.trust_region.region import Nearby, Point, Region
+from gfoi_jax.phases.trust_region.region import Nearby, Point, Region, inverse
 
 # The first points, and the first radius, in first scales.
 _FIRST_STEP, _FIRST_RADIUS = 0.25, 2.0
@@ -44,11 +44,14 @@ _MILD_SHRINKING = 0.8
 _MAX_RADIUS, _MAX_SHRINKING = 4.0, 0.1
 # The descent fails at this doubt, or when this many sets of probes have not held.
 _MAX_DOUBT, _MAX_REFUTED = 10, 3
-# A failed step adds 1 to the doubt, or this much if its points lay badly. With 0, the scorecard's
-# kinked suite is worse.
-_UNPOISED_DOUBT = 0.5
+# A failed step adds 1 to the doubt, or this much over d if its points lay badly, but at most ½. With
+# 0, the scorecard's kinked suite is worse.
+_UNPOISED_DOUBT = 4
 # It also fails after this many fits for each of d + 1. A crawl is better left to the evolution.
 _MAX_FITS = 100
+# If there is only a value to model, the evolution's surrogate catches up sooner as d grows. The
+# limit then falls as the first of these over d², to the second. BBOB at d = 20 needs that.
+_VALUE_ONLY_FITS, _MIN_FITS = 7_000, 15
 # From this doubt on, the centre is evaluated again. Noise drowns a gain this many times its size.
 _REPEAT_DOUBT, _DROWNED = 2, 2
 
@@ -110,14 +113,14 @@ class Descent(NamedTuple):
             steps = xp.where(limits[1] - x >= x - limits[0], steps, -steps)
         steps = xp.diag(steps)[xp.argsort(prior == 0, stable=True)]
         planned = x + xp.pad(steps, ((1, confirmation.capacity(size) - size - 1), (0, 0)))
-        levels = zeros(num_constraints)
+        levels, root = zeros(num_constraints), xp.diag(_FIRST_RADIUS * prior)
         multipliers = zeros(num_constraints + 2 * size * (limits is not None))
         return cls(
             stage=count + np.int32(Stage.START),
             centre=centre,
             leader=centre,
             nearby=Nearby.empty(centre, num_residuals > 0),
-            region=Region(xp.diag(_FIRST_RADIUS * prior), prior, zeros((width, size, size)), zero),
+            region=Region(root, inverse(root), prior, zeros((width, size, size)), zero),
             first=zero,
             spread=zero,
             proposal=Proposal(x, zero, zero, Merit(levels), multipliers, count > 0, levels, levels),
@@ -145,15 +148,25 @@ class Descent(NamedTuple):
     def vectors(self, rows: Any, seed: Any) -> Any:
         """These rows of the next batch. Past the planned points, they are scattered over the region
         about the step, or once the descent has ended, as the evolution would scatter them."""
-        xp, size, rows = library(self.planned, rows), len(self.centre.x), self.cursor + rows
+        xp, rows = library(self.planned, rows), self.cursor + rows
+        planned, is_spare = (
+            self.planned[xp.minimum(rows, len(self.planned) - 1)],
+            rows >= self.count,
+        )
+        return arrays.where_needed(is_spare, lambda: self._spares(rows, seed), planned)
+
+    def _spares(self, rows: Any, seed: Any) -> Any:
+        xp, size, is_step = (
+            library(self.planned, rows),
+            len(self.centre.x),
+            self.stage == Stage.STEP,
+        )
         scatter = hashing.scatter(seed + self.num_fits.astype(np.uint32), rows[:, None], size)
-        is_step, scatter = self.stage == Stage.STEP, scatter.astype(self.planned.dtype)
+        scatter = scatter.astype(self.planned.dtype)
         radius = xp.where(is_step, xp.maximum(self.proposal.length, _MAX_SHRINKING), 1 / 2) / 2
         nearby = radius / size**0.5 * dot(scatter, self.region.root)
-        spare = xp.where(is_step, self.proposal.x, self.centre.x)
-        spare = spare + xp.where(self.has_ended, scatter * self.region.prior, nearby)
-        planned = self.planned[xp.minimum(rows, len(self.planned) - 1)]
-        return xp.where((rows < self.count)[:, None], planned, spare)
+        middle = xp.where(is_step, self.proposal.x, self.centre.x)
+        return middle + xp.where(self.has_ended, scatter * self.region.prior, nearby)
 
     def told(self, new: Point, context: Context) -> "Descent":
         """The state after the next batch, which is the stack `new`."""
@@ -165,7 +178,7 @@ class Descent(NamedTuple):
         rows = self.cursor + np.arange(size, dtype=np.int32)
         is_test = (self.stage == Stage.PROBES) & (rows >= self.probes.num_paired)
         now = self.including(Point(new.x, xp.where(is_test[:, None], np.inf, new.outputs)))
-        now = control.cast_like(now._replace(seen=seen, cursor=self.cursor + size), self)
+        now = now._replace(seen=seen, cursor=self.cursor + size)
         is_due = (now.cursor >= now.count) & ~now.has_ended
         return control.cond(is_due, lambda: control.cast_like(now._advanced(context), now), now)
 
@@ -207,9 +220,15 @@ class Descent(NamedTuple):
         is_drowned = (self.stage == Stage.REPEAT) & is_valid
         is_drowned &= _DROWNED * abs(rises[0]) > abs(self.proposal.gain)
         stage = xp.where(has_other_basins | is_drowned, Stage.FAILED, stage)
-        now = control.cast_like(now._replace(stage=stage, slack=slack, cursor=0), self)
+        now = now._replace(stage=stage, slack=slack, cursor=0 * self.cursor)
         # If the last call failed, the way downhill may lead into a wall.
         return now._planned(model, context.seed, is_downhill=is_valid)
+
+    @property
+    def _max_fits(self) -> int:
+        size, has_only_value = len(self.centre.x), len(self.centre.outputs) == 1
+        each = max(_VALUE_ONLY_FITS // size**2, _MIN_FITS) if has_only_value else _MAX_FITS
+        return min(each, _MAX_FITS) * (size + 1)
 
     @property
     def _wants_ray(self) -> Any:
@@ -232,7 +251,8 @@ class Descent(NamedTuple):
         # constraints. It may see one in a smaller region.
         is_stuck = (self.stage == Stage.GEOMETRY) & step.is_poised
         is_blocked = is_stuck | ((self.stage == Stage.GEOMETRY) & ~is_valid)
-        blame = is_blocked + has_failed * xp.where(step.is_poised, 1, _UNPOISED_DOUBT)
+        unpoised = min(_UNPOISED_DOUBT / len(step.x), 1 / 2)
+        blame = is_blocked + has_failed * xp.where(step.is_poised, 1, unpoised)
 
         factor = ratio_test.next_radius(1.0, step.length, ratio)
         factor = xp.where(has_failed & ~step.is_poised, _MILD_SHRINKING, factor)
@@ -284,7 +304,7 @@ class Descent(NamedTuple):
         was_precise = (before.stage == Stage.STEP) & (abs(before.proposal.gain) <= precise)
         is_last = is_enough | (gain <= xp.where(was_precise, precise, rounding))
         is_last &= is_probed & (best.violation == 0)
-        is_hopeless = (self.doubt >= _MAX_DOUBT) | (self.num_fits > _MAX_FITS * (len(x) + 1))
+        is_hopeless = (self.doubt >= _MAX_DOUBT) | (self.num_fits > self._max_fits)
         may_be_noise = (self.doubt > before.doubt) & (self.doubt >= _REPEAT_DOUBT)
         cases = [
             (~(model.is_finite & (value < np.inf) & xp.isfinite(step.gain)), Stage.FAILED),
@@ -305,25 +325,23 @@ class Descent(NamedTuple):
         """Place the points of the present stage."""
         xp, proposal = library(self.planned), self.proposal
 
-        def at(x: Any) -> Descent:
-            planned = xp.broadcast_to(x, self.planned.shape)
-            return control.cast_like(self._replace(planned=planned, count=~self.has_ended), self)
-
         def step() -> Descent:
             hessian = model.subproblem.lagrangian_hessian(proposal.multipliers)
-            region = self.region.reshaped(self.centre.x, model.whitening, hessian)
-            return control.cast_like(at(proposal.x)._replace(region=region), self)
+            return at(proposal.x)._replace(region=self.region.reshaped(self.centre.x, hessian))
 
         def probing() -> Descent:
             probes, region = Probes.about(model, proposal, seed + self.num_fits.astype(np.uint32))
-            new = self._replace(
+            return self._replace(
                 nearby=self.nearby.only_at(self.centre.x),
                 region=region,
                 planned=probes.x,
                 count=probes.count(with_ray=self._wants_ray),
                 probes=probes,
             )
-            return control.cast_like(new, self)
+
+        def at(x: Any) -> Descent:
+            count = (~self.has_ended).astype(np.int32)
+            return self._replace(planned=xp.broadcast_to(x, self.planned.shape), count=count)
 
         new = control.cond(self.stage == Stage.STEP, step, at(self.centre.x))
         new = control.cond(self.stage == Stage.PROBES, probing, new)

@@ -81,6 +81,8 @@ class Merit(NamedTuple):
     def __call__(self, outputs: Any) -> Any:
         """Of rows of outputs. It is +inf for a row that is not valid."""
         xp, values = library(outputs, self.weights), outputs[..., 0]
+        if not len(self.weights):
+            return values
         broken = self.weights * xp.maximum(outputs[..., 1 : 1 + len(self.weights)], 0)
         return xp.where(values < np.inf, values + xp.linalg.norm(broken, axis=-1), np.inf)
 
@@ -125,7 +127,6 @@ class LocalModel(NamedTuple):
 
     centre: Point
     region: Region
-    whitening: Any
     interpolation: Interpolation
     quadratic: Quadratic
     is_finite: Any
@@ -173,7 +174,11 @@ class LocalModel(NamedTuple):
         bounds = context.limits and tuple(limit - centre.x for limit in context.limits)
         subproblem = Subproblem.of(quadratic, region.root, bounds, context.num_equalities)
         fitted = interpolation, quadratic, is_finite, subproblem
-        return cls(centre, region, whitening, *fitted, context.limits, fall)
+        return cls(centre, region, *fitted, context.limits, fall)
+
+    @property
+    def whitening(self) -> Any:
+        return self.region.whitening
 
     def proposal(self, multipliers: Any, overshoot: Any) -> Proposal:
         """`multipliers` are the last step's. The margins allow for twice the recent `overshoot`."""

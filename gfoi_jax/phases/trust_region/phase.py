@@ -114,7 +114,7 @@ class TrustRegion(Phase):
             seed=request.notes,
         )
         descent = descent.told(self._points(search, evaluated), context)
-        stds = library(descent).linalg.norm(descent.region.root, axis=0)
+        stds = library(descent.planned).linalg.norm(descent.region.root, axis=0)
         return self.observed(search._replace(phase_state=descent), evaluated, stds)
 
     def overheard(self, search: SearchState, evaluated: Evaluated) -> SearchState:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 import numpy as np
 
-from gfoi_jax.core.arrays import dot, library
+from gfoi_jax.core.arrays import clip, dot, library
 
 # The shape tends to the Hessian to this power, which lies between a ball in the first units and a
 # level set. Level sets themselves reach too far along a valley that bends.
@@ -35,12 +35,14 @@ class Region(NamedTuple):
     """The points centre + u·root with |u| ≤ 1.
 
     Attributes:
+        whitening: Takes a change of the point to its u.
         prior: Each coordinate's first scale. It is 0 for one that the bounds fix.
         hessians: The last model's, in the variable u, for the value and each constraint.
         penalty: What the merit charges for lying one radius outside the constraints.
     """
 
     root: Any
+    whitening: Any
     prior: Any
     hessians: Any
     penalty: Any
@@ -49,29 +51,24 @@ class Region(NamedTuple):
     def is_fixed(self) -> Any:
         return self.prior == 0
 
-    @property
-    def whitening(self) -> Any:
-        """Takes a change of the point to its u."""
-        xp = library(self.root)
-        sizes = abs(self.root).max(axis=0)
-        sizes = xp.where(sizes > 0, sizes, np.inf)
-        return xp.linalg.pinv(xp.nan_to_num(self.root / sizes), rtol=0.0) / sizes[:, None]
-
     def resized(self, factor: Any) -> "Region":
-        root, prior, hessians, penalty = self
-        return Region(factor * root, prior, factor**2 * hessians, factor * penalty)
+        root, whitening, prior, hessians, penalty = self
+        return Region(
+            factor * root, whitening / factor, prior, factor**2 * hessians, factor * penalty
+        )
 
     def stretched(self, axes: Any, factors: Any) -> "Region":
         """Stretch it by a factor along each row of the orthogonal matrix `axes`."""
         is_free = ~self.is_fixed
         matrix = dot(axes.T * factors, axes) * is_free * is_free[:, None]
         hessians = dot(matrix, dot(self.hessians, matrix))
-        return self._replace(root=dot(matrix, self.root), hessians=hessians)
+        root = dot(matrix, self.root)
+        return self._replace(root=root, whitening=inverse(root), hessians=hessians)
 
-    def reshaped(self, x: Any, whitening: Any, hessian: Any) -> "Region":
+    def reshaped(self, x: Any, hessian: Any) -> "Region":
         """The same volume, a little narrower where the Hessian at `x` curves more."""
         xp, eps = library(self.root), float(jnp.finfo(self.root.dtype).eps)
-        units = xp.maximum(self.prior, abs(x) / 4)[:, None] * whitening
+        units = xp.maximum(self.prior, abs(x) / 4)[:, None] * self.whitening
         units /= abs(units).max()
         curvatures, vectors = _eigh(dot(units, dot(hessian / abs(hessian).max(), units.T)))
         curvatures = xp.maximum(abs(curvatures), 64 * eps * abs(curvatures).max())
@@ -79,7 +76,8 @@ class Region(NamedTuple):
         wanted = dot(wanted.T, wanted)
         variances, axes = _eigh(wanted + xp.diag(self.is_fixed * xp.trace(wanted) / len(x)))
         logs = xp.log(xp.maximum(variances, eps * variances[-1])) / 2
-        logs = xp.nan_to_num(xp.clip(logs - logs.mean(), -_MAX_LOG_STRETCH, _MAX_LOG_STRETCH))
+        logs = clip(logs - logs.mean(), -_MAX_LOG_STRETCH, _MAX_LOG_STRETCH)
+        logs = xp.where(xp.isnan(logs), 0, logs)
         return self.stretched(axes.T, xp.exp(_RATE * (logs - logs.mean())))
 
 
@@ -117,6 +115,16 @@ class Nearby(NamedTuple):
         """Forget the evaluations of every other point."""
         is_kept = (self.x == x).all(axis=1)[:, None]
         return self._replace(outputs=library(x).where(is_kept, self.outputs, np.inf))
+
+
+def inverse(root: Any) -> Any:
+    """The columns are scaled first, since each has its own units. A fixed coordinate's is 0."""
+    xp, sizes = library(root), abs(root).max(axis=0)
+    sizes = xp.where(sizes > 0, sizes, np.inf)
+    scaled = root / sizes
+    left, widths, right = xp.linalg.svd(xp.where(xp.isfinite(scaled), scaled, 0))
+    is_kept = np.arange(len(root)) < (sizes < np.inf).sum()
+    return dot(right.T / xp.where(is_kept & (widths > 0), widths, np.inf), left.T) / sizes[:, None]
 
 
 def _eigh(matrix: Any) -> Any:
