@@ -30,6 +30,7 @@ nav:
   - Quick start: index.md
   - minimize: minimize.md
   - Units, digits and success: success.md
+  - Fitting: fitting.md
   - Noise: noise.md
   - Expensive evaluations: expensive.md
   - solve: solve.md

@@ -83,7 +83,7 @@ def minimize(
 
     With no budget it stops once it has converged or stalled and that has been verified, or else
     after 100,000 steps or 10 million evaluations a restart. With `max_evals` or `target`, an
-    adaptive search that has ended starts again with twice the samples, for as long as the budget
+    adaptive search that has ended starts a new round, for as long as the budget
     lasts. Under `jit` or `vmap`, use `solve`.
 
     Args:
@@ -104,7 +104,8 @@ def minimize(
             compiles it if JAX can trace it and the result agrees with Python's, and otherwise warns
             and calls it in Python.
         workers: Spreads Python calls: a number of processes, -1 for one on each usable core, a
-            `concurrent.futures.Executor`, or a function like `map`. It does not change the result.
+            `concurrent.futures.Executor`, or a function like `map`. It does not change the result,
+            so set `num_samples` or `asynchronous` to keep the workers busy.
             Like the next three options, it implies `jit=False`.
         asynchronous: Whether a worker gets its next point as soon as it is free. The result then
             depends on how long the calls take.
@@ -118,8 +119,9 @@ def minimize(
         progress: Whether to show a bar. None shows it on long runs, in a terminal or a notebook.
         checkpoint: A file to which the run is saved, and from which the same call resumes.
         record_mean: Whether the history holds the mean.
-        surrogate: Whether a quadratic model of `fun` saves evaluations, at some cost in time. None
-            uses it if `fun` is called in Python, takes no key, and has at most 30 coordinates.
+        surrogate: Whether quadratic models of `fun` and the constraints save evaluations, at some
+            cost in time. None uses them if `fun` is called in Python, takes no key, and has at most
+            30 coordinates.
         noisy: "independent" if `fun` draws its own random numbers, which implies `jit=False`. True
             if it takes a key, as `fun(x, key, *args)`. Either way its mean is minimised. With the
             default family, a Python objective's noise is also found without being declared.
