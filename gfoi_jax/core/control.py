@@ -24,8 +24,7 @@ def cast_like(new: Tree, old: Tree) -> Tree:
         is_kept = leaf is like or (type(leaf) is np.ndarray and leaf.dtype == like.dtype)
         return leaf if is_kept else library(leaf).asarray(leaf, like.dtype)
 
-    leaves, structure = jax.tree.flatten(new)
-    return structure.unflatten(map(cast, leaves, structure.flatten_up_to(old)))
+    return jax.tree.map(cast, new, old)
 
 
 def choose(flag: Any, new: Tree, old: Tree) -> Tree:

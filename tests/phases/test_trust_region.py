@@ -171,3 +171,17 @@ def test_rounds_start_it_again_elsewhere():
     result = in_python(two_wells, [2, 1], bounds=(-3, 3), max_evals=600)
     assert result.x[0] == pytest.approx(np.roots([4, 0, -16, 1]).min(), abs=1e-6)
     assert len(result.minima) == 2
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_long_valley_that_lies_aslant_does_not_pass_for_a_bowl(seed):
+    rng = np.random.default_rng(seed)
+    turn = np.linalg.qr(rng.normal(size=(5, 5)))[0]
+
+    def valley(x):
+        along, *across = x @ turn
+        return 1 + 1e-5 * (along / 30 - 1) ** 2 + (np.cosh(across) - 1) @ np.logspace(1, 3, 4)
+
+    result = in_python(valley, rng.normal(size=5))
+    assert result.success
+    assert result.fun < 1 + 1e-9

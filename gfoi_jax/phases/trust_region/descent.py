@@ -19,7 +19,7 @@ from gfoi_jax.core import arrays, control, hashing
 from gfoi_jax.core.arrays import dot, library
 from gfoi_jax.models import ratio_test
 from gfoi_jax.phases.termination import first_status
-from gfoi_jax.phases.trust_region import confirmation, local_model
+from gfoi_jax.phases.trust_region import local_model
 from gfoi_jax.phases.trust_region.confirmation import Probes
 from gfoi_jax.phases.trust_region.local_model import (
     PRECISE,
@@ -44,14 +44,16 @@ _MILD_SHRINKING = 0.8
 _MAX_RADIUS, _MAX_SHRINKING = 4.0, 0.1
 # The descent fails at this doubt, or when this many sets of probes have not held.
 _MAX_DOUBT, _MAX_REFUTED = 10, 3
-# A failed step adds 1 to the doubt, or this much over d if its points lay badly, but at most ½. With
-# 0, the scorecard's kinked suite is worse.
+# A failed step adds 1 to the doubt, or this much over d if its points lay badly, but at most ½.
+# With 0, the scorecard's kinked suite is worse.
 _UNPOISED_DOUBT = 4
 # It also fails after this many fits for each of d + 1. A crawl is better left to the evolution.
 _MAX_FITS = 100
 # If there is only a value to model, the evolution's surrogate catches up sooner as d grows. The
 # limit then falls as the first of these over d², to the second. BBOB at d = 20 needs that.
 _VALUE_ONLY_FITS, _MIN_FITS = 7_000, 15
+# A probe whose call fails is tried this often in all.
+_MAX_TRIES = 4
 # From this doubt on, the centre is evaluated again. Noise drowns a gain this many times its size.
 _REPEAT_DOUBT, _DROWNED = 2, 2
 
@@ -71,7 +73,9 @@ class Descent(NamedTuple):
         first: The greatest value among the first points, and `spread` how much they varied.
         proposal: The model's last step.
         overshoot: The greatest `Proposal.overshoot` of the last few steps.
-        planned: The points to evaluate. The first `count` are in use, and `cursor` are told.
+        planned: The points to evaluate.
+        queue: The numbers of their rows. The first `count` are asked for, and `cursor` are told.
+        num_tries: How often the present points have been queued.
         seen: The value and the constraints at those that are told.
         probes: The last probes, and `num_refuted` how many sets have not held.
         floor: The probes vouch for a centre whose value is at least this. It is +inf if none have.
@@ -89,6 +93,8 @@ class Descent(NamedTuple):
     proposal: Proposal
     overshoot: Any
     planned: Any
+    queue: Any
+    num_tries: Any
     count: Any
     cursor: Any
     seen: Any
@@ -112,24 +118,27 @@ class Descent(NamedTuple):
         if limits is not None:
             steps = xp.where(limits[1] - x >= x - limits[0], steps, -steps)
         steps = xp.diag(steps)[xp.argsort(prior == 0, stable=True)]
-        planned = x + xp.pad(steps, ((1, confirmation.capacity(size) - size - 1), (0, 0)))
+        probes = Probes.empty(nearby := Nearby.empty(centre, num_residuals > 0))
+        planned = x + xp.pad(steps, ((1, len(probes.x) - size - 1), (0, 0)))
         levels, root = zeros(num_constraints), xp.diag(_FIRST_RADIUS * prior)
         multipliers = zeros(num_constraints + 2 * size * (limits is not None))
         return cls(
             stage=count + np.int32(Stage.START),
             centre=centre,
             leader=centre,
-            nearby=Nearby.empty(centre, num_residuals > 0),
+            nearby=nearby,
             region=Region(root, inverse(root), prior, zeros((width, size, size)), zero),
             first=zero,
             spread=zero,
             proposal=Proposal(x, zero, zero, Merit(levels), multipliers, count > 0, levels, levels),
             overshoot=zero,
             planned=planned,
+            queue=xp.arange(len(planned), dtype=np.int32),
+            num_tries=count + 1,
             count=1 + (prior > 0).sum(dtype=np.int32),
             cursor=count,
             seen=zeros((len(planned), width)),
-            probes=Probes(planned, zeros(2 * size), count, zero, zero),
+            probes=probes,
             num_refuted=count,
             floor=zero + np.inf,
             slack=zero,
@@ -150,7 +159,7 @@ class Descent(NamedTuple):
         about the step, or once the descent has ended, as the evolution would scatter them."""
         xp, rows = library(self.planned, rows), self.cursor + rows
         planned, is_spare = (
-            self.planned[xp.minimum(rows, len(self.planned) - 1)],
+            self.planned[self.queue[xp.minimum(rows, len(self.queue) - 1)]],
             rows >= self.count,
         )
         return arrays.where_needed(is_spare, lambda: self._spares(rows, seed), planned)
@@ -171,16 +180,32 @@ class Descent(NamedTuple):
     def told(self, new: Point, context: Context) -> "Descent":
         """The state after the next batch, which is the stack `new`."""
         xp, size, width = library(new), len(new.x), self.seen.shape[1]
-        places = np.arange(len(self.seen), dtype=np.int32) - self.cursor
-        is_here = ((places >= 0) & (places < size))[:, None]
-        seen = xp.where(is_here, new.outputs[xp.clip(places, 0, size - 1), :width], self.seen)
-        # The probes after the pairs test the model, so it must not learn from them.
+        places = xp.argsort(self.queue)  # Each planned point's place in the queue.
+        rows, is_queued = places - self.cursor, places < self.count
+        is_here = (is_queued & (rows >= 0) & (rows < size))[:, None]
+        seen = xp.where(is_here, new.outputs[xp.clip(rows, 0, size - 1), :width], self.seen)
+        # The last few probes test the model, so it must not learn from them.
         rows = self.cursor + np.arange(size, dtype=np.int32)
-        is_test = (self.stage == Stage.PROBES) & (rows >= self.probes.num_paired)
+        is_test = self.queue[xp.minimum(rows, len(self.queue) - 1)] >= self.probes.num_fitted
+        is_test = (self.stage == Stage.PROBES) & (is_test | (rows >= self.count))
         now = self.including(Point(new.x, xp.where(is_test[:, None], np.inf, new.outputs)))
-        now = now._replace(seen=seen, cursor=self.cursor + size)
+        now = control.cast_like(now._replace(seen=seen, cursor=self.cursor + size), self)
+
+        # The verdict needs every probe but the ray's, so those whose calls failed are tried again.
+        is_missing = (np.arange(len(seen)) <= self.probes.num_fitted) & (seen[:, 0] == np.inf)
         is_due = (now.cursor >= now.count) & ~now.has_ended
-        return control.cond(is_due, lambda: control.cast_like(now._advanced(context), now), now)
+        tries_again = (
+            (self.stage == Stage.PROBES) & is_missing.any() & (self.num_tries < _MAX_TRIES)
+        )
+        now = control.cond(is_due & tries_again, lambda: now._queued_again(is_missing), now)
+        return control.cond(
+            is_due & ~tries_again, lambda: control.cast_like(now._advanced(context), now), now
+        )
+
+    def _queued_again(self, is_missing: Any) -> "Descent":
+        queue, count = library(is_missing).argsort(~is_missing, stable=True), is_missing.sum()
+        new = self._replace(queue=queue, count=count, cursor=0, num_tries=self.num_tries + 1)
+        return control.cast_like(new, self)
 
     def including(self, new: Point) -> "Descent":
         """Learn from a stack of evaluations, whether or not they were planned."""
@@ -221,6 +246,7 @@ class Descent(NamedTuple):
         is_drowned &= _DROWNED * abs(rises[0]) > abs(self.proposal.gain)
         stage = xp.where(has_other_basins | is_drowned, Stage.FAILED, stage)
         now = now._replace(stage=stage, slack=slack, cursor=0 * self.cursor)
+        now = now._replace(queue=xp.sort(self.queue), num_tries=1 + now.cursor)
         # If the last call failed, the way downhill may lead into a wall.
         return now._planned(model, context.seed, is_downhill=is_valid)
 
@@ -330,12 +356,15 @@ class Descent(NamedTuple):
             return at(proposal.x)._replace(region=self.region.reshaped(self.centre.x, hessian))
 
         def probing() -> Descent:
-            probes, region = Probes.about(model, proposal, seed + self.num_fits.astype(np.uint32))
+            probes, region = self.probes.about(
+                model, proposal, seed + self.num_fits.astype(np.uint32)
+            )
             return self._replace(
                 nearby=self.nearby.only_at(self.centre.x),
                 region=region,
                 planned=probes.x,
-                count=probes.count(with_ray=self._wants_ray),
+                stage=xp.where(probes.is_complete, self.stage, Stage.FAILED).astype(np.int32),
+                count=probes.is_complete * probes.count(with_ray=self._wants_ray),
                 probes=probes,
             )
 

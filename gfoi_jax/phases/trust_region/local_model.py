@@ -121,6 +121,7 @@ class LocalModel(NamedTuple):
         region: The region, with the Hessians that have now been learnt.
         quadratic: The value, less that at the centre, and each constraint. It is 0 unless the fit
             `is_finite`.
+        known_hessian: The part of the value's Hessian that the residuals' slopes give.
         limits: The lower and upper bounds of the coordinates, or None.
         fall: How far the value lies from that at the start.
     """
@@ -129,6 +130,7 @@ class LocalModel(NamedTuple):
     region: Region
     interpolation: Interpolation
     quadratic: Quadratic
+    known_hessian: Any
     is_finite: Any
     subproblem: Subproblem
     limits: tuple[Any, Any] | None
@@ -150,7 +152,7 @@ class LocalModel(NamedTuple):
         )
         outputs = xp.where(interpolation.factors[:, None] > 0, nearby.outputs, centre.outputs)
         changes, residuals = outputs - centre.outputs, centre.outputs[count:]
-        targets, is_value, known = changes[:, :count], np.arange(count) == 0, 0
+        targets, is_value, known = changes[:, :count], np.arange(count) == 0, 0 * whitening
         if len(residuals):
             loss = context.loss
             jacobian, weights = interpolation.jacobian(changes[:, count:]), loss.weights(residuals)
@@ -173,7 +175,7 @@ class LocalModel(NamedTuple):
         region = region._replace(hessians=learnt)
         bounds = context.limits and tuple(limit - centre.x for limit in context.limits)
         subproblem = Subproblem.of(quadratic, region.root, bounds, context.num_equalities)
-        fitted = interpolation, quadratic, is_finite, subproblem
+        fitted = interpolation, quadratic, known, is_finite, subproblem
         return cls(centre, region, *fitted, context.limits, fall)
 
     @property

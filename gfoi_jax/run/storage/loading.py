@@ -1,6 +1,6 @@
 """Read a checkpoint of any format, and give the study that it holds."""
 
-from typing import BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 from gfoi_jax.run.lockstep import Lockstep
 from gfoi_jax.run.plan import Plan
@@ -70,7 +70,8 @@ def _from_journal(file: BinaryIO, plan: Plan) -> Loaded:
         plan = plan.with_found_noise()
     with plan.searching():
         widths, round = header["widths"] and Widths(*header["widths"]), header["round"]
-        blank = Lockstep.start(plan, widths, round, int(header.get("doublings", round)))
+        doublings: Any = header.get("doublings", round)
+        blank = Lockstep.start(plan, widths, round, doublings)
         run = snapshot.restored(blank, header, arrays)
     replay = events.Replay(study := Study(run))
     replay.covered(map(records.decoded, each[: header["num_events"]]))
