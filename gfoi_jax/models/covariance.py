@@ -46,7 +46,8 @@ def covariance(slopes: Any, errors: Any, held: Any, residuals: Any, loss: Loss) 
 
     floors = _SAFETY * (xp.linalg.norm(axes * errors, axis=1) + eps)
     is_known = values > floors
-    # A parameter is undetermined if it takes part in such a direction by more than chance could.
+    # A parameter is undetermined if it takes part in such a direction. An error in J turns a
+    # singular vector by up to that error over the next singular value, so less is only chance.
     chance = (floors * ~is_known).max() / xp.where(is_known, values, np.inf).min()
     shares = xp.linalg.norm(axes * ~is_known[:, None], axis=0)
     is_undetermined = shares > xp.minimum(chance, 0.1 / len(units) ** 0.5)

@@ -128,6 +128,7 @@ class Subproblem(NamedTuple):
             middle = xp.where(index == 0, low, (low + high) / 2)
             factors = (convex / size + xp.exp(middle)) ** -0.5
             point = -eigen.slopes / size * factors
+            # The limits can all be met by now, so the rows give way far less than before.
             point, forces = nearest(point, turned * factors, limits, softness * eps**0.2)
             step = Step(dot(point * factors, eigen.vectors), forces * size / sizes)
             is_long = xp.linalg.norm(step.move) > _LONGEST
@@ -140,6 +141,7 @@ class Subproblem(NamedTuple):
             is_off = (length < _SHORTEST) | (length > _LONGEST)
             return (index == 0) | (is_off & (low < high) & (index <= _BISECTIONS))
 
+        # The least shift is well above rounding. With the greatest, any step fits in the ball.
         ends = 0.625 * math.log(eps), math.log(4 * math.sqrt(len(gradient)))
         first = old, *(xp.full_like(size, end) for end in ends)
         step = control.while_loop(is_off_surface, bisected, first)[0]

@@ -1,21 +1,20 @@
-"""Measure a fit's error bars, by central differences of its residuals about the answer.
+"""Measure a fit's error bars, from the slopes of its residuals about the answer.
 
-Each coordinate gets a pair of points. No one step suits all units, so the pair also shows how good
-its own step was: by how much the residuals bend along it, and by how little they change. A
-coordinate whose step was poor, or whose call failed, gets another pair in the next pass. It works
-in NumPy and in JAX.
+`differences.py` measures the slopes, and `models/covariance.py` turns them into standard errors. It
+works in NumPy and in JAX.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from gfoi_jax.core import control
-from gfoi_jax.core.arrays import dot, library
+from gfoi_jax.core.arrays import library
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.models.covariance import covariance
 from gfoi_jax.phases.base import Phase, Randomness
+from gfoi_jax.phases.differences import Differences, Pairs
 from gfoi_jax.phases.requests import Rows
 from gfoi_jax.phases.state import Fit, SearchState
 from gfoi_jax.phases.status import Status
@@ -24,81 +23,6 @@ from gfoi_jax.trials.archive import Evaluated
 
 # The Jacobian has d·m entries, and the covariance d². Larger fits get no error bars.
 MAX_SIZE = 256
-_MAX_PASSES = 6
-# A pair is good if its slope's relative error is under this power of the floats' precision.
-_GOOD = 0.45
-# From one pass to the next, a step changes by at most this factor.
-_MAX_CHANGE = 2.0**12
-
-
-class Differences(NamedTuple):
-    """The state between two batches. Each coordinate has two rows of `changes`.
-
-    Attributes:
-        centre: The answer as a vector of `Axes`, with its `value` and its `residuals`.
-        steps: For each coordinate, the step of its latest pair. It is 0 if it cannot move.
-        changes: At each point of the pairs, the change of the residuals, and then the equalities.
-        is_open: The coordinates that get a pair in this pass, of whose points `cursor` are told.
-        slopes: For each coordinate, the slopes from its best pair so far, with their `errors`.
-    """
-
-    centre: Any
-    value: Any
-    residuals: Any
-    steps: Any
-    changes: Any
-    is_open: Any
-    cursor: Any
-    num_passes: Any
-    slopes: Any
-    errors: Any
-
-    def offsets(self, limits: tuple[Any, Any]) -> Any:
-        """Each pair's two moves, as the floats make them. Beside a bound both go inwards."""
-        xp, x, steps = library(self.centre), self.centre[:, None], self.steps[:, None]
-        lower, upper = (limit[:, None] for limit in limits)
-        moves = steps * np.array([1, -1], np.int8)
-        return xp.where((x + moves < lower) | (x + moves > upper), x - 2 * moves, x + moves) - x
-
-    def slots(self, rows: Any) -> tuple[Any, Any]:
-        """For these rows of the next batch, their rows of `changes`, and how often the pass has
-        been gone through before them. Only the first time counts, and the rest fill the batch."""
-        xp, count = library(self.is_open, rows), 2 * self.is_open.sum(dtype=np.int32)
-        laps, places = divmod(self.cursor + rows, xp.maximum(count, 1))
-        return 2 * xp.argsort(~self.is_open, stable=True)[places // 2] + places % 2, laps
-
-    def after_pass(self, limits: tuple[Any, Any]) -> "Differences":
-        """Keep each coordinate's best slopes, and plan a better step where one is needed."""
-        xp, count = library(self.centre), len(self.residuals)
-        eps, (a, b) = float(jnp.finfo(self.centre.dtype).eps), self.offsets(limits).T[..., None]
-        first, second = self.changes[::2], self.changes[1::2]
-        # The parabola through the centre and the pair. An equality's value there is not known.
-        bends = (first / a - second / b)[:, :count] / (a - b)
-        slopes = (first - second) / (a - b)
-        slopes = xp.concatenate([slopes[:, :count] - (a + b) * bends, slopes[:, count:]], axis=1)
-
-        sizes, is_valid = abs(slopes[:, :count]), xp.isfinite(slopes).all(axis=1)
-        # The residuals are rounded like the terms that make them up.
-        terms = abs(self.residuals) + dot(abs(self.centre), xp.where(is_valid[:, None], sizes, 0))
-        rounding = eps * terms.max() / (self.steps * sizes.max(axis=1))
-        truncation = xp.nan_to_num(self.steps * abs(bends).max(axis=1) / sizes.max(axis=1)) ** 2
-        errors = xp.where(is_valid, xp.fmin(rounding + truncation, 1), np.inf)
-        is_better = self.is_open & is_valid & (errors <= self.errors)
-        errors = xp.where(is_better, errors, self.errors)
-
-        # This factor balances the two errors. After a call that failed, the step is halved.
-        factors = xp.clip((rounding / truncation) ** (1 / 3), 1 / _MAX_CHANGE, _MAX_CHANGE)
-        factors = xp.where(is_valid & ~xp.isnan(factors), factors, 1 / 2)
-        steps = xp.minimum(factors * self.steps, (limits[1] - limits[0]) / 4)
-        is_open = self.is_open & (errors > eps**_GOOD) & (self.num_passes + 1 < _MAX_PASSES)
-        return self._replace(
-            steps=xp.where(is_open, steps, self.steps),
-            is_open=is_open,
-            cursor=0,
-            num_passes=self.num_passes + 1,
-            slopes=xp.where(is_better[:, None], slopes, self.slopes),
-            errors=errors,
-        )
 
 
 class ErrorBars(Phase):
@@ -122,18 +46,24 @@ class ErrorBars(Phase):
         axes, best = self.setup.axes(search), search.archive.best
         x, (lower, upper) = axes.ravel(best.x).astype(best.value.dtype), axes.limits
         xp, eps = library(x), float(jnp.finfo(x.dtype).eps)
-        steps = xp.minimum(eps ** (1 / 3) * search.scales.extent(x), (upper - lower) / 4)
-        steps = xp.where(axes.is_integer, 0, steps).astype(x.dtype)
+        extent = (search.scales.extent(x) * ~axes.is_integer).astype(x.dtype)
+        longest = xp.minimum(extent, (upper - lower) / 4).astype(x.dtype)
+        steps = xp.minimum(eps ** (1 / 3) * extent, longest)
         width, zero = len(best.residuals) + search.num_equalities, xp.zeros((), np.int32)
         differences = Differences(
             centre=x,
             value=best.value,
             residuals=best.residuals,
             steps=steps,
+            longest=longest,
+            sides=xp.zeros(len(x), np.int32),
             changes=xp.zeros((2 * len(x), width), x.dtype),
             is_open=steps > 0,
             cursor=zero,
             num_passes=zero,
+            last=Pairs(steps, 0 * steps + np.inf, 0 * steps),
+            noise=0 * steps,
+            is_even=steps < 0,
             slopes=xp.zeros((len(x), width), x.dtype),
             errors=xp.where(steps > 0, np.inf, 0).astype(x.dtype),
         )
@@ -186,9 +116,10 @@ class ErrorBars(Phase):
         held = xp.concatenate(
             [xp.diag(is_fixed).astype(state.steps.dtype), state.slopes[:, count:].T]
         )
-        # A coordinate that changed no residual at any step has slopes of exactly 0.
-        errors = xp.where(state.slopes[:, :count].any(axis=1), state.errors, 0)
-        found = covariance(state.slopes[:, :count], errors, held, state.residuals, self.setup.loss)
+        # A coordinate has no slope if no step has changed a residual, or only as x² does at 0.
+        slopes = state.slopes[:, :count] * ~(state.is_even & (state.errors >= 1))[:, None]
+        errors = xp.where(slopes.any(axis=1), state.errors, 0)
+        found = covariance(slopes, errors, held, state.residuals, self.setup.loss)
         stderr, correlations = (xp.where(is_measured, part, np.nan) for part in found)
         return search._replace(
             fit=Fit(state.centre, state.value, state.steps, stderr, correlations)

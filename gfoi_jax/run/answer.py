@@ -113,7 +113,8 @@ _TOO_ROUGH = (
 )
 _UNDETERMINED = (
     "The data do not determine {}: other values fit just as well, so there is no finite standard "
-    "error. Fix a parameter, or fit a combination of them, such as their ratio."
+    "error. Fix a parameter, or fit a combination of them, such as their ratio. If they should be "
+    "determined, try another start, or take any large offset out of the model's variables."
 )
 _MAX_NAMED = 8
 

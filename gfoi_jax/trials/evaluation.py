@@ -21,7 +21,8 @@ class Evaluation(Node):
         constraints: Numbers that must be ≤ 0, in any pytree.
         equalities: Numbers that must be 0, within `equality_tol`.
         residuals: The errors of a fit, as a vector or a pytree of vectors. The search models each
-            of them, and the result has their values and the fit's error bars.
+            of them, and the result has their values and the fit's error bars. Those ignore any part
+            of `value` that does not come from the residuals.
 
     Examples:
         >>> import gfoi_jax as gfoi

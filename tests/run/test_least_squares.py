@@ -101,6 +101,24 @@ def test_a_narrow_line_far_from_zero_gets_a_step_of_its_own():
     np.testing.assert_allclose(result.x_stderr, np.sqrt(np.diag(covariance)), rtol=1e-3)
 
 
+@pytest.mark.parametrize("digits", [3, 5])
+def test_a_model_whose_output_is_rounded(digits):
+    result = fit(lambda p: decay(TIMES, *p).round(digits) - DATA, xtol=1e-3)
+    np.testing.assert_allclose(result.x_stderr, STDERR, rtol=0.02)
+
+
+def test_a_squared_parameter_at_0_leaves_the_others_their_error_bars():
+    with pytest.warns(UserWarning, match=r"determine x\[2\]:"):
+        result = fit(lambda p: residuals([p[0], p[1], 0.4 + p[2] ** 2]), [1, 1, 0])
+    _, exact = scipy.optimize.curve_fit(lambda t, a, b: decay(t, a, b, 0.4), TIMES, DATA)
+    np.testing.assert_allclose(result.x_stderr[:2], np.sqrt(np.diag(exact)), rtol=1e-3)
+
+
+def test_earlier_trials_of_the_same_fit_make_it_no_dearer():
+    first = fit()
+    assert fit(x0=first.x, trials=first.trials).nfev <= first.nfev
+
+
 def test_pytrees_fixed_coordinates_and_equalities():
     def in_two_parts(p):
         both = residuals([*p["shape"], p["base"]])
@@ -117,9 +135,14 @@ def test_pytrees_fixed_coordinates_and_equalities():
     np.testing.assert_allclose(tied.x_stderr, np.sqrt(np.diag(exact))[[0, 1, 0]], rtol=1e-3)
 
 
-def test_at_a_bound_the_differences_stay_inside():
-    result = fit(bounds=(0, [9, 9, 0.2]))
-    assert result.x[2] == result.trials.x[:, 2].max() == 0.2
+@pytest.mark.parametrize("is_wall", [False, True])
+def test_at_a_bound_or_a_wall_the_differences_stay_inside(is_wall):
+    def fun(p):
+        assert is_wall or p[2] <= 0.2
+        return residuals(p) if p[2] <= 0.2 else np.nan
+
+    result = fit(fun, bounds=None if is_wall else (0, [9, 9, 0.2]))
+    assert result.x[2] == pytest.approx(0.2)
     wave = np.exp(-result.x[1] * TIMES)
     jacobian = np.stack([wave, -result.x[0] * TIMES * wave, np.ones(30)], axis=1)
     exact = result.fun / 27 * np.linalg.inv(jacobian.T @ jacobian)

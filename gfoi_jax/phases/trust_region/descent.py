@@ -50,7 +50,7 @@ _UNPOISED_DOUBT = 4
 # It also fails after this many fits for each of d + 1. A crawl is better left to the evolution.
 _MAX_FITS = 100
 # If there is only a value to model, the evolution's surrogate catches up sooner as d grows. The
-# limit then falls as the first of these over d², to the second. BBOB at d = 20 needs that.
+# limit is then _VALUE_ONLY_FITS/d², but at least _MIN_FITS. BBOB at d = 20 needs that.
 _VALUE_ONLY_FITS, _MIN_FITS = 7_000, 15
 # A probe whose call fails is tried this often in all.
 _MAX_TRIES = 4
@@ -70,7 +70,8 @@ class Descent(NamedTuple):
     Attributes:
         centre: The point about which the model was last fitted.
         leader: The point with the least merit so far. It is the centre of the next fit.
-        first: The greatest value among the first points, and `spread` how much they varied.
+        first: The greatest value among the first points, and `spread` how much they varied, or
+            the size of the least if that is less. They give the tolerances their scales.
         proposal: The model's last step.
         overshoot: The greatest `Proposal.overshoot` of the last few steps.
         planned: The points to evaluate.
@@ -137,7 +138,7 @@ class Descent(NamedTuple):
             num_tries=count + 1,
             count=1 + (prior > 0).sum(dtype=np.int32),
             cursor=count,
-            seen=zeros((len(planned), width)),
+            seen=zeros((len(planned), width)) + np.inf,
             probes=probes,
             num_refuted=count,
             floor=zero + np.inf,
@@ -232,7 +233,8 @@ class Descent(NamedTuple):
             holds = self.probes.hold(model, proposal, self.seen, rises)
             return holds, self._wants_ray & self.probes.has_dip(self.seen)
 
-        holds, has_other_basins = control.cond(was_probing, verdicts, (was_probing, was_probing))
+        no = xp.zeros((), bool)
+        holds, has_other_basins = control.cond(was_probing, verdicts, (no, no))
         now = now._replace(
             nearby=now.nearby._replace(is_new=xp.zeros_like(now.nearby.is_new)),
             region=model.region._replace(penalty=model.penalty(proposal.merit)),
@@ -290,7 +292,7 @@ class Descent(NamedTuple):
         finest = local_model.finest_move(self.leader.x, self.region.whitening)
 
         values, overshoot = (
-            self.nearby.outputs[:, 0],
+            self.seen[:, 0],
             xp.minimum(step.overshoot(self.seen[0, 1:]), 1),
         )
         top, least = xp.where(values < np.inf, values, -np.inf).max(), values.min()

@@ -123,7 +123,7 @@ class LocalModel(NamedTuple):
             `is_finite`.
         known_hessian: The part of the value's Hessian that the residuals' slopes give.
         limits: The lower and upper bounds of the coordinates, or None.
-        fall: How far the value lies from that at the start.
+        fall: How far the value lies from that of the first points.
     """
 
     centre: Point
@@ -140,7 +140,7 @@ class LocalModel(NamedTuple):
     def fit(
         cls, centre: Point, nearby: Nearby, region: Region, context: Context, first: Any
     ) -> Self:
-        """`first` is the value at the start."""
+        """`first` is the greatest value among the descent's first points."""
         xp, whitening, count = library(centre), region.whitening, len(region.hessians)
         moves, finest = dot(nearby.x - centre.x, whitening), finest_move(centre.x, whitening)
         interpolation = Interpolation.of(
@@ -157,8 +157,8 @@ class LocalModel(NamedTuple):
             loss = context.loss
             jacobian, weights = interpolation.jacobian(changes[:, count:]), loss.weights(residuals)
             known = 2 * dot(jacobian * _curvatures(loss, residuals), jacobian.T)
-            # The loss's own bend is then known. This leaves the residuals' bends, and any part of
-            # the value that is not the loss.
+            # The loss changes by about 2·(W·r)·Δr + Δrᵀ·W·Δr, and `known` is the second term. So
+            # the quadratic is fitted to the first, plus any part of the value that is not the loss.
             others = outputs[:, 0] - loss.value(outputs[:, count:])
             rest = 2 * dot(changes[:, count:], weights * residuals)
             rest += _unless_rounding(others - centre.outputs[0] + loss.value(residuals), outputs)
@@ -206,6 +206,7 @@ class LocalModel(NamedTuple):
                 xp.where(nearer > tiny, 2 * then[0] / nearer, 0),
             )
             needed = xp.maximum(needed, slopes[0] / 2**20)
+            # The penalty falls only slowly, or two points could beat each other in turn.
             merit = Merit(xp.maximum(needed, (needed + self.region.penalty) / 2) / slopes[1:])
         gain, is_poised = merit(now) - merit(then), self.interpolation.resolution <= _POISED
         # An equality has no inside, so nothing counts as its overshoot.

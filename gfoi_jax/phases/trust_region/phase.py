@@ -174,7 +174,7 @@ class TrustRegion(Phase):
             return descent
         x, prior, limits = descent.centre.x, descent.region.prior, self._limits(search)
         new = Descent.begin(x, prior, limits, num_constraints, num_residuals)
-        return new._replace(cursor=descent.cursor, seen=new.seen + np.inf)
+        return new._replace(cursor=descent.cursor)
 
     def _limits(self, search: SearchState) -> tuple[Any, Any] | None:
         if not isinstance(search.step.params.space, Box):

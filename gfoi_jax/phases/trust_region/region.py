@@ -66,7 +66,11 @@ class Region(NamedTuple):
         return self._replace(root=root, whitening=inverse(root), hessians=hessians)
 
     def reshaped(self, x: Any, hessian: Any) -> "Region":
-        """The same volume, a little narrower where the Hessian at `x` curves more."""
+        """The same volume, a little narrower where the Hessian at `x` curves more.
+
+        A power of a Hessian depends on the units, so it is taken in those of each coordinate's
+        size. That gives the `wanted` shape, whose axes in u say how to stretch the present one.
+        """
         xp, eps = library(self.root), float(jnp.finfo(self.root.dtype).eps)
         units = xp.maximum(self.prior, abs(x) / 4)[:, None] * self.whitening
         units /= abs(units).max()
