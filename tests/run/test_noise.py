@@ -305,7 +305,7 @@ def test_a_target_is_met_in_the_mean_and_not_by_a_lucky_draw():
 
 
 def test_a_few_lucky_final_draws_do_not_meet_a_target_under_the_minimum():
-    results = [run(noisy(bowl, 1.0, n), X0, key=n, target=-0.1, max_evals=120) for n in range(12)]
+    results = [run(noisy(bowl, 1.0, n), X0, key=n, target=-0.1, max_evals=120) for n in range(30)]
     assert any(result.fun < -0.1 for result in results)
     assert not any(result.success for result in results)
 
