@@ -225,7 +225,7 @@ def _status(run: Lockstep, standing: Standing, winner: int, estimate: Estimate |
     if run.plan.stepper.noisy and not decisive.size:
         ending = verdict.noisy_ending(run.strategy.setup, run.searches[winner], estimate)
     is_flat = run.round == 0 and run.searches[winner].termination.is_flat
-    stderr = _stderr(run, estimate)
+    stderr = estimate.cautious_stderr if estimate else _stderr(run, None)
     answer = standing.best.value, standing.best.violation
     return Status(
         verdict.status_of(run.strategy.setup, *answer, ending, is_flat, run.verified, stderr)

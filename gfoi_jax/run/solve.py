@@ -164,7 +164,8 @@ def _search(
         nit * stepper.batch_size(first.step) * stepper.batches_per_step,
     )
     x, value, violation, residuals = best.x, best.value, best.violation, best.residuals
-    stderr, ending = jnp.zeros_like(value), setup.status(search)
+    stderr = cautious = jnp.zeros_like(value)
+    ending = setup.status(search)
     if stepper.noisy:
         x, nfev = noise.answer(setup, search), nfev + noise.NUM_FINAL_DRAWS
 
@@ -174,10 +175,11 @@ def _search(
             return jax.tree.map(lambda array: array[0], outputs)
 
         estimate = noise.Estimate.of(jax.lax.map(draw, jnp.arange(noise.NUM_FINAL_DRAWS)), search)
-        value, violation, stderr, _, residuals = estimate
+        value, violation, stderr, _, residuals, _ = estimate
+        cautious = estimate.cautious_stderr
         ending = verdict.noisy_ending(setup, search, estimate)
     is_flat = search.termination.is_flat
-    status = verdict.status_of(setup, value, violation, ending, is_flat, search.verified, stderr)
+    status = verdict.status_of(setup, value, violation, ending, is_flat, search.verified, cautious)
     success, maxcv = verdict.is_success(setup, status), jnp.where(violation < jnp.inf, violation, 0)
     solution = Solution(x, value, nfev, nit, status, success, maxcv, search.step.mean)
     covariance, x_stderr = uncertainty.error_bars(search, x)

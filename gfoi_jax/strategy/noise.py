@@ -51,6 +51,7 @@ class Estimate(NamedTuple):
         stderr: The standard error of `value`. It is +inf with fewer than two valid draws.
         deviation: The standard deviation of one draw.
         residuals: The means of the residuals, or None if there are none.
+        count: The number of valid draws.
     """
 
     value: Any
@@ -58,6 +59,14 @@ class Estimate(NamedTuple):
     stderr: Any
     deviation: Any
     residuals: Any
+    count: Any
+
+    @property
+    def cautious_stderr(self) -> Any:
+        """A few draws can understate their own scatter. This widens the error as Student's t widens
+        three standard errors, by the series of Cornish and Fisher."""
+        freedom = library(self.count).maximum(self.count - 1, 1)
+        return self.stderr * (1 + 2.5 / freedom + 5.75 / freedom**2)
 
     @classmethod
     def of(cls, draws: Outputs, search: SearchState) -> Self:
@@ -77,4 +86,4 @@ class Estimate(NamedTuple):
         stderr, residuals = xp.where(count > 1, deviation / xp.sqrt(count), np.inf), None
         if draws.residuals is not None:
             residuals = mean_and_deviation(draws.residuals, is_valid[:, None])[0]
-        return cls(value, violation, stderr, deviation, residuals)
+        return cls(value, violation, stderr, deviation, residuals, count)

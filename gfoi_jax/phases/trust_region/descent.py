@@ -30,6 +30,7 @@ from gfoi_jax.phases.trust_region.local_model import (
     Merit,
     Proposal,
 )
+from gfoi_jax.phases.trust_region.queue import Queue
 from gfoi_jax.phases.trust_region.region import Nearby, Point, Region, inverse
 
 # The first points, and the first radius, in first scales.
@@ -74,10 +75,7 @@ class Descent(NamedTuple):
             the size of the least if that is less. They give the tolerances their scales.
         proposal: The model's last step.
         overshoot: The greatest `Proposal.overshoot` of the last few steps.
-        planned: The points to evaluate.
-        queue: The numbers of their rows. The first `count` are asked for, and `cursor` are told.
-        num_tries: How often the present points have been queued.
-        seen: The value and the constraints at those that are told.
+        queue: The planned points, and what they have given.
         probes: The last probes, and `num_refuted` how many sets have not held.
         floor: The probes vouch for a centre whose value is at least this. It is +inf if none have.
         slack: The gain under which the answer counts as unchanged.
@@ -93,12 +91,7 @@ class Descent(NamedTuple):
     spread: Any
     proposal: Proposal
     overshoot: Any
-    planned: Any
-    queue: Any
-    num_tries: Any
-    count: Any
-    cursor: Any
-    seen: Any
+    queue: Queue
     probes: Probes
     num_refuted: Any
     floor: Any
@@ -108,9 +101,13 @@ class Descent(NamedTuple):
 
     @classmethod
     def begin(
-        cls, x: Any, prior: Any, limits: Any, num_constraints: int, num_residuals: int
+        cls, x: Any, prior: Any, limits: Any, widths: tuple[int, int], num_copies: int = 1
     ) -> Self:
-        """Plan the start `x`, and one point along each axis that is not fixed."""
+        """Plan `num_copies` of the start `x`, and one point along each axis that is not fixed.
+
+        `widths` are the numbers of constraints and of residuals.
+        """
+        num_constraints, num_residuals = widths
         xp, size, width = library(x, prior), len(x), 1 + num_constraints
         zeros = functools.partial(xp.zeros, dtype=x.dtype)
         zero, count = zeros(()), xp.zeros((), np.int32)
@@ -120,7 +117,7 @@ class Descent(NamedTuple):
             steps = xp.where(limits[1] - x >= x - limits[0], steps, -steps)
         steps = xp.diag(steps)[xp.argsort(prior == 0, stable=True)]
         probes = Probes.empty(nearby := Nearby.empty(centre, num_residuals > 0))
-        planned = x + xp.pad(steps, ((1, len(probes.x) - size - 1), (0, 0)))
+        planned = x + xp.pad(steps, ((num_copies, len(probes.x) - size - num_copies), (0, 0)))
         levels, root = zeros(num_constraints), xp.diag(_FIRST_RADIUS * prior)
         multipliers = zeros(num_constraints + 2 * size * (limits is not None))
         return cls(
@@ -133,12 +130,7 @@ class Descent(NamedTuple):
             spread=zero,
             proposal=Proposal(x, zero, zero, Merit(levels), multipliers, count > 0, levels, levels),
             overshoot=zero,
-            planned=planned,
-            queue=xp.arange(len(planned), dtype=np.int32),
-            num_tries=count + 1,
-            count=1 + (prior > 0).sum(dtype=np.int32),
-            cursor=count,
-            seen=zeros((len(planned), width)) + np.inf,
+            queue=Queue.of(planned, num_copies + (prior > 0).sum(), width),
             probes=probes,
             num_refuted=count,
             floor=zero + np.inf,
@@ -153,75 +145,58 @@ class Descent(NamedTuple):
 
     def ended(self) -> "Descent":
         """Give it up. It then has no planned point left."""
-        return control.cast_like(self._replace(stage=Stage.FAILED, count=0), self)
+        new = self._replace(stage=Stage.FAILED, queue=self.queue._replace(count=0))
+        return control.cast_like(new, self)
 
     def vectors(self, rows: Any, seed: Any) -> Any:
-        """These rows of the next batch. Past the planned points, they are scattered over the region
-        about the step, or once the descent has ended, as the evolution would scatter them."""
-        xp, rows = library(self.planned, rows), self.cursor + rows
-        planned, is_spare = (
-            self.planned[self.queue[xp.minimum(rows, len(self.queue) - 1)]],
-            rows >= self.count,
-        )
-        return arrays.where_needed(is_spare, lambda: self._spares(rows, seed), planned)
+        """These rows of the next batch."""
+        planned, is_wanted = self.queue.planned(rows)
+        spares = functools.partial(self._spares, self.queue.cursor + rows, seed)
+        return arrays.where_needed(~is_wanted, spares, self.queue.points[planned])
 
     def _spares(self, rows: Any, seed: Any) -> Any:
-        xp, size, is_step = (
-            library(self.planned, rows),
-            len(self.centre.x),
-            self.stage == Stage.STEP,
-        )
-        scatter = hashing.scatter(seed + self.num_fits.astype(np.uint32), rows[:, None], size)
-        scatter = scatter.astype(self.planned.dtype)
+        """Points past the plan. They are scattered over the region about the step, or once the
+        descent has ended, as the evolution would scatter them."""
+        x, is_step = self.centre.x, self.stage == Stage.STEP
+        xp, seed = library(x, rows), seed + self.num_fits.astype(np.uint32)
+        scatter = hashing.scatter(seed, rows[:, None], len(x)).astype(x.dtype)
         radius = xp.where(is_step, xp.maximum(self.proposal.length, _MAX_SHRINKING), 1 / 2) / 2
-        nearby = radius / size**0.5 * dot(scatter, self.region.root)
-        middle = xp.where(is_step, self.proposal.x, self.centre.x)
+        nearby = radius / len(x) ** 0.5 * dot(scatter, self.region.root)
+        middle = xp.where(is_step, self.proposal.x, x)
         return middle + xp.where(self.has_ended, scatter * self.region.prior, nearby)
 
     def told(self, new: Point, context: Context) -> "Descent":
         """The state after the next batch, which is the stack `new`."""
-        xp, size, width = library(new), len(new.x), self.seen.shape[1]
-        places = xp.argsort(self.queue)  # Each planned point's place in the queue.
-        rows, is_queued = places - self.cursor, places < self.count
-        is_here = (is_queued & (rows >= 0) & (rows < size))[:, None]
-        seen = xp.where(is_here, new.outputs[xp.clip(rows, 0, size - 1), :width], self.seen)
+        xp, is_probing = library(new), self.stage == Stage.PROBES
         # The last few probes test the model, so it must not learn from them.
-        rows = self.cursor + np.arange(size, dtype=np.int32)
-        is_test = self.queue[xp.minimum(rows, len(self.queue) - 1)] >= self.probes.num_fitted
-        is_test = (self.stage == Stage.PROBES) & (is_test | (rows >= self.count))
+        planned, is_wanted = self.queue.planned(np.arange(len(new.x), dtype=np.int32))
+        is_test = is_probing & ~(is_wanted & (planned < self.probes.num_fitted))
         now = self.including(Point(new.x, xp.where(is_test[:, None], np.inf, new.outputs)))
-        now = control.cast_like(now._replace(seen=seen, cursor=self.cursor + size), self)
+        queue = self.queue.told(new.outputs)
 
         # The verdict needs every probe but the ray's, so those whose calls failed are tried again.
-        is_missing = (np.arange(len(seen)) <= self.probes.num_fitted) & (seen[:, 0] == np.inf)
-        is_due = (now.cursor >= now.count) & ~now.has_ended
-        tries_again = (
-            (self.stage == Stage.PROBES) & is_missing.any() & (self.num_tries < _MAX_TRIES)
-        )
-        now = control.cond(is_due & tries_again, lambda: now._queued_again(is_missing), now)
-        return control.cond(
-            is_due & ~tries_again, lambda: control.cast_like(now._advanced(context), now), now
-        )
-
-    def _queued_again(self, is_missing: Any) -> "Descent":
-        queue, count = library(is_missing).argsort(~is_missing, stable=True), is_missing.sum()
-        new = self._replace(queue=queue, count=count, cursor=0, num_tries=self.num_tries + 1)
-        return control.cast_like(new, self)
+        is_needed = np.arange(len(queue.seen)) <= self.probes.num_fitted
+        is_missing = is_needed & (queue.seen[:, 0] == np.inf)
+        may_retry = is_probing & (queue.num_left <= 0) & (queue.num_tries < _MAX_TRIES)
+        queue = control.cond(may_retry & is_missing.any(), lambda: queue.again(is_missing), queue)
+        now = control.cast_like(now._replace(queue=queue), self)
+        is_due = (queue.num_left <= 0) & ~now.has_ended
+        return control.cond(is_due, lambda: control.cast_like(now._advanced(context), now), now)
 
     def including(self, new: Point) -> "Descent":
         """Learn from a stack of evaluations, whether or not they were planned."""
         xp, merit = library(new), self.proposal.merit
         both = Point(*(xp.concatenate([a[None], b]) for a, b in zip(self.leader, new, strict=True)))
         # Before the first fit there is no merit, and the least violation comes first.
-        broken = both.outputs[:, 1 : self.seen.shape[1]].max(axis=1, initial=0)
+        broken = both.outputs[:, 1 : self.queue.seen.shape[1]].max(axis=1, initial=0)
         row = xp.lexsort((merit(both.outputs), xp.where(self.stage == Stage.START, broken, 0)))[0]
         nearby = self.nearby.including(new, self.centre.x, self.region.whitening)
         return self._replace(leader=Point(both.x[row], both.outputs[row]), nearby=nearby)
 
     def _advanced(self, context: Context) -> "Descent":
         """Judge the planned points, fit the model again, and plan the next ones."""
-        xp, merit = library(self.planned), self.proposal.merit
-        rises = merit(self.seen) - merit(self.centre.outputs)
+        xp, merit = library(self.centre), self.proposal.merit
+        rises = merit(self.queue.seen) - merit(self.centre.outputs)
         is_valid = rises[0] < np.inf
         now, has_failed = self._judged(is_valid)
         model = LocalModel.fit(now.centre, now.nearby, now.region, context, now.first)
@@ -230,8 +205,8 @@ class Descent(NamedTuple):
         was_probing = self.stage == Stage.PROBES
 
         def verdicts() -> tuple[Any, Any]:
-            holds = self.probes.hold(model, proposal, self.seen, rises)
-            return holds, self._wants_ray & self.probes.has_dip(self.seen)
+            holds = self.probes.hold(model, proposal, self.queue.seen, rises)
+            return holds, self._wants_ray & self.probes.has_dip(self.queue.seen)
 
         no = xp.zeros((), bool)
         holds, has_other_basins = control.cond(was_probing, verdicts, (no, no))
@@ -247,10 +222,10 @@ class Descent(NamedTuple):
         is_drowned = (self.stage == Stage.REPEAT) & is_valid
         is_drowned &= _DROWNED * abs(rises[0]) > abs(self.proposal.gain)
         stage = xp.where(has_other_basins | is_drowned, Stage.FAILED, stage)
-        now = now._replace(stage=stage, slack=slack, cursor=0 * self.cursor)
-        now = now._replace(queue=xp.sort(self.queue), num_tries=1 + now.cursor)
+        now = now._replace(stage=stage, slack=slack)
+        seed = context.seed + now.num_fits.astype(np.uint32)
         # If the last call failed, the way downhill may lead into a wall.
-        return now._planned(model, context.seed, is_downhill=is_valid)
+        return now._planned(model, seed, is_downhill=is_valid)
 
     @property
     def _max_fits(self) -> int:
@@ -268,13 +243,11 @@ class Descent(NamedTuple):
 
         `is_valid` says whether the first of the planned points gave a value.
         """
-        xp, step, is_step = library(self.planned), self.proposal, self.stage == Stage.STEP
+        xp, step, is_step = library(self.centre), self.proposal, self.stage == Stage.STEP
         gain = step.merit(self.centre.outputs) - step.merit(self.leader.outputs)
         ratio = xp.where(gain > 0, gain / abs(step.gain), 0)
-        has_failed, is_good = (
-            (ratio < ratio_test.POOR) & is_step,
-            (ratio >= ratio_test.GOOD) & is_step,
-        )
+        has_failed = is_step & (ratio < ratio_test.POOR)
+        is_good = is_step & (ratio >= ratio_test.GOOD)
         # Points that already lie well get a geometry step only if the model sees no way inside the
         # constraints. It may see one in a smaller region.
         is_stuck = (self.stage == Stage.GEOMETRY) & step.is_poised
@@ -291,10 +264,8 @@ class Descent(NamedTuple):
         factor = xp.where(is_step & ~is_kept, factor, otherwise)
         finest = local_model.finest_move(self.leader.x, self.region.whitening)
 
-        values, overshoot = (
-            self.seen[:, 0],
-            xp.minimum(step.overshoot(self.seen[0, 1:]), 1),
-        )
+        overshoot = xp.minimum(step.overshoot(self.queue.seen[0, 1:]), 1)
+        values = self.queue.seen[:, 0]
         top, least = xp.where(values < np.inf, values, -np.inf).max(), values.min()
         found, kept = (top, xp.minimum(top - least, abs(least))), (self.first, self.spread)
         first, spread = control.choose(self.stage == Stage.START, found, kept)
@@ -315,7 +286,7 @@ class Descent(NamedTuple):
 
         `before` is the state before this fit. The first case that holds decides.
         """
-        xp, step, best = library(self.planned), self.proposal, context.best
+        xp, step, best = library(self.centre), self.proposal, context.best
         x, value, gain = self.centre.x, self.centre.outputs[0], abs(step.gain)
         small, precise, rounding = map(model.negligible, (SMALL, PRECISE, ROUNDING))
         is_enough = np.False_
@@ -350,29 +321,27 @@ class Descent(NamedTuple):
         return first_status(cases, Stage.STEP), slack + small
 
     def _planned(self, model: LocalModel, seed: Any, is_downhill: Any) -> "Descent":
-        """Place the points of the present stage."""
-        xp, proposal = library(self.planned), self.proposal
+        """Queue the points of the present stage."""
+        xp, proposal = library(self.centre), self.proposal
+        width, shape = self.queue.seen.shape[1], self.queue.points.shape
+
+        def at(x: Any) -> Descent:
+            return self._replace(queue=Queue.of(xp.broadcast_to(x, shape), ~self.has_ended, width))
 
         def step() -> Descent:
             hessian = model.subproblem.lagrangian_hessian(proposal.multipliers)
             return at(proposal.x)._replace(region=self.region.reshaped(self.centre.x, hessian))
 
         def probing() -> Descent:
-            probes, region = self.probes.about(
-                model, proposal, seed + self.num_fits.astype(np.uint32)
-            )
+            probes, region = self.probes.about(model, proposal, seed)
+            count = probes.is_complete * probes.count(with_ray=self._wants_ray)
             return self._replace(
+                stage=first_status([(probes.is_complete, Stage.PROBES)], Stage.FAILED),
                 nearby=self.nearby.only_at(self.centre.x),
                 region=region,
-                planned=probes.x,
-                stage=xp.where(probes.is_complete, self.stage, Stage.FAILED).astype(np.int32),
-                count=probes.is_complete * probes.count(with_ray=self._wants_ray),
+                queue=Queue.of(probes.x, count, width),
                 probes=probes,
             )
-
-        def at(x: Any) -> Descent:
-            count = (~self.has_ended).astype(np.int32)
-            return self._replace(planned=xp.broadcast_to(x, self.planned.shape), count=count)
 
         new = control.cond(self.stage == Stage.STEP, step, at(self.centre.x))
         new = control.cond(self.stage == Stage.PROBES, probing, new)

@@ -40,8 +40,8 @@ class Planned(Rows):
     def shows_noise(self, evaluated: Evaluated) -> bool:
         descent = self.search.phase_state
         if descent.stage != Stage.REPEAT:
-            return False
-        again = _outputs(self.search, evaluated)[0, : descent.seen.shape[1]]
+            return super().shows_noise(evaluated)
+        again = _outputs(self.search, evaluated)[0, : descent.queue.seen.shape[1]]
         return disagree(np.stack([descent.centre.outputs[: len(again)], again]))
 
 
@@ -74,12 +74,12 @@ class TrustRegion(Phase):
         axes, dtype = self.setup.axes(search), search.archive.best.value.dtype
         is_free = (prior > 0) & (axes.widest > 0)
         prior = library(x, prior).maximum(prior, axes.granularity(x)) * is_free
-        limits = self._limits(search)
-        return Descent.begin(x.astype(dtype), prior.astype(dtype), limits, *_widths(search))
+        inputs = x.astype(dtype), prior.astype(dtype), self._limits(search), _widths(search)
+        return Descent.begin(*inputs, self._num_copies)
 
     def num_planned(self, search: SearchState) -> Any:
         """Each point depends on the last one's value, unless it is one of several probes."""
-        return search.phase_state.count - search.phase_state.cursor
+        return search.phase_state.queue.num_left
 
     def ask(self, search: SearchState, randomness: Randomness) -> Rows:
         axes, descent = self.setup.axes(search), search.phase_state
@@ -91,7 +91,8 @@ class TrustRegion(Phase):
         def spares(rows: Any, seed: Any) -> PyTree:
             return points(_SPARE_ROWS + rows, seed)
 
-        request = Planned(self.setup, search, points, spares, randomness.seed)
+        copies = self._num_copies * ((descent.stage == Stage.START) & (descent.queue.cursor == 0))
+        request = Planned(self.setup, search, points, spares, randomness.seed, num_copies=copies)
         return request.head(self.batch_size(search))
 
     def tell(
@@ -114,12 +115,12 @@ class TrustRegion(Phase):
             seed=request.notes,
         )
         descent = descent.told(self._points(search, evaluated), context)
-        stds = library(descent.planned).linalg.norm(descent.region.root, axis=0)
+        stds = library(descent.centre).linalg.norm(descent.region.root, axis=0)
         return self.observed(search._replace(phase_state=descent), evaluated, stds)
 
     def overheard(self, search: SearchState, evaluated: Evaluated) -> SearchState:
         descent = self._fitting(search)
-        if descent.stage == Stage.START and descent.cursor == 0:
+        if descent.stage == Stage.START and descent.queue.cursor == 0:
             descent = self.init(search).phase_state._replace(
                 leader=descent.leader, nearby=descent.nearby
             )
@@ -147,42 +148,41 @@ class TrustRegion(Phase):
         # The rows that filled the last step may have found a lower point elsewhere.
         holds = descent.stage == Stage.CONFIRMED
         holds &= best.value >= descent.centre.outputs[0] - descent.slack
-        is_beaten = (termination.incumbent < np.inf) & ~outranks(
-            best.value, best.violation, termination.incumbent, 0
-        )
-        is_new = holds & (
-            abs(best.value - termination.incumbent) > descent.slack + descent.probes.rise
-        )
+        incumbent, blur = termination.incumbent, descent.slack + descent.probes.rise
+        is_beaten = (incumbent < np.inf) & ~outranks(best.value, best.violation, incumbent, 0)
+        is_new = holds & (abs(best.value - incumbent) > blur)
+        verified = control.choose(holds, _confirmed(verified, best.value - descent.slack), verified)
         stds = xp.linalg.norm(descent.region.root, axis=0)
         params = axes.restarted_at(x, stds, first_stds=descent.region.prior)
         status = first_status([(holds, Status.CONVERGED)], Status.STALLED)
         ended = search._replace(
             step=search.step._replace(params=params),
             termination=termination._replace(status=status),
-            verified=control.choose(
-                holds, _confirmed(verified, best.value - descent.slack), verified
-            ),
+            verified=verified,
             starts_left=search.starts_left - xp.where(is_new, 1, _FRUITLESS_START),
         )
         return control.choose(holds | is_beaten, control.cast_like(ended, handed_over), handed_over)
 
     def _fitting(self, search: SearchState) -> Descent:
         """The descent, with room for all outputs. A host learns their number from the first valid
-        evaluation, and until then there is nothing to keep but the count of rows."""
-        descent, (num_constraints, num_residuals) = search.phase_state, _widths(search)
-        if len(descent.centre.outputs) == 1 + num_constraints + num_residuals:
-            return descent
-        x, prior, limits = descent.centre.x, descent.region.prior, self._limits(search)
-        new = Descent.begin(x, prior, limits, num_constraints, num_residuals)
-        return new._replace(cursor=descent.cursor)
+        evaluation, and until then there is nothing to keep but the place in the queue."""
+        old, widths = search.phase_state, _widths(search)
+        if len(old.centre.outputs) == 1 + sum(widths):
+            return old
+        inputs = old.centre.x, old.region.prior, self._limits(search), widths
+        new = Descent.begin(*inputs, self._num_copies)
+        return new._replace(queue=new.queue._replace(cursor=old.queue.cursor))
+
+    @property
+    def _num_copies(self) -> int:
+        """One lucky draw could meet a target, so there the start is repeated to look for noise."""
+        return 1 + (self.setup.looks_for_noise and bool(self.setup.target > -np.inf))
 
     def _limits(self, search: SearchState) -> tuple[Any, Any] | None:
         if not isinstance(search.step.params.space, Box):
             return None
-        lower, upper = self.setup.axes(search).limits
-        return lower.astype(search.archive.best.value.dtype), upper.astype(
-            search.archive.best.value.dtype
-        )
+        (lower, upper), dtype = self.setup.axes(search).limits, search.archive.best.value.dtype
+        return lower.astype(dtype), upper.astype(dtype)
 
     def _points(self, search: SearchState, evaluated: Evaluated) -> Point:
         outputs = _outputs(search, evaluated)
