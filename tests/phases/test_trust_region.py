@@ -129,11 +129,15 @@ def test_failing_calls_cost_little():
     assert result.nfev < 2 * in_python(bowl).nfev
 
 
+def in_a_ball(x):
+    return gfoi.Evaluation(bowl(x), constraints=x @ x - 1)
+
+
 def test_pending_trials_fill_the_batch_and_are_learnt_from():
-    result = out_of_order(gfoi.Minimizer(X0), bowl, num_pending=4)
+    result, alone = out_of_order(gfoi.Minimizer(X0), in_a_ball, num_pending=4), in_python(in_a_ball)
     assert result.success
-    np.testing.assert_allclose(result.x, LEAST, atol=1e-5)
-    assert result.nfev < 4 * in_python(bowl).nfev
+    assert result.fun == pytest.approx(alone.fun, rel=1e-9)
+    assert result.nfev < 4 * alone.nfev
 
 
 def test_num_samples_makes_every_batch_whole():
@@ -143,10 +147,16 @@ def test_num_samples_makes_every_batch_whole():
         sizes.append(len(points := list(points)))
         return map(fun, points)
 
-    result = in_python(bowl, num_samples=8, workers=in_batches)
+    result = in_python(in_a_ball, num_samples=8, workers=in_batches)
     assert result.success
     assert set(sizes) == {8}
-    assert len(sizes) < in_python(bowl).nfev / 2
+    assert len(sizes) < in_python(in_a_ball).nfev / 2
+
+
+def test_batches_of_a_plain_value_soon_go_to_the_evolution(x64):
+    driver = Driver(rosen, X0, surrogate=True, num_samples=8)
+    assert driver.run("trust region").stage == Stage.FAILED
+    assert len(driver.points) < 50
 
 
 def test_it_starts_from_a_better_point_that_was_added():

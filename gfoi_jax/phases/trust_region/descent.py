@@ -53,6 +53,9 @@ _MAX_FITS = 100
 # If there is only a value to model, the evolution's surrogate catches up sooner as d grows. The
 # limit is then _VALUE_ONLY_FITS/d², but at least _MIN_FITS. BBOB at d = 20 needs that.
 _VALUE_ONLY_FITS, _MIN_FITS = 7_000, 15
+# A spare then counts as this many fits, since the evolution makes better use of a batch. With 2,
+# BBOB with eight trials pending loses a sixth of its area.
+_SPARE_FITS = 16
 # A probe whose call fails is tried this often in all.
 _MAX_TRIES = 4
 # From this doubt on, the centre is evaluated again. Noise drowns a gain this many times its size.
@@ -80,6 +83,7 @@ class Descent(NamedTuple):
         floor: The probes vouch for a centre whose value is at least this. It is +inf if none have.
         slack: The gain under which the answer counts as unchanged.
         doubt: How far the failed steps outnumber the good ones, lately.
+        num_spares: The evaluations that it had not planned.
     """
 
     stage: Any
@@ -98,6 +102,7 @@ class Descent(NamedTuple):
     slack: Any
     doubt: Any
     num_fits: Any
+    num_spares: Any
 
     @classmethod
     def begin(
@@ -137,6 +142,7 @@ class Descent(NamedTuple):
             slack=zero,
             doubt=zero,
             num_fits=count,
+            num_spares=count,
         )
 
     @property
@@ -172,14 +178,14 @@ class Descent(NamedTuple):
         planned, is_wanted = self.queue.planned(np.arange(len(new.x), dtype=np.int32))
         is_test = is_probing & ~(is_wanted & (planned < self.probes.num_fitted))
         now = self.including(Point(new.x, xp.where(is_test[:, None], np.inf, new.outputs)))
-        queue = self.queue.told(new.outputs)
+        queue, num_spares = self.queue.told(new.outputs), self.num_spares + (~is_wanted).sum()
 
         # The verdict needs every probe but the ray's, so those whose calls failed are tried again.
         is_needed = np.arange(len(queue.seen)) <= self.probes.num_fitted
         is_missing = is_needed & (queue.seen[:, 0] == np.inf)
         may_retry = is_probing & (queue.num_left <= 0) & (queue.num_tries < _MAX_TRIES)
         queue = control.cond(may_retry & is_missing.any(), lambda: queue.again(is_missing), queue)
-        now = control.cast_like(now._replace(queue=queue), self)
+        now = control.cast_like(now._replace(queue=queue, num_spares=num_spares), self)
         is_due = (queue.num_left <= 0) & ~now.has_ended
         return control.cond(is_due, lambda: control.cast_like(now._advanced(context), now), now)
 
@@ -228,10 +234,12 @@ class Descent(NamedTuple):
         return now._planned(model, seed, is_downhill=is_valid)
 
     @property
-    def _max_fits(self) -> int:
-        size, has_only_value = len(self.centre.x), len(self.centre.outputs) == 1
-        each = max(_VALUE_ONLY_FITS // size**2, _MIN_FITS) if has_only_value else _MAX_FITS
-        return min(each, _MAX_FITS) * (size + 1)
+    def _is_overdue(self) -> Any:
+        size = len(self.centre.x)
+        if len(self.centre.outputs) > 1:
+            return self.num_fits > _MAX_FITS * (size + 1)
+        each = min(max(_VALUE_ONLY_FITS // size**2, _MIN_FITS), _MAX_FITS)
+        return self.num_fits + _SPARE_FITS * self.num_spares > each * (size + 1)
 
     @property
     def _wants_ray(self) -> Any:
@@ -303,7 +311,7 @@ class Descent(NamedTuple):
         was_precise = (before.stage == Stage.STEP) & (abs(before.proposal.gain) <= precise)
         is_last = is_enough | (gain <= xp.where(was_precise, precise, rounding))
         is_last &= is_probed & (best.violation == 0)
-        is_hopeless = (self.doubt >= _MAX_DOUBT) | (self.num_fits > self._max_fits)
+        is_hopeless = (self.doubt >= _MAX_DOUBT) | (self._is_overdue)
         may_be_noise = (self.doubt > before.doubt) & (self.doubt >= _REPEAT_DOUBT)
         cases = [
             (~(model.is_finite & (value < np.inf) & xp.isfinite(step.gain)), Stage.FAILED),

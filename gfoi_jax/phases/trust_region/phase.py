@@ -124,8 +124,10 @@ class TrustRegion(Phase):
             descent = self.init(search).phase_state._replace(
                 leader=descent.leader, nearby=descent.nearby
             )
-        descent = control.cast_like(descent.including(self._points(search, evaluated)), descent)
-        return search._replace(phase_state=descent)
+        new = descent.including(self._points(search, evaluated))
+        if descent.stage != Stage.START:  # Earlier trials have cost this run nothing.
+            new = new._replace(num_spares=new.num_spares + evaluated.size)
+        return search._replace(phase_state=control.cast_like(new, descent))
 
     def done(self, search: SearchState) -> Any:
         return search.phase_state.has_ended
