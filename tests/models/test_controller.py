@@ -145,7 +145,10 @@ def test_a_proposal_that_finds_minus_infinity_ends_the_run():
 
 @pytest.mark.filterwarnings("ignore:The objective is noisy")
 @pytest.mark.parametrize("kind", ["jumps", "noise"])
-def test_a_wrong_model_costs_little(kind):
+def test_a_wrong_model_costs_little(kind, monkeypatch):
+    if kind == "noise":  # This is about the evolution's surrogate, so the trust region is left out.
+        monkeypatch.setattr("gfoi_jax.strategy.strategy.MAX_STARTS", 0)
+
     def cost(surrogate, key):
         rng = np.random.default_rng(key)
 

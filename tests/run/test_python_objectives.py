@@ -86,7 +86,7 @@ def test_workers_and_vectorized_calls_do_not_change_the_result():
     parent, plain = os.getpid(), outcome()
     chex.assert_trees_all_equal(
         outcome(lambda x: np.apply_along_axis(branching, 1, x), vectorized=True),
-        outcome(num_samples=plain[1] // 12),  # A vectorized function gets whole batches.
+        outcome(num_samples=6),  # A vectorized function gets whole batches.
     )
     chex.assert_trees_all_equal(
         outcome(lambda x: branching(x) if os.getpid() != parent else 0, workers=2), plain
