@@ -16,6 +16,7 @@ import numpy as np
 
 from gfoi_jax.core import control
 from gfoi_jax.core.arrays import dot, library, times
+from gfoi_jax.models.projection import lengths
 from gfoi_jax.models.response_surface import Surface
 
 _SQP_TURNS, _ACTIVE_SET_TURNS = 4, 12
@@ -131,10 +132,10 @@ def step(surface: Surface, root: Any, limits: Limits, error: Any) -> Step:
 
         rows, low, high = linearised(move)
         point, forces = _nearest(point, times(rows, scaled.T), low, high)
-        lengths, most = _lengths(rows), _MAX_FORCE * _lengths(gradient[None])[0]
-        forces, normals = xp.clip(forces * lengths, -most, most), rows / lengths[:, None]
+        norms, most = lengths(rows), _MAX_FORCE * lengths(gradient[None])[0]
+        forces, normals = xp.clip(forces * norms, -most, most), rows / norms[:, None]
         walls = dot(abs(forces) * normals.T, normals) if is_full else dot(abs(forces), normals**2)
-        multipliers = xp.concatenate([multipliers[:1], (forces / lengths)[:num_constraints]])
+        multipliers = xp.concatenate([multipliers[:1], (forces / norms)[:num_constraints]])
         # The first turn knew nothing of the constraints' curvature, so only its multipliers count.
         move = _shortened(times(point, scaled)) * (index > 0)
         new = Step(move, multipliers, curvature, stiffness)
@@ -155,8 +156,8 @@ def step(surface: Surface, root: Any, limits: Limits, error: Any) -> Step:
 
 def _nearest(point: Any, rows: Any, low: Any, high: Any) -> tuple[Any, Any]:
     """The nearest point with low ≤ rows·point ≤ high, and the multiplier of each row."""
-    xp, lengths = library(point, rows), _lengths(rows)
-    rows, low, high = rows / lengths[:, None], low / lengths, high / lengths
+    xp, norms = library(point, rows), lengths(rows)
+    rows, low, high = rows / norms[:, None], low / norms, high / norms
     gram, free = dot(rows, rows.T), dot(rows, point)
     # Without a ridge, more active rows than coordinates would make the system singular.
     least_ridge = 64 * float(jnp.finfo(rows.dtype).eps) ** 0.85
@@ -177,13 +178,7 @@ def _nearest(point: Any, rows: Any, low: Any, high: Any) -> tuple[Any, Any]:
 
     zeros = xp.zeros_like(free)
     forces, _ = control.repeat(xp.asarray(_ACTIVE_SET_TURNS), turn, (zeros, zeros))
-    return point - dot(forces, rows), forces / lengths
-
-
-def _lengths(rows: Any) -> Any:
-    """Each row's length, or 1 if it is all zeros. The squares cannot overflow."""
-    xp, sizes = library(rows), abs(rows).max(axis=1)
-    return xp.where(sizes > 0, sizes * xp.linalg.norm(rows / sizes[:, None], axis=1), 1)
+    return point - dot(forces, rows), forces / norms
 
 
 def _shortened(move: Any) -> Any:

@@ -17,7 +17,7 @@ from gfoi_jax.core.arrays import dot, library
 def lengths(rows: Any) -> Any:
     """Each row's length, or 1 if it is all zeros. The squares cannot overflow."""
     xp, sizes = library(rows), abs(rows).max(axis=1)
-    return xp.where(sizes > 0, sizes * ((rows / sizes[:, None]) ** 2).sum(axis=1) ** 0.5, 1)
+    return xp.where(sizes > 0, sizes * xp.sqrt(((rows / sizes[:, None]) ** 2).sum(axis=1)), 1)
 
 
 def nearest(point: Any, rows: Any, limits: Any, softness: Any) -> tuple[Any, Any]:

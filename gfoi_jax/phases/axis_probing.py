@@ -6,13 +6,10 @@ from gfoi_jax.core.arrays import library
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.phases.base import Phase, Randomness
 from gfoi_jax.phases.probing import AxisProbes
-from gfoi_jax.phases.requests import Rows
+from gfoi_jax.phases.requests import FIRST_SPARE_ROW, Rows
 from gfoi_jax.phases.state import SearchState
 from gfoi_jax.step.state import Info
 from gfoi_jax.trials.archive import Evaluated
-
-# Rows from this number on lie past the end of any pass, so they are scattered about the centre.
-_SPARE_ROWS = 2**30
 
 
 class AxisProbing(Phase):
@@ -26,7 +23,7 @@ class AxisProbing(Phase):
             return axes.points(probes.vectors(rows, seed), others)
 
         def spares(rows: Any, seed: Any) -> PyTree:
-            return points(_SPARE_ROWS + rows, seed)
+            return points(FIRST_SPARE_ROW + rows, seed)
 
         return Rows(self.setup, search, points, spares, num_copies=probes.num_copies)
 

@@ -85,8 +85,8 @@ class Phase(abc.ABC):
         """Begin the phase, by setting `phase_state`."""
 
     def num_planned(self, search: SearchState) -> Any:
-        """How many points the phase can ask for before it needs their values. With None, which is
-        the default, it asks for whole steps. The choice of None must read no array."""
+        """How many points the phase can ask for before it needs their values. None, the default,
+        means that the phase asks for whole steps. A phase gives None either always or never."""
         return None
 
     def batch_size(self, search: SearchState) -> int:

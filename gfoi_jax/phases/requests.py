@@ -22,6 +22,9 @@ from gfoi_jax.trials.archive import Best, Evaluated, as_table, disagree
 # Evaluates a stack of points. It gives the best of them, and arrays with a row for each.
 Visit: TypeAlias = Callable[[PyTree], tuple[Best, PyTree]]
 
+# Rows from this number on lie past any phase's planned points, so they give spare ones.
+FIRST_SPARE_ROW = 2**30
+
 
 class Request(abc.ABC):
     """A batch of points."""
@@ -82,7 +85,7 @@ class Rows(Request):
 
     Attributes:
         make: Gives the points for a vector of row numbers.
-        make_spares: Gives spare points for such a vector and a random word. If it is None, they are
+        make_spares: Gives spare points for row numbers and a random word. If it is None, they are
             drawn from the search distribution.
         notes: Anything that the phase's `ask` wants its `tell` to have.
         num_copies: This many rows at the head of the batch hold the same point.

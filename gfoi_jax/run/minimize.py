@@ -83,8 +83,8 @@ def minimize(
 
     With no budget it stops once it has converged or stalled and that has been verified, or else
     after 100,000 steps or 10 million evaluations a restart. With `max_evals` or `target`, an
-    adaptive search that has ended starts a new round, for as long as the budget
-    lasts. Under `jit` or `vmap`, use `solve`.
+    adaptive search that has ended starts a new round, for as long as the budget lasts.
+    Under `jit` or `vmap`, use `solve`.
 
     Args:
         fun: `fun(x, *args)` returns a number or an `Evaluation`. NaN and +inf mean "not here".

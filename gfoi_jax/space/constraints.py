@@ -78,7 +78,7 @@ class Lagrangian(Penalty):
     ) -> tuple[jax.Array, Self]:
         xp = library(values, constraints, stays, self.multipliers)
         valid = _is_valid(values, constraints)
-        valid = usual = valid & ~_fails_a_switch(constraints, valid)
+        valid = usual = valid & ~_breaks_pass_or_fail(constraints, valid)
         counted = (valid & xp.isfinite(values))[:, None] & xp.isfinite(constraints)
         widths = _column_stds(constraints, counted)
         if stays is not None:
@@ -182,11 +182,12 @@ def _is_valid(values: jax.Array, constraints: jax.Array) -> jax.Array:
     )
 
 
-def _fails_a_switch(constraints: jax.Array, valid: jax.Array) -> jax.Array:
+def _breaks_pass_or_fail(constraints: jax.Array, valid: jax.Array) -> jax.Array:
     """For each candidate, whether it breaks a constraint that only says pass or fail.
 
     Such a constraint has no slope that leads back, and a penalty would let the search run off
-    beyond it. So it acts as a wall of NaN does. It shows as one level for all who break it.
+    beyond it. So the constraint acts as a wall of NaN does. The sign of one is that all candidates
+    who break the constraint get the same number.
     """
     xp, is_broken = library(constraints, valid), valid[:, None] & (constraints > 0)
     is_held = valid[:, None] & ~is_broken
@@ -195,8 +196,8 @@ def _fails_a_switch(constraints: jax.Array, valid: jax.Array) -> jax.Array:
         most = constraints.max(axis=0, where=where, initial=-jnp.inf)
         return (most == constraints.min(axis=0, where=where, initial=jnp.inf)) & (where.sum(0) > 1)
 
-    is_switch = xp.where(is_broken.sum(axis=0) > 1, is_level(is_broken), is_level(is_held))
-    return (is_broken & is_switch).any(axis=1)
+    is_pass_or_fail = xp.where(is_broken.sum(axis=0) > 1, is_level(is_broken), is_level(is_held))
+    return (is_broken & is_pass_or_fail).any(axis=1)
 
 
 def _std_where(values: jax.Array, where: jax.Array) -> jax.Array:

@@ -43,7 +43,7 @@ def as_rows(returned: Any, shape: tuple[int, ...], name: str = "constraints") ->
 
 
 def as_residuals(returned: Any, shape: tuple[int, ...]) -> Any:
-    """The same for residuals. A matrix is refused, since broadcasting can make one by mistake."""
+    """`as_rows` for residuals. A matrix is refused, since it is often a broadcasting mistake."""
     is_empty = returned is not None and not any(map(np.size, jax.tree.leaves(returned)))
     if is_empty:
         raise ReturnError("The residuals are empty. Check that the data have any rows.")

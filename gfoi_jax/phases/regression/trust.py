@@ -12,6 +12,7 @@ import numpy as np
 
 from gfoi_jax.core import control
 from gfoi_jax.core.arrays import dot, library
+from gfoi_jax.models import ratio_test
 from gfoi_jax.phases.regression.evidence import CLEARLY, draw_noise
 from gfoi_jax.phases.regression.region import Region
 from gfoi_jax.phases.regression.stage import Stage
@@ -29,8 +30,6 @@ _LEAST_CHANGE = 2
 # The log of an axis's length moves by this share of the log of its curvature, up to a limit. A
 # share of 1/2 would go all the way to the inverse Hessian.
 _SHAPE_RATE, _MAX_STRETCH = 0.4, 0.5
-# A step is poor if it has gained less than this share of its promise.
-_POOR = 0.1
 # The region is too wide if this share of its calls fail, beyond those that fail at random.
 _WALLED = 0.2
 
@@ -81,7 +80,7 @@ class Promise(NamedTuple):
         scatter = xp.sqrt(rate * (1 - rate) * (1 / asked(is_earlier) + 1 / asked(is_new)))
         is_walled = rate - by_chance > xp.maximum(_WALLED, 2 * scatter)
         is_worse = is_invalid | (most_gained < 0) | ~xp.isfinite(stage.centre).all()
-        is_poor = is_walled | (most_gained < _POOR * self.gain)
+        is_poor = is_walled | (most_gained < ratio_test.POOR * self.gain)
 
         multipliers = stage.step.multipliers
         gain = -dot(multipliers, dot(stage.surface.gradient, stage.step.move)) / 2

@@ -14,7 +14,7 @@ from gfoi_jax.core import control
 from gfoi_jax.core.arrays import library
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.phases.base import Phase, Randomness
-from gfoi_jax.phases.requests import Rows
+from gfoi_jax.phases.requests import FIRST_SPARE_ROW, Rows
 from gfoi_jax.phases.state import SearchState, Verified
 from gfoi_jax.phases.status import Status
 from gfoi_jax.phases.termination import first_status
@@ -29,8 +29,6 @@ from gfoi_jax.trials.archive import Evaluated, as_table, disagree
 # The most rounds that begin with this phase. One that fails, or only finds the best minimum again,
 # counts as this many.
 MAX_STARTS, _FRUITLESS_START = 24, 5
-# Rows from this number on lie past any plan.
-_SPARE_ROWS = 2**30
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,7 +87,7 @@ class TrustRegion(Phase):
             return axes.points(library(vectors).clip(vectors, *axes.limits), search.archive.best.x)
 
         def spares(rows: Any, seed: Any) -> PyTree:
-            return points(_SPARE_ROWS + rows, seed)
+            return points(FIRST_SPARE_ROW + rows, seed)
 
         copies = self._num_copies * ((descent.stage == Stage.START) & (descent.queue.cursor == 0))
         request = Planned(self.setup, search, points, spares, randomness.seed, num_copies=copies)
