@@ -69,6 +69,12 @@ class Discrete(Family):
         leaves = jax.tree.leaves(params.mean)
         return sum(self._variables(p).size * (self._num_outcomes(p) - 1) for p in leaves)
 
+    def num_choices(self, params: Mean) -> np.ndarray:
+        """For each variable, the number of its outcomes."""
+        leaves = jax.tree.leaves(params.mean)
+        sizes = [self._variables(p).size for p in leaves]
+        return np.repeat([self._num_outcomes(p) for p in leaves], sizes)
+
     def stays(self, params: Mean, x: PyTree) -> jax.Array:
         layout = self._layout(params.mean)
         return (layout.ravel(x) == layout.ravel(self.mode(params))).all(axis=-1)

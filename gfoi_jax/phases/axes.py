@@ -31,6 +31,12 @@ def pieces(family: Family, start: PyTree, x: PyTree) -> tuple[list[Any], list[An
     return _pieces(family, start), _flattened(family)[1].flatten_up_to(x)
 
 
+def parts(family: Family, params: Any) -> tuple[list[tuple[Family, Any]], Any]:
+    """Each family in a product with its params, and the prefix of `x0` whose leaves they serve."""
+    families, structure = _flattened(family)
+    return list(zip(families, _pieces(family, params), strict=True)), structure
+
+
 def leaf_means(part: Adapted, vector: Any) -> Any:
     """For each coordinate, the mean of the vector's entries over its leaf. It is for `each`."""
     xp, sizes = library(vector), part.space.layout.plain.sizes
@@ -144,6 +150,10 @@ class Axes:
             return family.about(params, x, uniform_share) if is_discrete else params  # type: ignore[attr-defined]
 
         return Axes(self.family, _mapped(moved, self.family, self.params))
+
+    def moved_to(self, x: Any) -> Any:
+        """The params with their mean at `x`, and the same covariance."""
+        return self.restarted_at(x, 0 * x, 0 * x + 1, self.first_stds)
 
     def restarted_at(self, x: Any, stds: Any, widening: Any = None, first_stds: Any = None) -> Any:
         """The params of a new local run, with its mean at `x` and its evolution paths at zero.

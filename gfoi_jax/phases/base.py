@@ -60,6 +60,8 @@ class Phase(abc.ABC):
         is_last: Whether it uses up the budget, so that any further rounds must come before it.
         reads_residuals: Whether it needs every point's residuals. If not, a compiled batch keeps
             only those of its best point.
+        heeds_pending: Whether it chooses each point in view of all others, told or pending. It then
+            hears of each value at once, and each of its batches counts as a step.
     """
 
     name: ClassVar[str]
@@ -68,6 +70,7 @@ class Phase(abc.ABC):
     is_brief: ClassVar[bool] = True
     is_last: ClassVar[bool] = False
     reads_residuals: ClassVar[bool] = False
+    heeds_pending: ClassVar[bool] = False
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
@@ -96,7 +99,7 @@ class Phase(abc.ABC):
         the size is fixed, and is 1 or N.
         """
         stepper, planned = self.setup.stepper, self.num_planned(search)
-        if planned is None or stepper.vectorized or stepper.num_samples is not None:
+        if planned is None or (stepper.has_fixed_batches and not self.setup.has_free_batches):
             return stepper.batch_size(search.step)
         return max(int(planned), 1) if library(planned) is np else 1
 

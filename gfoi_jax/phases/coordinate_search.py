@@ -138,6 +138,8 @@ class CoordinateSearch(Phase):
 
     def applies_to(self, search: SearchState) -> bool:
         newest = search.archive.newest
+        if search.beliefs is not None:  # A small budget has no room for it.
+            return False
         return search.verified is not None and newest is not None and not newest.is_constrained
 
     def is_due(self, search: SearchState) -> Any:

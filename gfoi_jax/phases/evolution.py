@@ -51,7 +51,7 @@ class Evolution(Phase):
 
     def is_due(self, search: SearchState) -> Any:
         has_scales = search.scales is None or search.scales.is_known
-        return (search.termination.status == Status.RUNNING) & has_scales
+        return (search.termination.status == Status.RUNNING) & has_scales & search.may_evolve
 
     def init(self, search: SearchState) -> SearchState:
         if self.setup.stepper.batches_per_step == 1:

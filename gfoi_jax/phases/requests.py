@@ -7,7 +7,7 @@ them a chunk at a time, so that a large batch never has to fit in memory.
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,20 @@ Visit: TypeAlias = Callable[[PyTree], tuple[Best, PyTree]]
 
 # Rows from this number on lie past any phase's planned points, so they give spare ones.
 FIRST_SPARE_ROW = 2**30
+
+
+class Outlook(NamedTuple):
+    """What only the host knows when it asks for a batch.
+
+    Attributes:
+        pending: The stack of points that are being evaluated.
+        evals_left: How many more may be asked for.
+        num_final_draws: How many of those a noisy objective would need, to value its answer.
+    """
+
+    pending: PyTree
+    evals_left: float
+    num_final_draws: int
 
 
 class Request(abc.ABC):
@@ -54,6 +68,10 @@ class Request(abc.ABC):
     def head(self, size: int) -> "Request":
         """At most this many points. Only a phase that splits its steps is asked for fewer."""
         return self
+
+    def given(self, outlook: Outlook) -> "Request":
+        """The batch, for a phase that `heeds_pending`. Each further call gives spares."""
+        raise NotImplementedError
 
     @property
     def is_injected(self) -> Any:

@@ -106,7 +106,8 @@ class ScaleEstimation(AxisProbing):
 
     def is_due(self, search: SearchState) -> Any:
         assert search.scales is not None
-        return ~search.scales.is_known & (search.termination.status == Status.RUNNING)
+        is_running = search.termination.status == Status.RUNNING
+        return ~search.scales.is_known & is_running & search.may_evolve
 
     def init(self, search: SearchState) -> SearchState:
         assert search.scales is not None
@@ -135,7 +136,8 @@ class ScaleEstimation(AxisProbing):
         assert search.scales is not None
         axes, best, x0 = self.setup.axes(search), search.archive.best, search.scales.start
         way = 0 * x0
-        if search.starts_left is not None:  # The trust region has left the mean at its best point.
+        # The trust region, or a phase before it, has left the mean at its best point.
+        if search.starts_left is not None or search.beliefs is not None:
             x0, way = axes.mean, abs(axes.mean - x0)
         stds, x = self.usable_scales(search), axes.ravel(best.x)
         xp = library(stds, x)

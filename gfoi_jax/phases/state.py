@@ -3,6 +3,7 @@
 Both describe one search. `solve` traces them, and `minimize` holds a state for each restart.
 """
 
+import enum
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -19,6 +20,19 @@ from gfoi_jax.step.state import State
 from gfoi_jax.step.stepper import Stepper
 from gfoi_jax.trials.archive import Archive
 from gfoi_jax.trials.loss import Loss
+from gfoi_jax.trials.survey import Survey
+
+
+class Scope(enum.Enum):
+    """Which phase of `global_search/` a search has, if any. `strategy/scope.py` has the rule."""
+
+    LOCAL, MULTISTART, BAYESIAN = range(3)
+
+
+class Turn(enum.IntEnum):
+    """In a search that has such a phase, whether that, the trust region or the evolution is due."""
+
+    SURVEY, DESCENT, EVOLUTION = range(3)
 
 
 class Baseline(NamedTuple):
@@ -154,6 +168,25 @@ class Fit(NamedTuple):
         return (abs(x - self.x) <= library(self, x).fmax(8 * self.steps, self.stderr / 16)).all()
 
 
+class Beliefs(NamedTuple):
+    """What the Bayesian search carries from one of its turns to the next.
+
+    Attributes:
+        point: `x0`, and later the best point that it has asked for itself. It repeats this one to
+            look for noise, since the value of an added point may have been rounded.
+        seen: What that point gave: its value, or +inf, and the sum of its constraints' sizes.
+        logs: The logarithms of the Gaussian processes' hyperparameters.
+        num_new: The evaluations since those were tuned.
+        num_proposals: The points that it has asked for, in all rounds.
+    """
+
+    point: Any
+    seen: Any
+    logs: Any
+    num_new: Any
+    num_proposals: Any
+
+
 class SearchState(NamedTuple):
     """One search, between two batches.
 
@@ -172,6 +205,9 @@ class SearchState(NamedTuple):
         starts_left: How many more rounds may begin with the trust region. It is None if the search
             has no such phase.
         fit: None unless the objective returns residuals, and their error bars can be measured.
+        survey: The evaluations of all rounds. Like `turn`, it is None if the scope is local.
+        turn: The number of the `Turn`.
+        beliefs: None unless the scope is Bayesian.
         num_finished: For each phase's name, how often that phase has finished, in all rounds.
         phase_state: What the present phase keeps between its batches. It is None between phases.
     """
@@ -187,8 +223,15 @@ class SearchState(NamedTuple):
     controller: Controller | None
     starts_left: Any
     fit: Fit | None
+    survey: Survey | None
+    turn: Any
+    beliefs: Beliefs | None
     num_finished: dict[str, Any]
     phase_state: Any = None
+
+    @property
+    def may_evolve(self) -> bool:
+        return self.turn is None or self.turn == Turn.EVOLUTION
 
     @property
     def num_equalities(self) -> int:
@@ -207,6 +250,9 @@ class Setup(Node):
         probe_key: The words of the one noise key that all probes share.
         has_budget: Whether a noisy search has a budget of the user's, which it is to use up.
         looks_for_noise: Whether the objective may be noisy, although it was not declared so.
+        has_free_batches: Whether a Python objective takes batches of any size, even in the later
+            rounds whose `num_samples` we have set.
+        scope: How the search looks over its box.
         loss: How residuals add up to the value.
         key_impl: The name of JAX's generator for all keys.
     """
@@ -224,6 +270,13 @@ class Setup(Node):
     loss: Loss = static(default=Loss())
     looks_for_noise: bool = static(default=False)
     has_budget: bool = static(default=False)
+    has_free_batches: bool = static(default=False)
+    scope: Scope = static(default=Scope.LOCAL)
+
+    @property
+    def num_copies_of_start(self) -> int:
+        """One lucky draw could meet a target, so there the start is repeated to look for noise."""
+        return 1 + (self.looks_for_noise and bool(self.target > -np.inf))
 
     def axes(self, search: SearchState) -> Axes:
         return Axes(self.stepper.family, search.step.params)

@@ -148,6 +148,10 @@ class Lockstep:
         return len(self.active) * self.plan.step_cost(self.doublings)
 
     @property
+    def heeds_pending(self) -> bool:
+        return bool(self.active) and self.strategy.phase(self.phase).heeds_pending
+
+    @property
     def is_within_step(self) -> bool:
         """Whether some, but not all, of a step's several batches have been told."""
         return bool(self.parts or self.searches[0].step.num_told)
@@ -158,7 +162,8 @@ class Lockstep:
             return 1
         if not self.active or self.is_decided:
             return 0
-        return self.plan.budget.steps_left(self.nit, self.nfev + num_unrecorded, self.step_cost)
+        cost = len(self.active) * self.plan.least_cost(self.doublings)
+        return self.plan.budget.steps_left(self.nit, self.nfev + num_unrecorded, cost)
 
     def standings(self) -> list[Standing]:
         """Each restart's best of all rounds so far."""
@@ -230,6 +235,7 @@ class Lockstep:
         # A Python call may be dear, so there a phase that is done does not fill its last step.
         phase = self.strategy.phase(self.phase)
         is_over = self.plan.is_python and all(phase.done(self.searches[n]) for n in self.active)
+        is_over |= phase.heeds_pending or self.nfev >= self.plan.budget.max_evals
         if count < num_samples and not is_over:
             return self.replace(parts=parts, num_in_parts=count), infos
         merged = {n: arrays.stacked([part[n] for part in parts]).merged() for n in infos}
@@ -347,8 +353,7 @@ class Lockstep:
 
     def _in_next_round(self, num_unrecorded: int) -> "Lockstep | None":
         plan, round = self.plan, self.round + 1
-        has_evolved = any(search.num_finished[Evolution.name] for search in self.searches)
-        doublings = self.doublings + has_evolved
+        doublings = self.doublings + any(map(self.strategy.has_evolved, self.searches))
         # A round that found no new point to evaluate has used up a small discrete domain.
         is_worth_it = is_settled(self.statuses).any() and self.nfev > self.nfev_before_round
         if plan.stepper.noisy:
@@ -356,7 +361,7 @@ class Lockstep:
             expected = self.nfev + 1.5 * (self.nfev - self.nfev_before_round)
             is_worth_it &= expected < _EXPLORING_SHARE * plan.budget.max_evals
             is_worth_it &= any(map(self.strategy.may_explore, self.searches))
-        cost, spent = plan.num_restarts * plan.step_cost(doublings), self.nfev + num_unrecorded
+        cost, spent = plan.num_restarts * plan.least_cost(doublings), self.nfev + num_unrecorded
         if not (
             plan.goal.has_rounds and is_worth_it and plan.budget.steps_left(self.nit, spent, cost)
         ):

@@ -121,7 +121,8 @@ def minimize(
         record_mean: Whether the history holds the mean.
         surrogate: Whether quadratic models of `fun` and the constraints save evaluations, at some
             cost in time. None uses them if `fun` is called in Python, takes no key, and has at most
-            30 coordinates.
+            30 coordinates. False also turns off the Gaussian process that a Python objective gets
+            if it has bounds and a `max_evals` of at most 500.
         noisy: "independent" if `fun` draws its own random numbers, which implies `jit=False`. True
             if it takes a key, as `fun(x, key, *args)`. Either way its mean is minimised. With the
             default family, a Python objective's noise is also found without being declared.

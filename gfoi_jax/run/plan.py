@@ -19,6 +19,7 @@ from gfoi_jax.core.pytree import PyTree, count
 from gfoi_jax.models import surrogate
 from gfoi_jax.models.choice import has_surrogate
 from gfoi_jax.phases.axes import has_axes
+from gfoi_jax.phases.state import Scope
 from gfoi_jax.run.settings import Settings
 from gfoi_jax.sampling import keys
 from gfoi_jax.step.problem import Problem
@@ -27,6 +28,7 @@ from gfoi_jax.step.stepper import INDEPENDENT, MAX_SAMPLES, Stepper
 from gfoi_jax.strategy import streams
 from gfoi_jax.strategy.budget import Budget
 from gfoi_jax.strategy.goal import Goal
+from gfoi_jax.strategy.scope import scope_of
 from gfoi_jax.strategy.strategy import Strategy
 from gfoi_jax.trials.evaluation import Widths
 
@@ -130,7 +132,16 @@ class Plan:
 
     @functools.cached_property
     def has_surrogate(self) -> bool:
-        return has_surrogate(self.options["surrogate"], self.stepper, self.like, self.is_python)
+        option = self.options["surrogate"]
+        # The Gaussian process also serves searches that can have no quadratic model.
+        option = None if option is True and self.scope == Scope.BAYESIAN else option
+        return has_surrogate(option, self.stepper, self.like, self.is_python)
+
+    @functools.cached_property
+    def scope(self) -> Scope:
+        if not self.is_python or self.num_restarts > 1:
+            return Scope.LOCAL
+        return scope_of(self.options, self.problem.stepper._replace(on_host=True), self.first_start)
 
     @functools.cached_property
     def budget(self) -> Budget:
@@ -138,7 +149,7 @@ class Plan:
             self.options["num_steps"],
             self.options["max_evals"],
             num_restarts=self.num_restarts,
-            step_cost=self.step_cost(0),
+            step_cost=self.least_cost(0),
             stepper=self.stepper,
         )
 
@@ -180,6 +191,12 @@ class Plan:
         """One restart's evaluations in one step."""
         return self.num_samples(doublings) * self.stepper.batches_per_step
 
+    def least_cost(self, doublings: int) -> int:
+        """The evaluations that must be left for a step to begin. On a small budget the last step
+        may be cut short, unless the user has asked for whole batches."""
+        is_free = self.scope == Scope.BAYESIAN and not self.stepper.has_fixed_batches
+        return 1 if is_free else self.step_cost(doublings)
+
     def strategy(self, doublings: int, widths: Widths | None) -> Strategy:
         stepper = self.stepper
         if doublings:
@@ -189,7 +206,9 @@ class Plan:
             stepper, self.like, self.key_impl, is_constrained, self.has_surrogate
         )
         probe_key = np.asarray(streams.probe_key(self.key))
-        return Strategy(setup._replace(probe_key=probe_key, looks_for_noise=self.looks_for_noise))
+        own = {"looks_for_noise": self.looks_for_noise, "scope": self.scope}
+        own["has_free_batches"] = self.is_python and not self.stepper.has_fixed_batches
+        return Strategy(setup._replace(probe_key=probe_key, **own))
 
     def starts(self, round: int) -> list[PyTree]:
         """Each restart's prepared start."""

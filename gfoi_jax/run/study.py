@@ -12,6 +12,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+from gfoi_jax.phases.requests import Outlook
 from gfoi_jax.phases.status import Status
 from gfoi_jax.run import trial_log
 from gfoi_jax.run.answer import result_of
@@ -22,6 +23,7 @@ from gfoi_jax.run.result import Result
 from gfoi_jax.run.tickets import ADDED, NO_VALUE, Candidate, OpenBatch, Origin, Ticket
 from gfoi_jax.run.trial_log import Entry, Flattening, TrialLog
 from gfoi_jax.step.returned import ReturnError
+from gfoi_jax.strategy.budget import final_draws_for
 from gfoi_jax.trials.archive import Evaluated
 from gfoi_jax.trials.evaluation import Measured, Widths
 
@@ -50,6 +52,7 @@ class Study:
     Attributes:
         run: The state between two batches.
         pending: The tickets that are out, by their ids.
+        elsewhere: The rows of points that some other search is evaluating, to keep away from.
         next_id: The id of the next ticket.
         stopped_by: None, unless a callback, Ctrl-C or repeated failures have stopped the run. It
             is then the status.
@@ -59,6 +62,7 @@ class Study:
         plan = run.plan
         self.listener = listener or Listener()
         self.pending: dict[int, Ticket] = {}
+        self.elsewhere: list[np.ndarray] = []
         self.next_id = 0
         self.stopped_by: Status | None = None
         with plan.searching():
@@ -144,7 +148,7 @@ class Study:
         for ticket in tickets:
             self.restore(ticket)
         self._inbox += tickets
-        if self._batch is None or not (self.pending or self.is_searching):
+        if self._batch is None or self.run.heeds_pending or not (self.pending or self.is_searching):
             self.flush()
 
     def restore(self, ticket: Ticket) -> None:
@@ -200,14 +204,22 @@ class Study:
         """Take the next row of the open batch. If it has none, close it and open another."""
         while True:
             batch = self._batch
-            if batch is not None and (candidate := self._next_of_batch(batch)) is not None:
+            has_room = self.nfev + len(self.pending) < self.plan.budget.max_evals
+            if (
+                batch is not None
+                and has_room
+                and (candidate := self._next_of_batch(batch)) is not None
+            ):
                 batch.serve(ticket := self._issued(candidate))
                 return ticket
             if not self.is_searching:
                 return self._final_ticket()
+            if batch is None and self._inbox and self.run.heeds_pending:
+                self.flush()
+                continue
             if batch is None:
                 with self.plan.searching():
-                    self._batch = OpenBatch(self.run, self.flattening, self._inbox)
+                    self._batch = OpenBatch(self.run, self.flattening, self._inbox, self._outlook)
                 self._final = None
                 continue
             self._close_if_ready()
@@ -215,6 +227,13 @@ class Study:
                 # With `num_steps`, no more may be out than the remaining steps would ask for.
                 room = (self.plan.budget.num_steps - self.run.nit) * self.run.step_cost
                 return self._spare(batch, repeat) if spare and len(self.pending) < room else None
+
+    def _outlook(self) -> Outlook:
+        budget, rows = self.plan.budget, [ticket.row for ticket in self.pending.values()]
+        table = np.reshape([*rows, *self.elsewhere], (-1, self.flattening.size))
+        evals_left = budget.max_evals - self.nfev - len(rows)
+        num_final_draws = final_draws_for(budget.total_evals)
+        return Outlook(self.flattening.points(table), evals_left, num_final_draws)
 
     def _next_of_batch(self, batch: OpenBatch) -> Candidate | None:
         """The batch's next point that needs a call. A known point gets its old ticket."""

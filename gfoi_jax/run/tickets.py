@@ -10,12 +10,12 @@ If every row is told before anything else is asked, the strategy gets just the b
 """
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gfoi_jax.phases.requests import Request
+from gfoi_jax.phases.requests import Outlook, Request
 from gfoi_jax.run.lockstep import Lockstep
 from gfoi_jax.run.trial_log import Flattening
 from gfoi_jax.sampling import keys
@@ -84,8 +84,17 @@ class OpenBatch:
         usable: For each restart, the finished tickets that its step could learn from.
     """
 
-    def __init__(self, run: Lockstep, flattening: Flattening, finished: Iterable[Ticket]) -> None:
+    def __init__(
+        self,
+        run: Lockstep,
+        flattening: Flattening,
+        finished: Iterable[Ticket],
+        outlook: Callable[[], Outlook],
+    ) -> None:
         self._run, self._flattening, self.requests = run, flattening, run.ask()
+        self._outlook, self._heeds_pending = outlook, run.heeds_pending
+        if self._heeds_pending:
+            self.requests = {n: request.given(outlook()) for n, request in self.requests.items()}
         self._origins = {n: Origin(n, run.round, run.cycle, run.phase) for n in self.requests}
         self.candidates = [
             candidate
@@ -128,9 +137,11 @@ class OpenBatch:
             self._num_spare_batches += 1
             each = []
             for n, request in self.requests.items():
-                x = request.spares(
-                    keys.fold_in(self._run.randomness(n).key, self._num_spare_batches)
-                )
+                key = keys.fold_in(self._run.randomness(n).key, self._num_spare_batches)
+                if self._heeds_pending:
+                    x = request.given(self._outlook()).points()
+                else:
+                    x = request.spares(key)
                 each.append(self._candidates(n, x, np.zeros(request.size, bool)))
             self._spares = [spare for turn in zip(*each, strict=True) for spare in turn][::-1]
         return self._spares.pop()
@@ -152,6 +163,7 @@ class OpenBatch:
         if not (self._awaited or waits_for_spares):
             return True
         enough = max(len(self.candidates), self._most_in_flight)
+        enough = len(self.candidates) if self._heeds_pending and self._takes_substitutes else enough
         fewest = len(self.usable) * min(map(len, self.usable.values()))
         return (
             self._takes_substitutes and fewest >= enough
@@ -167,7 +179,8 @@ class OpenBatch:
         own = self.slots[first : first + request.size]
         is_as_asked = {ticket.id for ticket in usable} <= {ticket.id for ticket in own}
         is_as_asked &= all(ticket.measured is not None for ticket in own)
-        tickets = own if is_as_asked or not self._takes_substitutes or len(usable) < 2 else usable
+        has_enough = self._takes_substitutes and len(usable) >= min(2, request.size)
+        tickets = usable if has_enough and not is_as_asked else own
         if tickets is usable:
             x = self._flattening.points(np.array([ticket.row for ticket in tickets]))
             request = request.substituted(x, np.array([ticket.is_injected for ticket in tickets]))

@@ -335,6 +335,11 @@ class Stepper(Node):
         paired = self.antithetic and self.sampler != "quadrature"
         return chunk_sizes(self.batch_size(state), self.held_size(state), self.mesh, paired)
 
+    @property
+    def has_fixed_batches(self) -> bool:
+        """Whether every batch must be whole, since the objective or the user counts on its size."""
+        return self.vectorized or self.num_samples is not None
+
     def batch_size(self, state: State) -> int:
         """N. The state may be abstract."""
         return SAMPLERS[self.sampler].size(self._request(state.params))

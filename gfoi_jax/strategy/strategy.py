@@ -7,6 +7,7 @@ search has ended when a whole cycle finds no phase due, or as soon as its status
       └ fails → scale estimation → evolution ⇄ verification → error bars → coordinate search
                                                 └ asymptote test             └ the end, or a round
 
+    in a box:    Bayesian search or multistart → trust region or evolution → …
     with noise:  … → evolution → the next round, or regression and the end
 
 The methods here are pure, and work on one search in NumPy or in JAX. Two drivers call them:
@@ -29,6 +30,9 @@ from gfoi_jax.phases.axes import Axes, has_axes
 from gfoi_jax.phases.base import Phase
 from gfoi_jax.phases.coordinate_search import CoordinateSearch
 from gfoi_jax.phases.evolution import Evolution
+from gfoi_jax.phases.global_search import turns
+from gfoi_jax.phases.global_search.bayesian import BayesianSearch
+from gfoi_jax.phases.global_search.multistart import Multistart
 from gfoi_jax.phases.regression.evidence import CLEARLY
 from gfoi_jax.phases.regression.phase import Regression
 from gfoi_jax.phases.requests import Request
@@ -50,6 +54,8 @@ from gfoi_jax.trials.evaluation import Widths
 PHASES: tuple[type[Phase], ...] = (
     Evolution,
     Asymptote,
+    BayesianSearch,
+    Multistart,
     TrustRegion,
     ScaleEstimation,
     Neighbours,
@@ -91,8 +97,12 @@ class Strategy(Node):
             controller=Controller.start(like) if self.setup.has_surrogate else None,
             starts_left=0 * step.count + MAX_STARTS if has_trust_region else None,
             fit=None,
+            survey=None,
+            turn=None,
+            beliefs=None,
             num_finished={phase.name: 0 * step.count for phase in PHASES},
         )
+        search = turns.with_first_turn(self.setup, search)
         search = self.with_noise(search) if stepper.noisy else search
         return self.with_widths(search, widths or Widths())
 
@@ -106,6 +116,8 @@ class Strategy(Node):
             has_rounds = self.setup.stepper.on_host and self.setup.has_rounds
             earlier = search.step.params if has_rounds else None
             evidence = Evidence.start(search.archive.best.value, search.step.params.centre, earlier)
+        if search.beliefs is None:  # The survey's single values would mislead a multistart.
+            search = search._replace(survey=None, turn=None)
         return search._replace(
             precision=None, verified=None, evidence=evidence, has_repeated=None, fit=None
         )
@@ -116,6 +128,7 @@ class Strategy(Node):
         if (columns := widths.columns) is not None:
             multipliers = library(like).zeros(columns.total, like.dtype)
             step = step._replace(penalty=Lagrangian(multipliers, columns.num_equalities))
+            search = search._replace(survey=search.survey and search.survey.widened(columns.total))
         if self.setup.has_surrogate:
             centre = step.params.centre
             newest = Newest.empty(surrogate.capacity(len(centre)), centre, like, columns)
@@ -166,7 +179,11 @@ class Strategy(Node):
                 evidence = evidence._replace(earlier=last.step.params)
             archive = fresh.archive._replace(best=last.archive.best)
             new = new._replace(evidence=evidence, archive=archive)
-        return control.cast_like(new, fresh)
+        return control.cast_like(turns.with_next_turn(self.setup, new, last), fresh)
+
+    def has_evolved(self, search: SearchState) -> bool:
+        """Whether this round has had an evolution, in NumPy."""
+        return bool(search.num_finished[Evolution.name] and search.may_evolve)
 
     def may_explore(self, search: SearchState) -> bool:
         """Whether another round could show a noisy search a better minimum, in NumPy.
@@ -191,7 +208,8 @@ class Strategy(Node):
     def record(self, search: SearchState, evaluated: Evaluated) -> SearchState:
         """Put real evaluations into the archive. This is the only way into it."""
         layout = search.archive.newest and search.step.params.space.layout
-        return search._replace(archive=search.archive.including(evaluated, layout))
+        search = search._replace(archive=search.archive.including(evaluated, layout))
+        return turns.with_surveyed(self.setup, search, evaluated)
 
     def tell(
         self, phase: Phase, search: SearchState, request: Request, evaluated: Evaluated

@@ -131,7 +131,7 @@ class Descent(NamedTuple):
             leader=centre,
             nearby=nearby,
             region=Region(root, inverse(root), prior, zeros((width, size, size)), zero),
-            first=zero,
+            first=zero - np.inf,
             spread=zero,
             proposal=Proposal(x, zero, zero, Merit(levels), multipliers, count > 0, levels, levels),
             overshoot=zero,
@@ -144,6 +144,15 @@ class Descent(NamedTuple):
             num_fits=count,
             num_spares=count,
         )
+
+    def surrounded(self, known: Point, num_copies: int) -> "Descent":
+        """Let these evaluations be the first points, so that only the start itself is planned."""
+        values = known.outputs[:, 0]
+        new = self.including(known)._replace(
+            queue=self.queue._replace(count=num_copies),
+            first=values.max(where=values < np.inf, initial=-np.inf),
+        )
+        return control.cast_like(new, self)
 
     @property
     def has_ended(self) -> Any:
@@ -212,7 +221,7 @@ class Descent(NamedTuple):
 
         def verdicts() -> tuple[Any, Any]:
             holds = self.probes.hold(model, proposal, self.queue.seen, rises)
-            return holds, self._wants_ray & self.probes.has_dip(self.queue.seen)
+            return holds, context.wants_ray & self._wants_ray & self.probes.has_dip(self.queue.seen)
 
         no = xp.zeros((), bool)
         holds, has_other_basins = control.cond(was_probing, verdicts, (no, no))
@@ -231,7 +240,7 @@ class Descent(NamedTuple):
         now = now._replace(stage=stage, slack=slack)
         seed = context.seed + now.num_fits.astype(np.uint32)
         # If the last call failed, the way downhill may lead into a wall.
-        return now._planned(model, seed, is_downhill=is_valid)
+        return now._planned(model, seed, is_valid, context.wants_ray)
 
     @property
     def _is_overdue(self) -> Any:
@@ -275,6 +284,7 @@ class Descent(NamedTuple):
         overshoot = xp.minimum(step.overshoot(self.queue.seen[0, 1:]), 1)
         values = self.queue.seen[:, 0]
         top, least = xp.where(values < np.inf, values, -np.inf).max(), values.min()
+        top = xp.maximum(top, self.first)
         found, kept = (top, xp.minimum(top - least, abs(least))), (self.first, self.spread)
         first, spread = control.choose(self.stage == Stage.START, found, kept)
         new = self._replace(
@@ -328,7 +338,9 @@ class Descent(NamedTuple):
         ]
         return first_status(cases, Stage.STEP), slack + small
 
-    def _planned(self, model: LocalModel, seed: Any, is_downhill: Any) -> "Descent":
+    def _planned(
+        self, model: LocalModel, seed: Any, is_downhill: Any, wants_ray: bool
+    ) -> "Descent":
         """Queue the points of the present stage."""
         xp, proposal = library(self.centre), self.proposal
         width, shape = self.queue.seen.shape[1], self.queue.points.shape
@@ -342,7 +354,7 @@ class Descent(NamedTuple):
 
         def probing() -> Descent:
             probes, region = self.probes.about(model, proposal, seed)
-            count = probes.is_complete * probes.count(with_ray=self._wants_ray)
+            count = probes.is_complete * probes.count(with_ray=wants_ray & self._wants_ray)
             return self._replace(
                 stage=first_status([(probes.is_complete, Stage.PROBES)], Stage.FAILED),
                 nearby=self.nearby.only_at(self.centre.x),

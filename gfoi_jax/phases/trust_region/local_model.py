@@ -60,6 +60,7 @@ class Context(NamedTuple):
         best: The archive's best point.
         may_repeat: Whether the objective is noisy, or has yet to be tested for noise.
         seed: A random word.
+        wants_ray: Whether the probes should look for other basins. A survey does that better.
     """
 
     limits: tuple[Any, Any] | None
@@ -71,6 +72,7 @@ class Context(NamedTuple):
     is_noisy: bool
     may_repeat: Any
     seed: Any
+    wants_ray: bool
 
 
 class Merit(NamedTuple):

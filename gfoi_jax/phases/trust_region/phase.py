@@ -14,8 +14,9 @@ from gfoi_jax.core import control
 from gfoi_jax.core.arrays import library
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.phases.base import Phase, Randomness
+from gfoi_jax.phases.global_search import turns
 from gfoi_jax.phases.requests import FIRST_SPARE_ROW, Rows
-from gfoi_jax.phases.state import SearchState, Verified
+from gfoi_jax.phases.state import SearchState, Turn, Verified
 from gfoi_jax.phases.status import Status
 from gfoi_jax.phases.termination import first_status
 from gfoi_jax.phases.trust_region.descent import Descent, Stage
@@ -55,17 +56,24 @@ class TrustRegion(Phase):
 
     def is_due(self, search: SearchState) -> Any:
         assert search.scales is not None
-        is_new = (search.termination.status == Status.RUNNING) & ~search.scales.is_known
-        return is_new & (search.starts_left > 0)
+        is_running = search.termination.status == Status.RUNNING
+        if search.turn is not None:
+            return is_running & (search.turn == Turn.DESCENT)
+        return is_running & ~search.scales.is_known & (search.starts_left > 0)
 
     def init(self, search: SearchState) -> SearchState:
-        """Start at `x0`, in a later round at the mean, or at a better point that the user added."""
+        """Start at the round's best point. With none, start at `x0`, or later at the mean."""
         assert search.scales is not None
         axes, best = self.setup.axes(search), search.archive.best
         xp, is_first = library(best.value), search.num_finished[self.name] == 0
         x = xp.where(is_first, search.scales.start, axes.mean)
         x = xp.where(best.value < np.inf, axes.ravel(best.x), x)
-        return search._replace(phase_state=self.descent_from(search, x, search.scales.prior))
+        if (known := turns.surroundings(self.setup, search, x)) is None:
+            return search._replace(phase_state=self.descent_from(search, x, search.scales.prior))
+        descent, copies = self.descent_from(search, x, known.scales), self.setup.num_copies_of_start
+        return search._replace(
+            phase_state=descent.surrounded(Point(known.x, known.outputs), copies)
+        )
 
     def descent_from(self, search: SearchState, x: Any, prior: Any) -> Descent:
         """A descent from the vector `x`, with these first scales. A 0 fixes its coordinate."""
@@ -73,7 +81,7 @@ class TrustRegion(Phase):
         is_free = (prior > 0) & (axes.widest > 0)
         prior = library(x, prior).maximum(prior, axes.granularity(x)) * is_free
         inputs = x.astype(dtype), prior.astype(dtype), self._limits(search), _widths(search)
-        return Descent.begin(*inputs, self._num_copies)
+        return Descent.begin(*inputs, self.setup.num_copies_of_start)
 
     def num_planned(self, search: SearchState) -> Any:
         """Each point depends on the last one's value, unless it is one of several probes."""
@@ -89,7 +97,9 @@ class TrustRegion(Phase):
         def spares(rows: Any, seed: Any) -> PyTree:
             return points(FIRST_SPARE_ROW + rows, seed)
 
-        copies = self._num_copies * ((descent.stage == Stage.START) & (descent.queue.cursor == 0))
+        copies = self.setup.num_copies_of_start * (
+            (descent.stage == Stage.START) & (descent.queue.cursor == 0)
+        )
         request = Planned(self.setup, search, points, spares, randomness.seed, num_copies=copies)
         return request.head(self.batch_size(search))
 
@@ -111,6 +121,7 @@ class TrustRegion(Phase):
             is_noisy=is_noisy,
             may_repeat=is_noisy or (search.has_repeated is not None and ~search.has_repeated),
             seed=request.notes,
+            wants_ray=search.survey is None,
         )
         descent = descent.told(self._points(search, evaluated), context)
         stds = library(descent.centre).linalg.norm(descent.region.root, axis=0)
@@ -143,6 +154,7 @@ class TrustRegion(Phase):
             termination=termination.restarted(),
             starts_left=0 * search.starts_left,
         )
+        handed_over = turns.after_failed_descent(handed_over, search.starts_left - _FRUITLESS_START)
         if verified is None:
             return handed_over
         # The rows that filled the last step may have found a lower point elsewhere.
@@ -170,13 +182,8 @@ class TrustRegion(Phase):
         if len(old.centre.outputs) == 1 + sum(widths):
             return old
         inputs = old.centre.x, old.region.prior, self._limits(search), widths
-        new = Descent.begin(*inputs, self._num_copies)
+        new = Descent.begin(*inputs, self.setup.num_copies_of_start)
         return new._replace(queue=new.queue._replace(cursor=old.queue.cursor))
-
-    @property
-    def _num_copies(self) -> int:
-        """One lucky draw could meet a target, so there the start is repeated to look for noise."""
-        return 1 + (self.setup.looks_for_noise and bool(self.setup.target > -np.inf))
 
     def _limits(self, search: SearchState) -> tuple[Any, Any] | None:
         if not isinstance(search.step.params.space, Box):

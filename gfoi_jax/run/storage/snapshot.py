@@ -40,7 +40,7 @@ INTERNALS = 1
 # The fields of a `SearchState` that are internal. Each is restored whole, or not at all.
 _GROUPS = (
     *("termination", "precision", "scales", "verified", "evidence", "has_repeated"),
-    *("controller", "starts_left", "fit", "num_finished"),
+    *("controller", "starts_left", "fit", "survey", "turn", "beliefs", "num_finished"),
 )
 # Gets an array's name and its present value, and returns the array to put in its place.
 Visit: TypeAlias = Callable[[str, Any], Any]
