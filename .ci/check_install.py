@@ -25,7 +25,7 @@ with tempfile.TemporaryDirectory() as folder:
     for source in (wheel, f"git+{ROOT.as_uri()}"):
         python("-m", "pip", "install", "--quiet", source, check=True)
         python("-c", EXAMPLE, check=True)
-        for extra in ("plot", "sklearn"):
+        for extra in ("optuna", "plot", "sklearn"):
             failed = python("-c", f"import gfoi_jax.{extra}", capture_output=True, text=True)
             assert f"gfoi-jax[{extra}]" in failed.stderr, failed.stderr
         python("-m", "pip", "uninstall", "--quiet", "--yes", "gfoi-jax", check=True)

@@ -22,11 +22,11 @@ LAYERS = [
     {"strategy"},
     {"run"},
     {"auc"},
-    {"sklearn", "plot", "moved", "__init__"},
+    {"optuna", "sklearn", "plot", "moved", "__init__"},
 ]
 WITHOUT_EXTRAS = """
 import sys
-sys.modules.update(sklearn=None, matplotlib=None)
+sys.modules.update(sklearn=None, matplotlib=None, optuna=None)
 import jax
 before = dict(jax.config.values)
 import gfoi_jax
@@ -34,7 +34,7 @@ slow = {"scipy.stats", "scipy.optimize", "optax", "chex", "flax", "joblib", "tqd
 assert not slow & sys.modules.keys(), slow & sys.modules.keys()
 assert {name: jax.config.values[name] for name in before} == before
 jax.config.update("jax_num_cpu_devices", 2)  # It fails if a device has been touched.
-for extra in ("sklearn", "plot"):
+for extra in ("sklearn", "plot", "optuna"):
     try:
         __import__(f"gfoi_jax.{extra}")
     except ImportError as error:

@@ -1,0 +1,107 @@
+"""`Mirror`: one of our searches, kept in step with the trials of an Optuna study.
+
+Optuna's storage is the only record. A trial that this search proposed is told to it. Any other is
+added, whether it comes from before a resumption, from another process or from the queue. So a new
+mirror can take over at any time, and loses nothing but the state of a local phase.
+"""
+
+import inspect
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from optuna.trial import FrozenTrial, TrialState
+
+from gfoi_jax.optuna.space import Space
+from gfoi_jax.run.lockstep import Lockstep
+from gfoi_jax.run.minimizer import Minimizer
+from gfoi_jax.run.plan import Plan
+from gfoi_jax.run.study import Study
+from gfoi_jax.run.tickets import NO_VALUE, Ticket
+from gfoi_jax.step.problem import Problem
+from gfoi_jax.strategy.scope import IS_EXPENSIVE
+from gfoi_jax.trials.evaluation import Measured
+
+_DEFAULTS = {name: own.default for name, own in inspect.signature(Minimizer).parameters.items()}
+# A sampler is not told the budget. This one makes the search start new rounds for ever.
+_ENDLESS = 10**12
+
+
+def constraint_names(trials: Sequence[FrozenTrial]) -> list[str]:
+    done = (trial for trial in trials if trial.state == TrialState.COMPLETE)
+    return sorted({name for trial in done for name in _constraints(trial)})
+
+
+def _constraints(trial: FrozenTrial) -> dict[str, float]:
+    """Trials have had constraints of their own since Optuna 5."""
+    return getattr(trial, "constraints", {})
+
+
+class Mirror:
+    """The search minimises `sign` times the study's value, subject to the named constraints."""
+
+    def __init__(self, space: Space, constraints: list[str], sign: int, key: int) -> None:
+        self.space, self.constraints, self._sign = space, constraints, sign
+        options = (
+            _DEFAULTS | space.options | {"key": key, "max_evals": _ENDLESS, IS_EXPENSIVE: True}
+        )
+        plan = Plan.of(options, Problem.of_call(options), is_python=True)
+        with plan.searching():
+            self._study = Study(Lockstep.start(plan))
+        self._study.begin()
+        self._tickets: dict[int, Ticket] = {}
+        # Tickets whose trials went elsewhere, since they had enqueued parameters.
+        self._unused: list[Ticket] = []
+        # The numbers of the finished trials that the search has heard of.
+        self._heard: set[int] = set()
+        self.num_asked = 0
+
+    def covers(self, space: Space, constraints: list[str]) -> bool:
+        """Whether the study still has the same parameters and constraints."""
+        return (self.space.distributions, self.constraints) == (space.distributions, constraints)
+
+    def update(self, trials: Sequence[FrozenTrial]) -> None:
+        """Pass on the trials that have finished, and those that others are running."""
+        added, running = [], []
+        for trial in trials:
+            if trial.number in self._heard:
+                continue
+            if not trial.state.is_finished():
+                is_foreign = trial.params and trial.number not in self._tickets
+                running += [self.space.row(trial.params)] if is_foreign else []
+                continue
+            self._heard.add(trial.number)
+            ticket = self._tickets.pop(trial.number, None)
+            if ticket is not None and not trial.system_attrs.get("fixed_params"):
+                self._study.tell(ticket, self._measured(trial))
+                continue
+            self._unused += [] if ticket is None else [ticket]
+            # A trial that failed before it had any parameter says nothing about the space.
+            if trial.params and (row := self.space.row(trial.params)) is not None:
+                added.append((row, self._measured(trial)))
+        if added:
+            self._study.add(np.array([row for row, _ in added]), [own for _, own in added])
+        self._study.elsewhere = [row for row in running if row is not None]
+
+    def ask(self, number: int) -> dict[str, Any] | None:
+        """The parameters for the trial of this number, or None if the search has ended."""
+        ticket = self._unused.pop() if self._unused else self._study.ask(spare=True, repeat=True)
+        if ticket is None:
+            return None
+        self._tickets[number], self.num_asked = ticket, self.num_asked + 1
+        return self.space.params(ticket.row)
+
+    def offered(self, number: int) -> dict[str, Any]:
+        """What `ask` gave for a trial that is still running, if anything."""
+        return self.space.params(self._tickets[number].row) if number in self._tickets else {}
+
+    def _measured(self, trial: FrozenTrial) -> Measured:
+        """A pruned trial has no value that compares with the others, so it counts as failed."""
+        if trial.state != TrialState.COMPLETE or not math.isfinite(trial.values[0]):
+            return NO_VALUE
+        constraints = np.array(
+            [_constraints(trial).get(name, 0) for name in self.constraints], float
+        )
+        value = np.float64(self._sign * trial.values[0])
+        return Measured.plain(value)._replace(constraints=constraints)
