@@ -33,6 +33,7 @@ nav:
   - Fitting: fitting.md
   - Noise: noise.md
   - Expensive evaluations: expensive.md
+  - Tuning on a small budget: tuning.md
   - solve: solve.md
   - Searching: search.md
   - Families: families.md
