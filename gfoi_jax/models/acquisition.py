@@ -150,9 +150,10 @@ def log_improvement(z: np.ndarray) -> np.ndarray:
 
 def _constraints(columns: np.ndarray) -> np.ndarray:
     """Each constraint in units of its usual size, with huge values squeezed and its sign kept."""
-    sizes = np.median(abs(columns), axis=0)
+    sizes = np.quantile(abs(columns), 1 / 2, axis=0)
     sizes = np.where(sizes > 0, sizes, np.maximum(abs(columns).max(axis=0), 1e-300))
-    columns = np.arcsinh(np.clip(columns / sizes, -1e3, 1e3))
+    with np.errstate(over="ignore"):
+        columns = np.arcsinh(np.clip(columns / sizes, -1e3, 1e3))
     # A constraint that is only ever 0 where it holds, such as a flag, must hold clearly there.
     columns = np.where((columns == 0) & (columns.min(axis=0) == 0), -1 / 2, columns)
     return columns if columns.shape[1] <= _MAX_CONSTRAINTS else columns.max(axis=1, keepdims=True)

@@ -26,9 +26,13 @@ from gfoi_jax.trials.evaluation import Measured
 _DEFAULTS = {name: own.default for name, own in inspect.signature(Minimizer).parameters.items()}
 # A sampler is not told the budget. This one makes the search start new rounds for ever.
 _ENDLESS = 10**12
+# A study is young until this many trials are complete.
+_YOUNG = 6
+# One `ask` passes over at most this many points that would only repeat a conditional trial.
+_MAX_TWINS = 4
 
 
-def constraint_names(trials: Sequence[FrozenTrial]) -> list[str]:
+def _constraint_names(trials: Sequence[FrozenTrial]) -> list[str]:
     done = (trial for trial in trials if trial.state == TrialState.COMPLETE)
     return sorted({name for trial in done for name in _constraints(trial)})
 
@@ -41,25 +45,28 @@ def _constraints(trial: FrozenTrial) -> dict[str, float]:
 class Mirror:
     """The search minimises `sign` times the study's value, subject to the named constraints."""
 
-    def __init__(self, space: Space, constraints: list[str], sign: int, key: int) -> None:
-        self.space, self.constraints, self._sign = space, constraints, sign
-        options = (
-            _DEFAULTS | space.options | {"key": key, "max_evals": _ENDLESS, IS_EXPENSIVE: True}
-        )
+    def __init__(self, space: Space, trials: Sequence[FrozenTrial], sign: int, key: int) -> None:
+        self.space, self.constraints, self._sign = space, _constraint_names(trials), sign
+        # A young study tries the middle of the box. For an older one the start is a known point.
+        done = [space.row(trial.params) for trial in trials if trial.state == TrialState.COMPLETE]
+        known = [row for row in done if row is not None]
+        options = _DEFAULTS | space.options(known[0] if len(known) >= _YOUNG else space.middle)
+        options |= {"key": key, "max_evals": _ENDLESS, IS_EXPENSIVE: True}
         plan = Plan.of(options, Problem.of_call(options), is_python=True)
         with plan.searching():
             self._study = Study(Lockstep.start(plan))
         self._study.begin()
         self._tickets: dict[int, Ticket] = {}
-        # Tickets whose trials went elsewhere, since they had enqueued parameters.
-        self._unused: list[Ticket] = []
+        # The finished trials that used only some of the parameters.
+        self._conditional: list[FrozenTrial] = []
         # The numbers of the finished trials that the search has heard of.
         self._heard: set[int] = set()
         self.num_asked = 0
 
-    def covers(self, space: Space, constraints: list[str]) -> bool:
+    def covers(self, space: Space, trials: Sequence[FrozenTrial]) -> bool:
         """Whether the study still has the same parameters and constraints."""
-        return (self.space.distributions, self.constraints) == (space.distributions, constraints)
+        is_same = self.space.distributions == space.distributions
+        return is_same and self.constraints == _constraint_names(trials)
 
     def update(self, trials: Sequence[FrozenTrial]) -> None:
         """Pass on the trials that have finished, and those that others are running."""
@@ -72,25 +79,46 @@ class Mirror:
                 running += [self.space.row(trial.params)] if is_foreign else []
                 continue
             self._heard.add(trial.number)
-            ticket = self._tickets.pop(trial.number, None)
-            if ticket is not None and not trial.system_attrs.get("fixed_params"):
+            if (
+                trial.state == TrialState.COMPLETE
+                and self.space.distributions.keys() - trial.params.keys()
+            ):
+                self._conditional.append(trial)
+            if (ticket := self._tickets.pop(trial.number, None)) is not None:
                 self._study.tell(ticket, self._measured(trial))
-                continue
-            self._unused += [] if ticket is None else [ticket]
             # A trial that failed before it had any parameter says nothing about the space.
-            if trial.params and (row := self.space.row(trial.params)) is not None:
+            elif trial.params and (row := self.space.row(trial.params)) is not None:
                 added.append((row, self._measured(trial)))
         if added:
             self._study.add(np.array([row for row, _ in added]), [own for _, own in added])
         self._study.elsewhere = [row for row in running if row is not None]
 
     def ask(self, number: int) -> dict[str, Any] | None:
-        """The parameters for the trial of this number, or None if the search has ended."""
-        ticket = self._unused.pop() if self._unused else self._study.ask(spare=True, repeat=True)
-        if ticket is None:
-            return None
-        self._tickets[number], self.num_asked = ticket, self.num_asked + 1
-        return self.space.params(ticket.row)
+        """The parameters for the trial of this number, or None if the search has nothing new."""
+        for _ in range(_MAX_TWINS):
+            if (ticket := self._study.ask(spare=True, repeat=True)) is None:
+                return None
+            params = self.space.params(ticket.row)
+            if (twin := self._twin(params)) is None:
+                self._tickets[number], self.num_asked = ticket, self.num_asked + 1
+                return params
+            if self._study.run.heeds_pending:  # Added points do not use up the phase's proposals.
+                self._study.withdraw(ticket)
+                self._study.add(ticket.row[None], [self._measured(twin)])
+            else:
+                self._study.tell(ticket, self._measured(twin))
+        return None
+
+    @property
+    def has_ended(self) -> bool:
+        return not self._study.is_searching
+
+    def _twin(self, params: dict[str, Any]) -> FrozenTrial | None:
+        """A finished trial that differs from these parameters only in some that it did not use."""
+        for trial in self._conditional:
+            if all(params.get(name, own) == own for name, own in trial.params.items()):
+                return trial
+        return None
 
     def offered(self, number: int) -> dict[str, Any]:
         """What `ask` gave for a trial that is still running, if anything."""

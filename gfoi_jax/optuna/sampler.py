@@ -11,7 +11,7 @@ from optuna.trial import FrozenTrial
 
 from gfoi_jax.core import checks
 from gfoi_jax.optuna import space
-from gfoi_jax.optuna.mirror import Mirror, constraint_names
+from gfoi_jax.optuna.mirror import Mirror
 
 
 class Sampler(optuna.samplers.BaseSampler):
@@ -67,16 +67,18 @@ class Sampler(optuna.samplers.BaseSampler):
             return {}
         with self._lock:
             trials, mirror = study.get_trials(deepcopy=False), self._mirror
-            problem = space.Space(search_space), constraint_names(trials)
-            if mirror is None or not mirror.covers(*problem):
-                mirror = self._new_mirror(study, *problem, trial.number)
+            own = space.Space(search_space)
+            # An enqueued trial overrides a part of our point, so no search may wait for its value.
+            is_enqueued = bool(trial.system_attrs.get("fixed_params"))
+            # A search can end, as on level ground, while the study wants more trials.
+            is_over = mirror is not None and mirror.has_ended and mirror.num_asked
+            if mirror is None or is_enqueued or is_over or not mirror.covers(own, trials):
+                sign = 1 if study.direction == optuna.study.StudyDirection.MINIMIZE else -1
+                # The key depends on the trial's number, so that no two processes share one.
+                mirror = Mirror(own, trials, sign, self._word(trial.number))
+                self._mirror = self._mirror if is_enqueued else mirror
             mirror.update(trials)
-            if (params := mirror.ask(trial.number)) is None and mirror.num_asked:
-                # The search has ended, as on level ground, but the study wants more trials.
-                mirror = self._new_mirror(study, *problem, trial.number)
-                mirror.update(trials)
-                params = mirror.ask(trial.number)
-            return params or {}
+            return mirror.ask(trial.number) or {}
 
     def sample_independent(
         self,
@@ -103,14 +105,6 @@ class Sampler(optuna.samplers.BaseSampler):
             if study.study_name != self._study_name or trial.number in self._numbers:
                 self._mirror, self._study_name, self._numbers = None, study.study_name, set()
             self._numbers.add(trial.number)
-
-    def _new_mirror(
-        self, study: optuna.Study, own: space.Space, constraints: list[str], number: int
-    ) -> Mirror:
-        """Its key depends on the trial's number, so that no two processes share one."""
-        sign = 1 if study.direction == optuna.study.StudyDirection.MINIMIZE else -1
-        self._mirror = Mirror(own, constraints, sign, self._word(number))
-        return self._mirror
 
     def _word(self, *numbers: int) -> int:
         return int(np.random.default_rng([self._seed, *numbers]).integers(2**31))

@@ -30,13 +30,16 @@ def union(trials: Iterable[FrozenTrial]) -> dict[str, BaseDistribution]:
     found: dict[str, Any] = {}
     for trial in trials:
         for name, new in trial.distributions.items():
-            old = found.setdefault(name, new)
-            if old is not new and old != new and not isinstance(new, CategoricalDistribution):
-                found[name] = _hull(old, new)
+            old = found.get(name)
+            found[name] = new if old is None or old == new else _hull(old, new)
     return {name: found[name] for name in sorted(found) if not found[name].single()}
 
 
 def _hull(one: Any, other: Any) -> BaseDistribution:
+    """Trials from another study may have had other choices or scales. The later ones then count."""
+    is_alike = type(one) is type(other) and hasattr(one, "log") and one.log == other.log
+    if not is_alike:
+        return other
     low, high = min(one.low, other.low), max(one.high, other.high)
     if one.step == other.step and one.low == other.low:
         return max(one, other, key=lambda own: own.high)
@@ -82,7 +85,7 @@ class _Range:
         if self.is_integer:
             return value if self.is_log else round((value - own.low) / own.step)
         value, low, high = (math.log(a) if own.log else a / 2 for a in (value, own.low, own.high))
-        return (value - low) / (high - low)
+        return (value - low) / (high - low) if high > low else 0.0
 
     def value(self, coordinate: float) -> Any:
         own = self.distribution
@@ -107,41 +110,54 @@ class Space:
             name: _Range(own) for name, own in distributions.items() if name not in self._choices
         }
 
-    @property
-    def options(self) -> dict[str, Any]:
-        """The options of a search that starts in the middle of each range."""
-        uniform = [
-            np.full(len(own.choices), 1 / len(own.choices)) for own in self._choices.values()
+    def options(self, start: np.ndarray) -> dict[str, Any]:
+        """The options of a search whose first point has this row."""
+        ranges, counts = self._ranges.values(), [len(c.choices) for c in self._choices.values()]
+        # Each choice starts as probabilities that are all but even, with their mode at the start.
+        pairs = zip(counts, start[len(ranges) :], strict=True)
+        choices = [
+            (100 + (np.arange(count) == index)) / (100 * count + 1) for count, index in pairs
         ]
-        if not (ranges := self._ranges.values()):
-            return {"x0": uniform, "family": Categorical()}
+        if not ranges:
+            return {"x0": choices, "family": Categorical()}
         lower, upper = np.array([own.limits for own in ranges], float).T
-        x0 = np.array([own.middle for own in ranges], float)
         integers, logs = np.array([(own.is_integer, own.is_log) for own in ranges]).T
-        if not uniform:
-            return {"x0": x0, "bounds": (lower, upper), "integrality": integers, "log_scale": logs}
-        # A dictionary's leaves come in the order of its keys.
-        return {
-            "x0": {"numbers": x0, "unordered": uniform},
-            "family": Product({"numbers": AdaptiveGaussian(), "unordered": Categorical()}),
+        options: dict[str, Any] = {
+            "x0": {"numbers": start[: len(ranges)]},
             "bounds": ({"numbers": lower}, {"numbers": upper}),
             "integrality": {"numbers": integers},
             "log_scale": {"numbers": logs},
         }
+        if choices:  # A dictionary's leaves come in the order of its keys.
+            options["x0"]["unordered"] = choices
+            options["family"] = Product({"numbers": AdaptiveGaussian(), "unordered": Categorical()})
+        return options
+
+    @property
+    def middle(self) -> np.ndarray:
+        """The row with the middle of each range, and the first of each choice."""
+        return np.array(
+            [own.middle for own in self._ranges.values()] + [0] * len(self._choices), float
+        )
 
     def row(self, params: Mapping[str, Any]) -> np.ndarray | None:
-        """The row of a trial's parameters, or None if an enqueued one is out of range.
+        """The row of a trial's parameters, or None if one lies outside the space.
 
-        A parameter that the trial did not use gets its middle, or its first choice.
+        A parameter that the trial did not use is as in `middle`.
         """
-        row = []
-        for name, own in self._ranges.items():
-            if name in params and not own.distribution.low <= params[name] <= own.distribution.high:
+        row = self.middle
+        for column, name in enumerate([*self._ranges, *self._choices]):
+            if name not in params:
+                continue
+            own: Any = self.distributions[name]
+            try:
+                number = own.to_internal_repr(params[name])
+            except ValueError:
                 return None
-            row.append(own.coordinate(params[name]) if name in params else own.middle)
-        for name, choice in self._choices.items():
-            row.append(choice.to_internal_repr(params[name]) if name in params else 0)
-        return np.array(row, float)
+            if name in self._ranges and not own.low <= number <= own.high:
+                return None
+            row[column] = self._ranges[name].coordinate(number) if name in self._ranges else number
+        return row
 
     def params(self, row: np.ndarray) -> dict[str, Any]:
         numbers = iter(row.tolist())

@@ -32,12 +32,10 @@ class Outlook(NamedTuple):
     Attributes:
         pending: The stack of points that are being evaluated.
         evals_left: How many more may be asked for.
-        num_final_draws: How many of those a noisy objective would need, to value its answer.
     """
 
     pending: PyTree
     evals_left: float
-    num_final_draws: int
 
 
 class Request(abc.ABC):

@@ -172,16 +172,13 @@ class Beliefs(NamedTuple):
     """What the Bayesian search carries from one of its turns to the next.
 
     Attributes:
-        point: `x0`, and later the best point that it has asked for itself. It repeats this one to
-            look for noise, since the value of an added point may have been rounded.
-        seen: What that point gave: its value, or +inf, and the sum of its constraints' sizes.
+        start: The point `x0`.
         logs: The logarithms of the Gaussian processes' hyperparameters.
         num_new: The evaluations since those were tuned.
         num_proposals: The points that it has asked for, in all rounds.
     """
 
-    point: Any
-    seen: Any
+    start: Any
     logs: Any
     num_new: Any
     num_proposals: Any

@@ -116,7 +116,7 @@ _UNDETERMINED = (
     "error. Fix a parameter, or fit a combination of them, such as their ratio. If they should be "
     "determined, try another start, or take any large offset out of the model's variables."
 )
-_MAX_NAMED = 8
+_MAX_NAMED, _FEW_VALUES = 8, 8
 
 
 def result_of(
@@ -205,11 +205,17 @@ def _own_status(run: Lockstep, restart: int, standing: Standing) -> np.int32:
     search, setup, ending = run.searches[restart], run.strategy.setup, standing.status
     if search.evidence is not None and is_settled(ending):
         ending = search.evidence.status
-    is_flat = run.round == 0 and search.termination.is_flat
+    is_flat = _is_flat(run, search)
     answer = standing.best.value, standing.best.violation
     # A noisy value has not reached the target unless its standard error says so.
     stderr = np.inf if run.plan.stepper.noisy else 0
     return verdict.status_of(setup, *answer, ending, is_flat, None, stderr)
+
+
+def _is_flat(run: Lockstep, search: SearchState) -> bool:
+    """A few equal values show nothing. Only a small budget can end a run before its first step."""
+    has_looked = run.nfev >= min(run.plan.step_cost(0), _FEW_VALUES)
+    return run.round == 0 and has_looked and search.termination.is_flat
 
 
 def _stderr(run: Lockstep, estimate: Estimate | None) -> float:
@@ -224,7 +230,7 @@ def _status(run: Lockstep, standing: Standing, winner: int, estimate: Estimate |
     ending = decisive.max() if decisive.size else standing.status
     if run.plan.stepper.noisy and not decisive.size:
         ending = verdict.noisy_ending(run.strategy.setup, run.searches[winner], estimate)
-    is_flat = run.round == 0 and run.searches[winner].termination.is_flat
+    is_flat = _is_flat(run, run.searches[winner])
     stderr = estimate.cautious_stderr if estimate else _stderr(run, None)
     answer = standing.best.value, standing.best.violation
     return Status(

@@ -202,11 +202,19 @@ class Lockstep:
         size = min(room, *(request.size for request in requests.values()))
         return {n: request.head(size) for n, request in requests.items()}
 
-    def told(self, answers: Mapping[int, tuple[Request, Evaluated]], num_calls: int) -> Self:
-        """The run after those batches, which took this many calls of the objective."""
+    def told(
+        self,
+        answers: Mapping[int, tuple[Request, Evaluated]],
+        num_calls: int,
+        is_noisy: bool = False,
+    ) -> Self:
+        """The run after those batches, which took this many calls of the objective.
+
+        `is_noisy` says that the caller has just found noise, in evaluations of several batches.
+        """
         strategy, searches, infos = self.strategy, list(self.searches), {}
-        shows_noise = strategy.setup.looks_for_noise and any(
-            request.shows_noise(evaluated) for request, evaluated in answers.values()
+        shows_noise = strategy.setup.looks_for_noise and (
+            is_noisy or any(request.shows_noise(told) for request, told in answers.values())
         )
         if shows_noise:  # The phase must already read this batch as a noisy one.
             strategy = Strategy(

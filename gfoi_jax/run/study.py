@@ -13,17 +13,18 @@ import jax
 import numpy as np
 
 from gfoi_jax.phases.requests import Outlook
+from gfoi_jax.phases.state import Scope
 from gfoi_jax.phases.status import Status
 from gfoi_jax.run import trial_log
 from gfoi_jax.run.answer import result_of
 from gfoi_jax.run.final_draws import FinalTickets, NoisyAnswer
 from gfoi_jax.run.lockstep import Lockstep
 from gfoi_jax.run.plan import Plan
+from gfoi_jax.run.repeats import Repeats
 from gfoi_jax.run.result import Result
 from gfoi_jax.run.tickets import ADDED, NO_VALUE, Candidate, OpenBatch, Origin, Ticket
 from gfoi_jax.run.trial_log import Entry, Flattening, TrialLog
 from gfoi_jax.step.returned import ReturnError
-from gfoi_jax.strategy.budget import final_draws_for
 from gfoi_jax.trials.archive import Evaluated
 from gfoi_jax.trials.evaluation import Measured, Widths
 
@@ -68,6 +69,8 @@ class Study:
         with plan.searching():
             self.run, self.flattening = run, Flattening(plan.like.packing.like)
             self._is_discrete = plan.reuses_points
+            is_sparing = plan.looks_for_noise and plan.scope == Scope.BAYESIAN
+        self._repeats = Repeats() if is_sparing else None
         self._log = TrialLog(self.flattening, plan.problem.objective.equality_tol)
         # Finished tickets that `run` does not hold yet.
         self._inbox: list[Ticket] = []
@@ -123,6 +126,8 @@ class Study:
         del self.pending[ticket.id]
         ticket.measured = measured
         self.listener.told(ticket)
+        if self._repeats is not None:
+            self._repeats.note(ticket)
         self._log.append(_entry(ticket), self.run.widths)
         if ticket.is_final:
             return
@@ -156,6 +161,8 @@ class Study:
         self.next_id = max(self.next_id, ticket.id + 1)
         if self._is_discrete and not self.plan.has_found_noise and ticket.measured is not NO_VALUE:
             self._known.setdefault(ticket.row.tobytes(), []).append(ticket)
+        if self._repeats is not None:
+            self._repeats.note(ticket)
         if ticket.measured is None:
             self.pending[ticket.id] = ticket
         else:
@@ -166,6 +173,8 @@ class Study:
         if ticket is not None:
             del self.pending[ticket.id]
             self._forget(ticket)
+            if self._repeats is not None:
+                self._repeats.forget(ticket)
         self._batch = self._final = None
 
     def stop(self, status: Status) -> None:
@@ -177,6 +186,7 @@ class Study:
         if self._inbox:
             with self.plan.searching():
                 run = self._with_recorded(self.run, self._inbox).replace(nfev=self.nfev)
+                run = run.with_found_noise() if self._shows_noise and run.heeds_pending else run
                 self._move_to(run.advanced(len(self.pending)))
 
     def take_steps(self, steps: Callable[[Lockstep], Lockstep]) -> None:
@@ -204,7 +214,7 @@ class Study:
         """Take the next row of the open batch. If it has none, close it and open another."""
         while True:
             batch = self._batch
-            has_room = self.nfev + len(self.pending) < self.plan.budget.max_evals
+            has_room = self._evals_left > 0
             if (
                 batch is not None
                 and has_room
@@ -228,12 +238,14 @@ class Study:
                 room = (self.plan.budget.num_steps - self.run.nit) * self.run.step_cost
                 return self._spare(batch, repeat) if spare and len(self.pending) < room else None
 
+    @property
+    def _evals_left(self) -> float:
+        return self.plan.budget.max_evals - self.nfev - len(self.pending)
+
     def _outlook(self) -> Outlook:
-        budget, rows = self.plan.budget, [ticket.row for ticket in self.pending.values()]
+        rows = [ticket.row for ticket in self.pending.values()]
         table = np.reshape([*rows, *self.elsewhere], (-1, self.flattening.size))
-        evals_left = budget.max_evals - self.nfev - len(rows)
-        num_final_draws = final_draws_for(budget.total_evals)
-        return Outlook(self.flattening.points(table), evals_left, num_final_draws)
+        return Outlook(self.flattening.points(table), self._evals_left)
 
     def _next_of_batch(self, batch: OpenBatch) -> Candidate | None:
         """The batch's next point that needs a call. A known point gets its old ticket."""
@@ -267,7 +279,17 @@ class Study:
         self._final.tickets.append(ticket := self._issued(candidate))
         return ticket
 
+    @property
+    def _shows_noise(self) -> bool:
+        return self._repeats is not None and self._repeats.show_noise and self.plan.looks_for_noise
+
     def _issued(self, candidate: Candidate) -> Ticket:
+        # A phase that heeds pending trials learns from any point, so a repeat can stand in for one.
+        if self._repeats is not None and self.plan.looks_for_noise and self.run.heeds_pending:
+            # As many trials as are pending now may be asked for before the repeat is told.
+            room = self._evals_left - len(self.pending)
+            row = self._repeats.wanted(room, self.plan.budget.max_evals)
+            candidate = candidate if row is None else candidate._replace(row=row)
         self.restore(ticket := Ticket(self.next_id, *candidate))
         if self._batch is not None:
             self._batch.note_in_flight(len(self.pending))
@@ -284,7 +306,8 @@ class Study:
                 answers[restart] = request, self._evaluated(tickets)
                 used.update(ticket.id for ticket in tickets)
             run = self._with_recorded(self.run, [t for t in self._inbox if t.id not in used])
-            run = run.told(answers, self.nfev - run.nfev).advanced(len(self.pending))
+            run = run.told(answers, self.nfev - run.nfev, self._shows_noise)
+            run = run.advanced(len(self.pending))
         self._move_to(run)
         if not run.is_within_step:
             self.listener.stepped(run)

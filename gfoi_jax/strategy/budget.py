@@ -23,11 +23,6 @@ _FINAL_SHARE = 1 / 12
 MAX_STEPS = 2**31 - 2**16
 
 
-def final_draws_for(num_evals: float) -> int:
-    """How many of these evaluations an adaptive search keeps back to value one noisy answer."""
-    return int(min(max(_FINAL_SHARE * num_evals, 4), NUM_FINAL_DRAWS))
-
-
 @dataclasses.dataclass(frozen=True)
 class Budget:
     """The limits of a run.
@@ -80,7 +75,7 @@ class Budget:
         draws = 0
         if noisy:
             room = (evals - num_restarts * step_cost) / num_answers
-            wanted = final_draws_for(evals / num_answers) if is_adaptive else room
+            wanted = max(_FINAL_SHARE * evals / num_answers, 4) if is_adaptive else room
             draws = int(min(NUM_FINAL_DRAWS, room, wanted))
         stated = "max_evals" if max_evals else "num_steps" if num_steps else ""
         return cls(steps, evals - draws * num_answers, draws, evals, stated)

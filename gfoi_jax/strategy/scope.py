@@ -17,13 +17,15 @@ from gfoi_jax.step.stepper import Stepper
 MAX_VARIABLES = 64
 # The bounds are generous if most first scales are under this share of what the bounds suggest.
 _GENEROUS = 1 / 4
-# In a call's options, this key says that evaluations are dear whatever the budget.
+# In a call's options, this key of the Optuna sampler's asks for the Bayesian search in any case.
 IS_EXPENSIVE = "is_expensive"
 
 
 def scope_of(options: Mapping[str, Any], stepper: Stepper, start: PyTree) -> Scope:
     """`options` are the call's, and `start` is its prepared `x0`."""
     family, budget, surrogate = stepper.family, options["max_evals"], options["surrogate"]
+    if options.get(IS_EXPENSIVE):
+        return Scope.BAYESIAN
     if surrogate is False or (budget is None and options["target"] is None):
         return Scope.LOCAL
     state = stepper.init(start)
@@ -36,7 +38,7 @@ def scope_of(options: Mapping[str, Any], stepper: Stepper, start: PyTree) -> Sco
     is_plain = not options.get("loss") and options["equalities"] is None
     # The paper's families keep their own paths, if the budget has room for one of their steps.
     is_free = is_small and (family.adapts or surrogate or budget < stepper.batch_size(state))
-    if (is_free and is_plain) or options.get(IS_EXPENSIVE):
+    if is_free and is_plain:
         return Scope.BAYESIAN
     is_default = is_adaptive_gaussian(family)
     return Scope.MULTISTART if is_default and not stepper.noisy else Scope.LOCAL

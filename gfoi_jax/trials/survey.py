@@ -50,6 +50,7 @@ class Survey(NamedTuple):
     def including(self, x: np.ndarray, outputs: np.ndarray, is_noisy: bool) -> Self:
         """Add evaluations. With noise the better of two is mere luck, so near points all stay."""
         new = self
+        outputs = np.maximum(outputs, np.finfo(float).min)  # A constraint of −inf simply holds.
         outputs = np.where(np.isfinite(outputs).all(axis=1, keepdims=True), outputs, np.inf)
         for first in range(0, len(x), CAPACITY):
             part = slice(first, first + CAPACITY)

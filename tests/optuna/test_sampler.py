@@ -84,6 +84,43 @@ def test_conditional_parameters_and_ranges_that_depend_on_others():
     assert all(t.params["below"] <= t.params["top"] for t in study.trials if "top" in t.params)
 
 
+def test_two_ranges_are_not_misread_as_pairs_of_bounds():
+    def objective(trial):
+        return trial.suggest_float("a", 0, 0.5) + trial.suggest_int("b", 32, 512, log=True)
+
+    assert run(objective, 25).best_value < 33
+
+
+def test_a_branch_with_no_parameters_is_not_run_again_and_again():
+    def objective(trial):
+        if trial.suggest_categorical("model", ["plain", "tuned"]) == "plain":
+            return 5.0
+        return bowl(trial)
+
+    study = run(objective, 40)
+    assert sum(trial.params["model"] == "plain" for trial in study.trials) <= 10
+    assert study.best_value < 0.1
+
+
+def test_a_sweep_of_enqueued_trials_still_searches_the_other_parameters():
+    study = run(bowl, 8)
+    for _ in range(15):
+        study.enqueue_trial({"x": 0.5})
+    study.optimize(bowl, 15)
+    assert len({trial.params["y"] for trial in study.trials[8:]}) > 10
+
+
+def test_trials_from_a_study_with_other_distributions():
+    def objective(trial, choices, log):
+        return trial.suggest_categorical("k", choices) + trial.suggest_float("x", 1, 9, log=log)
+
+    study = optuna.create_study(sampler=Sampler(seed=0))
+    study.add_trials(run(lambda trial: objective(trial, [3, 2], False), 5).trials)
+    study.add_trials(run(lambda trial: objective(trial, [2, 1, 0], True), 1).trials)
+    study.optimize(lambda trial: objective(trial, [2, 1, 0], True), 20)
+    assert study.best_value < 1.01
+
+
 def test_failed_pruned_and_infinite_trials_are_avoided():
     def objective(trial):
         value = bowl(trial)
@@ -120,7 +157,7 @@ def test_enqueued_trials_are_learnt_at_their_own_points():
     with pytest.warns(UserWarning, match="out of range"):
         study.optimize(bowl, 40)
     known = study.sampler._mirror._study.result().trials
-    x, y = (10 * known.x - 5).T
+    x, y = (10 * known.x["numbers"] - 5).T
     np.testing.assert_allclose(known.value, (x - 2) ** 2 + 3 * (y + 1) ** 2, atol=1e-9)
     assert len(x) == 43 - 2  # The last is not yet heard of, and one lies out of range.
     assert study.best_value < 1e-10

@@ -203,7 +203,7 @@ def test_a_noisy_answer_is_near_and_has_an_honest_value(noisy, max_evals, recwar
     assert len(recwarn) == (not noisy)
 
 
-@pytest.mark.parametrize("num_pending", [1, 4])
+@pytest.mark.parametrize("num_pending", [1, 4, 8])
 def test_undeclared_noise_is_found_in_time_to_value_the_answer(num_pending):
     rng = np.random.default_rng(0)
     minimizer = gfoi.Minimizer([0, 0, 0], bounds=(-5, 5), integrality=True, max_evals=30)
@@ -211,6 +211,44 @@ def test_undeclared_noise_is_found_in_time_to_value_the_answer(num_pending):
         phases = driven(minimizer, lambda x: bowl(x) + rng.normal(), num_pending)
     assert phases[-4:] == ["final draws"] * 4
     assert len(phases) == 30
+
+
+@pytest.mark.parametrize("size", [4, 8])
+def test_undeclared_noise_is_found_if_trials_run_in_rounds(size):
+    rng, minimizer = (
+        np.random.default_rng(0),
+        gfoi.Minimizer([1, 1, 1], bounds=(-5, 5), max_evals=40),
+    )
+
+    def run():
+        while trials := list(itertools.islice(iter(minimizer.ask, None), size)):
+            for trial in trials:
+                minimizer.tell(trial, bowl(trial.x) + rng.normal())
+
+    with pytest.warns(UserWarning, match="noisy"):
+        run()
+    result = minimizer.result()
+    assert abs(result.fun - bowl(result.x)) < 4 * result.fun_stderr < 6
+    assert result.nfev == 40
+
+
+@pytest.mark.parametrize("max_evals", [1, 2, 3])
+def test_a_few_calls_do_not_make_a_loss_flat(max_evals):
+    result = gfoi.minimize(bowl, [1, 1], max_evals=max_evals, **BOX)
+    assert (result.status, result.nfev) == (gfoi.Status.BUDGET, max_evals)
+
+
+def test_a_float32_start_does_not_make_the_trust_region_repeat_itself():
+    result = gfoi.minimize(lambda x: bowl(x - 0.3), np.ones(2, "f4"), max_evals=150, **BOX)
+    assert len(np.unique(result.trials.x, axis=0)) > 100
+    assert result.fun < 1e-10
+
+
+def test_a_constraint_of_minus_infinity_holds():
+    def simulate(x):
+        return gfoi.Evaluation(bowl(x), constraints=[-np.inf, x[0] - 4])
+
+    assert gfoi.minimize(simulate, [1, 1], max_evals=40, **BOX).fun < 1e-2
 
 
 def test_one_lucky_draw_does_not_meet_a_target():

@@ -5,9 +5,6 @@ point, and the next point promises little:
 
 - to the trust region, at once. That gives the turn back if it fails.
 - to the evolution, or with noise the regression, if the budget has room for one.
-
-It looks for undeclared noise by one repeat. That comes before any hand-over to the evolution, and
-at the latest when the budget has just enough left to value a noisy answer.
 """
 
 import dataclasses
@@ -29,7 +26,7 @@ from gfoi_jax.phases.status import Status
 from gfoi_jax.sampling import keys
 from gfoi_jax.step.state import Info
 from gfoi_jax.trials import survey
-from gfoi_jax.trials.archive import Evaluated, as_table, disagree
+from gfoi_jax.trials.archive import Evaluated
 
 # A budget is small up to this many evaluations. The models then take a few seconds in all.
 SMALL_BUDGET = 500
@@ -66,26 +63,17 @@ class Proposals(Rows):
 
     phase: "BayesianSearch"
     proposer: Proposer
-    repeats: bool = False
 
     def given(self, outlook: Outlook) -> "Proposals":
         return self.phase.chosen(self, outlook)
 
     @property
     def takes_substitutes(self) -> bool:
-        return not self.is_repeat.any()
+        """The survey learns from any point. Only copies of `x0` must be told together."""
+        return self.num_copies == 1
 
     def substituted(self, x: PyTree, is_injected: Any) -> "Proposals":
         return self
-
-    @property
-    def is_repeat(self) -> Any:
-        return super().is_repeat | ((np.arange(self.size) == 0) & self.repeats)
-
-    def shows_noise(self, evaluated: Evaluated) -> bool:
-        if not self.repeats:
-            return super().shows_noise(evaluated)
-        return disagree(np.stack([_beliefs(self.search).seen, _summaries(evaluated)[0]]))
 
 
 class BayesianSearch(Phase):
@@ -119,19 +107,18 @@ class BayesianSearch(Phase):
         return request.head(self.batch_size(search))
 
     def chosen(self, request: Proposals, outlook: Outlook) -> Proposals:
-        """Fill a request with points. If it has had some before, these are spares."""
-        search, proposer, is_spare = request.search, request.proposer, request.notes is not None
-        beliefs, cube = _beliefs(search), proposer.cube
-        pending = cube.vectors(outlook.pending)
+        """Fill a request with points. The search's first are the copies of `x0`."""
+        search, proposer, cube = request.search, request.proposer, request.proposer.cube
+        beliefs, pending, points = _beliefs(search), cube.vectors(outlook.pending), []
         progress = search.phase_state._replace(evals_left=np.float64(outlook.evals_left))
-        repeats = not is_spare and self._wants_repeat(search, len(pending), outlook)
-        points = [beliefs.point] if repeats else []
-        if not (is_spare or beliefs.num_proposals):
-            start = cube.vectors(arrays.stacked([beliefs.point]))
-            is_known = (start == np.vstack([proposer.survey.rows[0], pending])).all(axis=1).any()
-            is_wanted = request.num_copies > 1 or not is_known
-            points = [beliefs.point] * min(request.num_copies, request.size) * is_wanted
-            pending = np.vstack([pending, start])
+        if not beliefs.num_proposals:
+            start = cube.vectors(arrays.stacked([beliefs.start]))
+            is_told, is_pending = (
+                (start == x).all(axis=1).any() for x in (proposer.survey.rows[0], pending)
+            )
+            if not is_pending and (not is_told or request.num_copies > 1):
+                points = [beliefs.start] * min(request.num_copies, request.size)
+                pending = np.vstack([pending, start])
         rng = np.random.default_rng([*keys.to_data(request.key), len(pending)])
         while len(points) < request.size:
             is_local = (proposer.survey.size + len(pending)) % 2 == 1
@@ -144,22 +131,18 @@ class BayesianSearch(Phase):
         def make(rows: Any) -> PyTree:
             return jax.tree.map(lambda leaf: leaf[rows], arrays.stacked(points))
 
-        return dataclasses.replace(request, make=make, notes=progress, repeats=repeats)
+        return dataclasses.replace(request, make=make, notes=progress)
 
     def tell(
         self, search: SearchState, request: Proposals, evaluated: Evaluated
     ) -> tuple[SearchState, Info]:
-        beliefs, summaries = _beliefs(search), _summaries(evaluated)
-        values, violations = evaluated.outputs.screened()
+        beliefs = _beliefs(search)
         if search.scales is not None and not beliefs.num_proposals:
-            value = np.where(violations[0] == 0, values[0], np.inf)
-            baseline = search.scales.baseline._replace(value=value)
+            values, violations = evaluated.outputs.screened()
+            baseline = search.scales.baseline._replace(
+                value=np.where(violations[0] == 0, values[0], np.inf)
+            )
             search = search._replace(scales=search.scales._replace(baseline=baseline))
-        if search.has_repeated is not None and request.is_repeat.any():
-            has_values = (values[: request.num_copies] < np.inf).all()
-            search = search._replace(has_repeated=search.has_repeated | has_values)
-        if values[row := values.argmin()] < beliefs.seen[0]:
-            beliefs = beliefs._replace(point=arrays.rows(evaluated.x)[row], seen=summaries[row])
         if (model := request.proposer.model) is not None and self._is_tuning_due(request.search):
             beliefs = beliefs._replace(logs=model.logs, num_new=0 * beliefs.num_new)
         beliefs = beliefs._replace(num_proposals=beliefs.num_proposals + evaluated.size)
@@ -192,9 +175,8 @@ class BayesianSearch(Phase):
         )
 
     def done(self, search: SearchState) -> Any:
-        if not self._is_of_use(search) or self._wants_descent(search):
-            return True
-        return self._wants_evolution(search) and not self._owes_repeat(search)
+        is_outdone = self._wants_descent(search) or self._wants_evolution(search)
+        return is_outdone or not self._is_of_use(search)
 
     def finish(self, search: SearchState) -> SearchState:
         is_plain = turns.is_plain(search)
@@ -206,7 +188,8 @@ class BayesianSearch(Phase):
         # The survey has shown the scales, so the probes of scale estimation are saved.
         axes, termination = self.setup.axes(search), search.termination.restarted()
         stds = np.maximum(_SHARE_OF_WIDEST * axes.widest, axes.each(lambda p: p.floors))
-        if search.evidence is not None:  # The regression follows a local run that has ended.
+        if search.evidence is not None:
+            # The regression is due once a local run has ended, so this skips the evolution.
             termination = termination._replace(status=np.int32(Status.STALLED))
         return search._replace(
             step=search.step._replace(params=axes.restarted_at(axes.mean, stds)),
@@ -241,16 +224,8 @@ class BayesianSearch(Phase):
         if search.evidence is not None:
             noise = Hyperparameters.from_logs(_beliefs(search).logs[0]).noise ** 0.5
             is_small |= promise < _DROWNED * noise
-        return promise == 0 or (is_small and has_room and is_new and search.scales is not None)
-
-    def _owes_repeat(self, search: SearchState) -> bool:
-        is_owed = search.has_repeated is not None and not search.has_repeated
-        return is_owed and _beliefs(search).seen[0] < np.inf
-
-    def _wants_repeat(self, search: SearchState, num_pending: int, outlook: Outlook) -> bool:
-        # As many trials as are pending now may be asked for before the repeat is told.
-        is_last_chance = outlook.evals_left <= 1 + num_pending + outlook.num_final_draws
-        return self._owes_repeat(search) and (is_last_chance or self._wants_evolution(search))
+        is_exhausted = promise == 0
+        return is_exhausted or (is_small and has_room and is_new and search.scales is not None)
 
     def _num_copies(self, search: SearchState) -> int:
         return 1 if _beliefs(search).num_proposals else self.setup.num_copies_of_start
@@ -268,12 +243,6 @@ class BayesianSearch(Phase):
 def _beliefs(search: SearchState) -> Beliefs:
     assert search.beliefs is not None
     return search.beliefs
-
-
-def _summaries(evaluated: Evaluated) -> np.ndarray:
-    """Each point's value and the sum of its constraints' sizes, either of which can show noise."""
-    table = as_table(evaluated.outputs)
-    return np.stack([table[:, 0], abs(table[:, 1:]).sum(axis=1)], axis=1)
 
 
 def _not_chosen(rows: Any) -> PyTree:

@@ -68,7 +68,7 @@ class Multistart(Phase):
         return search.phase_state <= 0
 
     def finish(self, search: SearchState) -> SearchState:
-        """Move the mean to the start. A point that beats all earlier rounds is always the start."""
+        """Move the mean to the start. A feasible point that beats all rounds always is."""
         assert search.survey is not None
         axes, cube, archive = self.setup.axes(search), self._cube(search), search.archive
         vector = search.survey.most_promising()

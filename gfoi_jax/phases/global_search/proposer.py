@@ -46,7 +46,7 @@ class Proposer(NamedTuple):
 
     def anywhere(self, pending: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, float]:
         """A vector, and its *promise*: the expected improvement, in standard deviations of the
-        warped values. The promise is +inf with no model, and 0 if every point has been tried."""
+        warped values. The promise is +inf with no model, and 0 if no new point was found."""
         taken = np.vstack([self.survey.rows[0], pending])
         if self.model is None:
             vector = candidates.remote(self.cube, taken, rng)
@@ -94,4 +94,5 @@ class Proposer(NamedTuple):
         x, outputs = self.survey.rows
         if self.model is None:
             return 0
+        # The valid rows come first, so they keep their numbers.
         return int(self.model.means(self.cube.features(x[outputs[:, 0] < np.inf])).argmin())

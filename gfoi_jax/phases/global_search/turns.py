@@ -47,7 +47,7 @@ def with_first_turn(setup: Setup, search: SearchState) -> SearchState:
     if search.scales is not None:
         (start,) = arrays.rows(setup.axes(search).points(search.scales.start[None], start))
     zero = np.int64(0)
-    beliefs = Beliefs(start, np.array([np.inf, 0]), acquisition.first_logs(size), zero, zero)
+    beliefs = Beliefs(start, acquisition.first_logs(size), zero, zero)
     return search._replace(turn=np.int32(Turn.SURVEY), beliefs=beliefs)
 
 

@@ -147,10 +147,10 @@ class Descent(NamedTuple):
 
     def surrounded(self, known: Point, num_copies: int) -> "Descent":
         """Let these evaluations be the first points, so that only the start itself is planned."""
-        values = known.outputs[:, 0]
+        values = known.outputs[known.outputs[:, 0] < np.inf, 0]
         new = self.including(known)._replace(
             queue=self.queue._replace(count=num_copies),
-            first=values.max(where=values < np.inf, initial=-np.inf),
+            first=np.quantile(values, 1 / 2) if len(values) else -np.inf,
         )
         return control.cast_like(new, self)
 
@@ -195,6 +195,9 @@ class Descent(NamedTuple):
         may_retry = is_probing & (queue.num_left <= 0) & (queue.num_tries < _MAX_TRIES)
         queue = control.cond(may_retry & is_missing.any(), lambda: queue.again(is_missing), queue)
         now = control.cast_like(now._replace(queue=queue, num_spares=num_spares), self)
+        # Where the user's floats are coarser than ours, a new point can round to a known one.
+        is_known = ((self.nearby.x == new.x[0]).all(axis=1) & self.nearby.is_valid).any()
+        now = now._replace(doubt=now.doubt + (is_known & (self.stage == Stage.GEOMETRY)))
         is_due = (queue.num_left <= 0) & ~now.has_ended
         return control.cond(is_due, lambda: control.cast_like(now._advanced(context), now), now)
 
