@@ -18,9 +18,6 @@ from gfoi_jax.models.gaussian_process import GaussianProcess, Hyperparameters
 _MAX_CONSTRAINTS = 8
 # The deviation of the logarithm of the values to which the worse half is limited.
 _TAIL = 1.5
-# Far from all data the value is expected at this quantile. At the median, too many evaluations go
-# to the corners of the box.
-_PESSIMISM = 0.9
 
 
 class Condition(NamedTuple):
@@ -52,13 +49,20 @@ class Acquisition(NamedTuple):
 
     @classmethod
     def fit(
-        cls, x: np.ndarray, outputs: np.ndarray, groups: np.ndarray, logs: np.ndarray, tunes: bool
+        cls,
+        x: np.ndarray,
+        outputs: np.ndarray,
+        groups: np.ndarray,
+        pessimism: float,
+        logs: np.ndarray,
+        tunes: bool,
     ) -> Self:
         """Fit to evaluations, of which at least one must be valid.
 
         Args:
             outputs: A row for each point, with its value and its constraints, or with +inf.
             groups: For each column of `x`, the number of its length.
+            pessimism: Far from all data, the value is expected at this quantile of those seen.
             logs: Those of the last fit. They are kept unless it `tunes`.
         """
         is_valid, logs = outputs[:, 0] < np.inf, logs.copy()
@@ -73,7 +77,8 @@ class Acquisition(NamedTuple):
             scale = y.std() or 1.0
             return Condition(process(row, x, (y - y.mean()) / scale), -y.mean() / scale)
 
-        value = process(0, x[is_valid], warped(outputs[is_valid, 0]))
+        y = warped(outputs[is_valid, 0])
+        value = process(0, x[is_valid], y - np.quantile(y, pessimism))
         columns = enumerate(_constraints(outputs[is_valid, 1:]).T, 2)
         conditions = [condition(row, x[is_valid], y) for row, y in columns]
         if not is_valid.all():
@@ -128,7 +133,7 @@ def warped(values: np.ndarray) -> np.ndarray:
     # The worse half may lie no higher than log-normal values of the same ranks would.
     ranks = (np.searchsorted(np.sort(gaps), gaps) + 1 / 2) / len(gaps)
     y = np.log1p(np.minimum(gaps, np.exp(_TAIL * np.maximum(special.ndtri(ranks), 0))))
-    return (y - np.quantile(y, _PESSIMISM)) / y.std()
+    return y / y.std()
 
 
 def first_logs(num_lengths: int) -> np.ndarray:

@@ -12,6 +12,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+from gfoi_jax.phases.global_search import turns
 from gfoi_jax.phases.requests import Outlook
 from gfoi_jax.phases.state import Scope
 from gfoi_jax.phases.status import Status
@@ -104,7 +105,7 @@ class Study:
     def begin(self) -> None:
         """Go to the first phase that is due. Call this once, after restoring any tickets."""
         with self.plan.searching():
-            self.run = self.run.advanced(len(self.pending))
+            self.run = self._with_whole_survey().advanced(len(self.pending))
 
     def ask(self, spare: bool, repeat: bool = False) -> Ticket | None:
         """The next ticket, or None if there is none for now.
@@ -326,6 +327,16 @@ class Study:
         key = ticket.row.tobytes()
         if others := [other for other in self._known.pop(key, []) if other is not ticket]:
             self._known[key] = others
+
+    def _with_whole_survey(self) -> Lockstep:
+        """A checkpoint from a call that kept no survey still has the trials to make one from."""
+        search, *others = self.run.searches
+        if search.survey is None or search.survey.size or not self.next_id:
+            return self.run
+        trials = self._log.trials(self.run.widths)
+        outputs = Measured(*trials[1:5]).outputs(self.plan.problem.objective.equality_tol)
+        search = turns.with_surveyed(self.run.strategy.setup, search, trials.x, outputs)
+        return self.run.replace(searches=(search, *others))
 
     def _with_recorded(self, run: Lockstep, tickets: list[Ticket]) -> Lockstep:
         def source(ticket: Ticket) -> tuple[int, int]:

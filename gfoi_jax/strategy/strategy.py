@@ -209,7 +209,7 @@ class Strategy(Node):
         """Put real evaluations into the archive. This is the only way into it."""
         layout = search.archive.newest and search.step.params.space.layout
         search = search._replace(archive=search.archive.including(evaluated, layout))
-        return turns.with_surveyed(self.setup, search, evaluated)
+        return turns.with_surveyed(self.setup, search, evaluated.x, evaluated.outputs)
 
     def tell(
         self, phase: Phase, search: SearchState, request: Request, evaluated: Evaluated

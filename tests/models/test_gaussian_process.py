@@ -18,7 +18,7 @@ LENGTHS, AXES = np.array([0.3, 0.8, 2.0]), np.arange(3)
 
 
 def fitted(outputs, x=X):
-    return Acquisition.fit(x, outputs, AXES, acquisition.first_logs(3), tunes=True)
+    return Acquisition.fit(x, outputs, AXES, 0.9, acquisition.first_logs(3), tunes=True)
 
 
 def test_the_posterior_is_scikit_learns():

@@ -191,7 +191,9 @@ def test_earlier_trials_are_used_and_their_rounding_is_not_taken_for_noise():
     assert not (result.trials.x[30:] == x[0]).all(axis=1).any()
 
 
-@pytest.mark.parametrize(("noisy", "max_evals"), [("independent", 40), (True, 40), (False, 150)])
+@pytest.mark.parametrize(
+    ("noisy", "max_evals"), [("independent", 40), (True, 40), (True, 200), (False, 150)]
+)
 def test_a_noisy_answer_is_near_and_has_an_honest_value(noisy, max_evals, recwarn):
     rng = np.random.default_rng(1)
     result = gfoi.minimize(
@@ -278,6 +280,21 @@ def test_a_checkpoint_goes_on_under_a_budget_of_another_scope(budgets, tmp_path)
     result = gfoi.minimize(two_wells, [-3, -3], max_evals=budgets[1], jit=False, **options)
     assert result.success
     np.testing.assert_allclose(result.x, 3, atol=1e-5)
+
+
+@pytest.mark.parametrize(("jit", "max_evals"), [(False, 120), (False, 900), (True, 2_000)])
+def test_a_finished_local_run_goes_on_globally_once_it_gets_a_budget(jit, max_evals, tmp_path):
+    def fun(x):
+        xp = x.__array_namespace__()
+        return xp.minimum(xp.sum((x + 3) ** 2), xp.sum((x - 3) ** 2) - 5)
+
+    options = {"bounds": (-5, 5), "checkpoint": tmp_path / "lab"}
+    first = gfoi.minimize(fun, [-4, -4], jit=jit, num_steps=100 if jit else None, **options)
+    assert first.fun > -1
+    with gfoi.Minimizer([-4, -4], max_evals=max_evals, target=-4.9, **options) as minimizer:
+        assert (minimizer._study.run.searches[0].survey.size > 0) != jit
+        driven(minimizer, fun)
+    assert minimizer.result().success
 
 
 def test_later_rounds_find_each_of_himmelblaus_minima_before_any_twice():

@@ -12,8 +12,8 @@ _NUM_FIRST, _NUM_UNIFORM = 256, 128
 _NUM_GENERATIONS, _NUM_MUTANTS, _NUM_PARENTS = 4, 96, 6
 # A mutant's standard deviation is log-uniform in this range, which shrinks in each generation.
 _STEPS, _SHRINKING = (0.01, 0.4), 0.6
-# A remote vector is the best of this many. They keep to this middle share of each range, since the
-# most remote would otherwise all lie in the corners.
+# A remote vector is the best of this many. Reals keep to this middle share of their range, since
+# the most remote would otherwise all lie in the corners.
 _NUM_TRIES, _MIDDLE = 8, 0.7
 
 
@@ -55,7 +55,7 @@ def remote(cube: Cube, taken: np.ndarray, rng: np.random.Generator) -> np.ndarra
     """
     share = _MIDDLE if len(taken) < _NUM_TRIES else 1
     vectors = uniform(cube, _NUM_TRIES * max(len(taken) // _NUM_TRIES, 1), rng)
-    vectors = cube.snapped(np.where(cube.num_choices, vectors, 1 / 2 + share * (vectors - 1 / 2)))
+    vectors = cube.snapped(np.where(cube.is_real, 1 / 2 + share * (vectors - 1 / 2), vectors))
     gaps = distances(cube.features(vectors), cube.features(taken)).min(axis=1, initial=np.inf)
     return vectors[gaps.argmax()]
 

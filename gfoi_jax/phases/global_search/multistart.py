@@ -46,7 +46,9 @@ class Multistart(Phase):
 
     def ask(self, search: SearchState, randomness: Randomness) -> Rows:
         assert search.survey is not None
-        cube, parents = self._cube(search), search.survey.leaders()
+        cube = self._cube(search)
+        # The survey is empty if the earlier rounds were compiled, and a checkpoint holds them.
+        parents = search.survey.leaders() if search.survey.size else np.full((1, cube.size), 1 / 2)
         # A step may come in several batches, which all have the step's key.
         words = [*keys.to_data(randomness.key), max(search.phase_state, 0)]
 

@@ -40,9 +40,10 @@ class Proposer(NamedTuple):
         valid = outputs[outputs[:, 0] < np.inf]
         if len(valid) < _NUM_SCATTERED or (valid == valid[0]).all():
             return cls(cube, survey, None)
-        return cls(
-            cube, survey, Acquisition.fit(cube.features(x), outputs, cube.groups, logs, tunes)
+        model = Acquisition.fit(
+            cube.features(x), outputs, cube.groups, _pessimism(cube), logs, tunes
         )
+        return cls(cube, survey, model)
 
     def anywhere(self, pending: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, float]:
         """A vector, and its *promise*: the expected improvement, in standard deviations of the
@@ -75,8 +76,8 @@ class Proposer(NamedTuple):
         def zoomed(features: np.ndarray) -> np.ndarray:
             return (features - centre) / units / scale
 
-        logs = acquisition.first_logs(cube.size)
-        model = Acquisition.fit(zoomed(features[near]), outputs[near], cube.groups, logs, True)
+        data = zoomed(features[near]), outputs[near], cube.groups
+        model = Acquisition.fit(*data, _pessimism(cube), acquisition.first_logs(cube.size), True)
         model = model.given_pending(zoomed(cube.features(pending)))
 
         def scores(features: np.ndarray) -> np.ndarray:
@@ -96,3 +97,13 @@ class Proposer(NamedTuple):
             return 0
         # The valid rows come first, so they keep their numbers.
         return int(self.model.means(self.cube.features(x[outputs[:, 0] < np.inf])).argmin())
+
+
+def _pessimism(cube: Cube) -> float:
+    """The quantile of the values that is expected far from all data.
+
+    At the median, reals spend too many evaluations in the corners of the box, and BBOB is worse.
+    But an integer's end or an untried choice is as likely to be good as any, as the tables of
+    training runs show.
+    """
+    return 0.5 + 0.4 * cube.is_real.mean()

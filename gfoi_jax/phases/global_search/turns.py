@@ -9,10 +9,12 @@ import jax
 import numpy as np
 
 from gfoi_jax.core import arrays
+from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.models import acquisition
 from gfoi_jax.phases.global_search.cube import Cube
 from gfoi_jax.phases.state import Beliefs, Scope, SearchState, Setup, Turn
-from gfoi_jax.trials.archive import Evaluated, as_table
+from gfoi_jax.trials.archive import as_table
+from gfoi_jax.trials.evaluation import Outputs
 from gfoi_jax.trials.survey import SPACING, Survey, distances
 
 # After an evolution, descents get this many starts for each sample of the next one. Most are
@@ -72,11 +74,11 @@ def after_failed_descent(search: SearchState, starts_left: Any) -> SearchState:
     return search if search.turn is None else search._replace(turn=np.int32(Turn.EVOLUTION))
 
 
-def with_surveyed(setup: Setup, search: SearchState, evaluated: Evaluated) -> SearchState:
+def with_surveyed(setup: Setup, search: SearchState, x: PyTree, outputs: Outputs) -> SearchState:
     if search.survey is None:
         return search
-    x, outputs = _vectors(setup, search, evaluated.x), as_table(evaluated.outputs)
-    return search._replace(survey=search.survey.including(x, outputs, bool(setup.stepper.noisy)))
+    rows = _vectors(setup, search, x), as_table(outputs)
+    return search._replace(survey=search.survey.including(*rows, bool(setup.stepper.noisy)))
 
 
 def surroundings(setup: Setup, search: SearchState, x: np.ndarray) -> Surroundings | None:
@@ -96,5 +98,5 @@ def surroundings(setup: Setup, search: SearchState, x: np.ndarray) -> Surroundin
     return Surroundings(lower + known[own + 1 :] * ranges, outputs[own + 1 :], scales)
 
 
-def _vectors(setup: Setup, search: SearchState, x: Any) -> np.ndarray:
+def _vectors(setup: Setup, search: SearchState, x: PyTree) -> np.ndarray:
     return Cube(setup.stepper.family, search.step.params).vectors(x)
