@@ -150,6 +150,8 @@ class CoordinateSearch(Phase):
         assert search.scales is not None
         axes, best = self.setup.axes(search), search.archive.best
         x, reach = axes.ravel(best.x), _REACH * later_scales(axes, search.scales, round=1)
+        if search.survey is not None:  # The answer may lie anywhere in the box.
+            reach = axes.limits[1] - axes.limits[0]
         ends = np.maximum(x - reach, axes.limits[0]), np.minimum(x + reach, axes.limits[1])
         # Without both ends the test makes no move, and so it fails.
         lower, upper = (np.where(np.isfinite(ends).all(), end, x) for end in ends)
