@@ -19,10 +19,10 @@ class Finished(Exception):
 class Problem:
     """A function that notes when each target is first met, and ends the run itself."""
 
-    def __init__(self, function, optimum, budget):
+    def __init__(self, function, optimum, budget, targets=TARGETS):
         self.function, self.budget, self.nfev, self.num_met = function, budget, 0, 0
-        self.levels = (optimum + TARGETS).tolist()
-        self.first_met = np.full(len(TARGETS), np.inf)
+        self.levels = (optimum + targets).tolist()
+        self.first_met = np.full(len(targets), np.inf)
 
     @classmethod
     def of(cls, function, size, instance, budget):
@@ -32,10 +32,10 @@ class Problem:
     def __call__(self, x):
         value = self.function(x)
         self.nfev += 1
-        while self.num_met < len(TARGETS) and value <= self.levels[self.num_met]:
+        while self.num_met < len(self.levels) and value <= self.levels[self.num_met]:
             self.first_met[self.num_met] = self.nfev
             self.num_met += 1
-        if self.nfev == self.budget or self.num_met == len(TARGETS):
+        if self.nfev == self.budget or self.num_met == len(self.levels):
             raise Finished
         return value
 
