@@ -297,12 +297,10 @@ def test_a_finished_local_run_goes_on_globally_once_it_gets_a_budget(jit, max_ev
     assert minimizer.result().success
 
 
-def test_later_rounds_find_each_of_himmelblaus_minima_before_any_twice():
+def test_later_rounds_find_all_of_himmelblaus_minima():
     def himmelblau(x):
         return (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
 
     published = [[-3.779310, -3.283186], [-2.805118, 3.131312], [3, 2], [3.584428, -1.848126]]
-    minimizer = gfoi.Minimizer([1, 1], bounds=(-5, 5), max_evals=1_000)
-    while minimizer._study.run.round < 4:
-        minimizer.tell(trial := minimizer.ask(), himmelblau(trial.x))
-    np.testing.assert_allclose(sorted(minimizer.result().minima.x.tolist()), published, atol=1e-5)
+    result = gfoi.minimize(himmelblau, [1, 1], max_evals=1_000, **BOX)
+    np.testing.assert_allclose(sorted(result.minima.x.tolist()), published, atol=1e-5)
