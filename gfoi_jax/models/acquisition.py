@@ -9,7 +9,6 @@ that the next point goes elsewhere (Ginsbourger et al., 2010).
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import special
 
 from gfoi_jax.models import gaussian_process
 from gfoi_jax.models.gaussian_process import GaussianProcess, Hyperparameters
@@ -27,6 +26,8 @@ class Condition(NamedTuple):
     limit: float
 
     def log_chance(self, x: np.ndarray) -> np.ndarray:
+        from scipy import special
+
         means, deviations = self.process.predict(x)
         deviations = np.sqrt(deviations**2 + self.process.noise[0])
         return special.log_ndtr((self.limit - means) / deviations)
@@ -125,6 +126,8 @@ def warped(values: np.ndarray) -> np.ndarray:
     The better half stays much as it is, and the worse half is squeezed by its ranks, so that a
     diverged run does not flatten all that matters. The idea is Vizier's (Song et al., 2024).
     """
+    from scipy import special
+
     gaps = values / 2 - values.min() / 2  # Halved, since the difference could overflow.
     if not gaps.any():
         return gaps
@@ -146,6 +149,8 @@ def log_improvement(z: np.ndarray) -> np.ndarray:
 
     Far below 0 the two terms cancel, so there φ(z) is taken out of the sum.
     """
+    from scipy import special
+
     below, above = np.clip(z, -1e4, 0), np.maximum(z, 0)
     ratio = np.sqrt(np.pi / 2) * special.erfcx(-below / np.sqrt(2))  # Φ(z)/φ(z)
     low = np.log1p(below * ratio) - (z**2 + np.log(2 * np.pi)) / 2

@@ -13,7 +13,6 @@ Hellsten and Nardi (2024) advise, so that points do not all become unrelated in 
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.linalg import lapack
 
 # The prior of each hyperparameter is log-normal: its median, and the deviation of its logarithm.
 _LENGTH, _AMPLITUDE, _NOISE = (0.3, 1.0), (1.0, 1.0), (1e-3, 3.0)
@@ -134,6 +133,8 @@ def _matern(s: np.ndarray) -> np.ndarray:
 
 def _inverse_factor(covariance: np.ndarray) -> np.ndarray:
     """If rounding has made the matrix indefinite, its diagonal is raised until it is not."""
+    from scipy.linalg import lapack
+
     for jitter in (0, *np.logspace(-10, 0, 6)):
         factor, failed = lapack.dpotrf(covariance + np.diag(jitter * covariance.diagonal()), True)
         if not failed:
