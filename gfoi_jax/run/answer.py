@@ -116,7 +116,9 @@ _UNDETERMINED = (
     "error. Fix a parameter, or fit a combination of them, such as their ratio. If they should be "
     "determined, try another start, or take any large offset out of the model's variables."
 )
-_MAX_NAMED, _FEW_VALUES = 8, 8
+_MAX_NAMED = 8
+# A loss is called flat only after this many evaluations, or after one step if that takes fewer.
+_FEW_VALUES = 8
 
 
 def result_of(

@@ -194,8 +194,8 @@ class Plan:
     def least_cost(self, doublings: int) -> int:
         """The evaluations that must be left for a step to begin. On a small budget the last step
         may be cut short, unless the user has asked for whole batches."""
-        is_free = self.scope == Scope.BAYESIAN and not self.stepper.has_fixed_batches
-        return 1 if is_free else self.step_cost(doublings)
+        may_cut_short = self.scope == Scope.BAYESIAN and not self.stepper.has_fixed_batches
+        return 1 if may_cut_short else self.step_cost(doublings)
 
     def strategy(self, doublings: int, widths: Widths | None) -> Strategy:
         stepper = self.stepper

@@ -15,7 +15,7 @@ _SHARE_LEFT = 1 / 3
 
 
 class Repeats:
-    """It ignores added evaluations, since their values may have been rounded.
+    """The study's own tickets, by point. Added values are left out, since they may be rounded.
 
     Attributes:
         show_noise: Whether two evaluations of one point have differed.

@@ -17,7 +17,7 @@ from gfoi_jax.step.stepper import Stepper
 MAX_VARIABLES = 64
 # The bounds are generous if most first scales are under this share of what the bounds suggest.
 _GENEROUS = 1 / 4
-# In a call's options, this key of the Optuna sampler's asks for the Bayesian search in any case.
+# The Optuna sampler sets this option, which gives the Bayesian search whatever the budget or box.
 IS_EXPENSIVE = "is_expensive"
 
 
@@ -37,8 +37,8 @@ def scope_of(options: Mapping[str, Any], stepper: Stepper, start: PyTree) -> Sco
     # Residuals and equalities are the trust region's. Those that `fun` returns are seen later.
     is_plain = not options.get("loss") and options["equalities"] is None
     # The paper's families keep their own paths, if the budget has room for one of their steps.
-    is_free = is_small and (family.adapts or surrogate or budget < stepper.batch_size(state))
-    if is_free and is_plain:
+    may_use_model = is_small and (family.adapts or surrogate or budget < stepper.batch_size(state))
+    if may_use_model and is_plain:
         return Scope.BAYESIAN
     is_default = is_adaptive_gaussian(family)
     return Scope.MULTISTART if is_default and not stepper.noisy else Scope.LOCAL

@@ -18,7 +18,6 @@ from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.models.gaussian_process import Hyperparameters
 from gfoi_jax.phases.base import Phase, Randomness
 from gfoi_jax.phases.global_search import turns
-from gfoi_jax.phases.global_search.cube import Cube
 from gfoi_jax.phases.global_search.proposer import Proposer
 from gfoi_jax.phases.requests import Outlook, Rows
 from gfoi_jax.phases.state import Beliefs, SearchState, Turn
@@ -180,7 +179,7 @@ class BayesianSearch(Phase):
 
     def finish(self, search: SearchState) -> SearchState:
         is_plain = turns.is_plain(search)
-        if self._can_descend(search) and (self._has_news(search) or not is_plain):
+        if turns.can_descend(self.setup, search) and (self._has_new_best(search) or not is_plain):
             return search._replace(turn=np.int32(Turn.DESCENT))
         search = search._replace(turn=np.int32(Turn.EVOLUTION))
         if search.scales is None or not is_plain:
@@ -201,18 +200,14 @@ class BayesianSearch(Phase):
         """Residuals tell a local model far more, and no random point meets an equality."""
         return turns.is_plain(search) and _beliefs(search).num_proposals < survey.CAPACITY
 
-    def _has_news(self, search: SearchState) -> bool:
+    def _has_new_best(self, search: SearchState) -> bool:
         """Whether the best point is a new one. While none is feasible, any valid one counts."""
         best, tried = search.archive.best, search.phase_state.tried
         return best.value < tried and (best.violation == 0 or tried == np.inf)
 
-    def _can_descend(self, search: SearchState) -> bool:
-        has_starts = search.starts_left is not None and search.starts_left > 0
-        return has_starts and not self.setup.stepper.noisy
-
     def _wants_descent(self, search: SearchState) -> bool:
         is_small = search.phase_state.promise < _SMALL
-        return is_small and self._can_descend(search) and self._has_news(search)
+        return is_small and turns.can_descend(self.setup, search) and self._has_new_best(search)
 
     def _wants_evolution(self, search: SearchState) -> bool:
         (_, promise, evals_left), best = search.phase_state, search.archive.best
@@ -236,7 +231,7 @@ class BayesianSearch(Phase):
 
     def _proposer(self, search: SearchState, tunes: bool) -> Proposer:
         assert search.survey is not None
-        cube = Cube(self.setup.stepper.family, search.step.params)
+        cube = turns.cube_of(self.setup, search)
         return Proposer.fit(cube, search.survey, _beliefs(search).logs, tunes)
 
 

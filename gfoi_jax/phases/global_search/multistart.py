@@ -13,8 +13,7 @@ import numpy as np
 from gfoi_jax.core import arrays
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.phases.base import Phase, Randomness
-from gfoi_jax.phases.global_search import candidates
-from gfoi_jax.phases.global_search.cube import Cube
+from gfoi_jax.phases.global_search import candidates, turns
 from gfoi_jax.phases.requests import Rows
 from gfoi_jax.phases.state import SearchState, Turn
 from gfoi_jax.phases.status import Status
@@ -39,14 +38,16 @@ class Multistart(Phase):
         return (search.termination.status == Status.RUNNING) & (search.turn == Turn.SURVEY)
 
     def init(self, search: SearchState) -> SearchState:
-        return search._replace(phase_state=np.int64(_POINTS_PER_VARIABLE * self._cube(search).size))
+        return search._replace(
+            phase_state=np.int64(_POINTS_PER_VARIABLE * turns.cube_of(self.setup, search).size)
+        )
 
     def num_planned(self, search: SearchState) -> Any:
         return search.phase_state
 
     def ask(self, search: SearchState, randomness: Randomness) -> Rows:
         assert search.survey is not None
-        cube = self._cube(search)
+        cube = turns.cube_of(self.setup, search)
         # The survey is empty if the earlier rounds were compiled, and a checkpoint holds them.
         parents = search.survey.leaders() if search.survey.size else np.full((1, cube.size), 1 / 2)
         # A step may come in several batches, which all have the step's key.
@@ -70,9 +71,13 @@ class Multistart(Phase):
         return search.phase_state <= 0
 
     def finish(self, search: SearchState) -> SearchState:
-        """Move the mean to the start. A feasible point that beats all rounds always is."""
+        """Move the mean to the survey's suggestion, or to a new feasible best point."""
         assert search.survey is not None
-        axes, cube, archive = self.setup.axes(search), self._cube(search), search.archive
+        axes, cube, archive = (
+            self.setup.axes(search),
+            turns.cube_of(self.setup, search),
+            search.archive,
+        )
         vector = search.survey.most_promising()
         if archive.best.value < search.termination.incumbent and archive.best.violation == 0:
             (vector,) = cube.vectors(arrays.stacked([archive.best.x]))
@@ -81,7 +86,7 @@ class Multistart(Phase):
             inf = np.full_like(archive.best.value, np.inf)
             archive = archive._replace(best=archive.best._replace(value=inf, violation=inf))
         (x,) = arrays.rows(cube.points(vector[None]))
-        can_descend = search.starts_left is not None and search.starts_left > 0
+        can_descend = turns.can_descend(self.setup, search)
         return search._replace(
             step=search.step._replace(params=axes.moved_to(axes.ravel(x))),
             archive=archive,
@@ -89,6 +94,3 @@ class Multistart(Phase):
             survey=search.survey.with_visit(vector),
             turn=np.int32(Turn.DESCENT if can_descend else Turn.EVOLUTION),
         )
-
-    def _cube(self, search: SearchState) -> Cube:
-        return Cube(self.setup.stepper.family, search.step.params)

@@ -17,8 +17,8 @@ from gfoi_jax.trials.archive import as_table
 from gfoi_jax.trials.evaluation import Outputs
 from gfoi_jax.trials.survey import SPACING, Survey, distances
 
-# After an evolution, descents get this many starts for each sample of the next one. Most are
-# fruitless, and count as several, so they cost about a fifth of what the evolutions do.
+# After an evolution, the trust region gets this many starts for each sample of the next evolution.
+# A descent that finds no new minimum uses up several starts.
 _STARTS_PER_SAMPLE = 2
 
 
@@ -30,6 +30,16 @@ class Surroundings(NamedTuple):
     scales: np.ndarray
 
 
+def cube_of(setup: Setup, search: SearchState) -> Cube:
+    return Cube(setup.stepper.family, search.step.params)
+
+
+def can_descend(setup: Setup, search: SearchState) -> bool:
+    """Whether the trust region may take another turn."""
+    has_starts = search.starts_left is not None and search.starts_left > 0
+    return has_starts and not setup.stepper.noisy
+
+
 def is_plain(search: SearchState) -> bool:
     """Whether there are no residuals and no equalities, neither of which the survey keeps."""
     return search.archive.best.residuals is None and not search.num_equalities
@@ -39,13 +49,12 @@ def with_first_turn(setup: Setup, search: SearchState) -> SearchState:
     """The first round opens with the Bayesian search, or else as if there were no survey."""
     if setup.scope == Scope.LOCAL:
         return search
-    family, params = setup.stepper.family, search.step.params
-    size = Cube(family, params).size
+    size = cube_of(setup, search).size
     search = search._replace(survey=Survey.empty(size))
     if setup.scope == Scope.MULTISTART:
         turn = Turn.EVOLUTION if search.starts_left is None else Turn.DESCENT
         return search._replace(turn=np.int32(turn))
-    start = jax.device_get(family.mode(params))
+    start = jax.device_get(setup.stepper.family.mode(search.step.params))
     if search.scales is not None:
         (start,) = arrays.rows(setup.axes(search).points(search.scales.start[None], start))
     zero = np.int64(0)
@@ -58,7 +67,9 @@ def with_next_turn(setup: Setup, new: SearchState, last: SearchState) -> SearchS
     if (survey := last.survey) is None:
         return new
     if last.archive.best.value < np.inf:
-        survey = survey.with_visit(_vectors(setup, last, arrays.stacked([last.archive.best.x]))[0])
+        survey = survey.with_visit(
+            cube_of(setup, last).vectors(arrays.stacked([last.archive.best.x]))[0]
+        )
     if new.starts_left is not None and last.may_evolve:
         # Either kind of round may be the one that suits the loss, so descents get their turn again.
         new = new._replace(
@@ -77,7 +88,7 @@ def after_failed_descent(search: SearchState, starts_left: Any) -> SearchState:
 def with_surveyed(setup: Setup, search: SearchState, x: PyTree, outputs: Outputs) -> SearchState:
     if search.survey is None:
         return search
-    rows = _vectors(setup, search, x), as_table(outputs)
+    rows = cube_of(setup, search).vectors(x), as_table(outputs)
     return search._replace(survey=search.survey.including(*rows, bool(setup.stepper.noisy)))
 
 
@@ -96,7 +107,3 @@ def surroundings(setup: Setup, search: SearchState, x: np.ndarray) -> Surroundin
     radius = np.sort(gaps)[len(x) + 1]
     scales = np.minimum(max(radius, SPACING) * ranges, setup.axes(search).widest)
     return Surroundings(lower + known[own + 1 :] * ranges, outputs[own + 1 :], scales)
-
-
-def _vectors(setup: Setup, search: SearchState, x: PyTree) -> np.ndarray:
-    return Cube(setup.stepper.family, search.step.params).vectors(x)
