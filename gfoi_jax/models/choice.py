@@ -16,16 +16,16 @@ def has_surrogate(option: bool | None, stepper: Stepper, like: State, is_python:
     """By default a small Python objective gets one, unless it takes a key, since values with
     different keys do not compare. `like` may be abstract."""
     checks.one_of("surrogate", option, (None, True, False))
-    obstacle = _obstacle(stepper, like)
-    if option and obstacle:
-        raise ValueError(f"surrogate=True {obstacle}. Change that, or leave surrogate out.")
+    reason = obstacle(stepper, like)
+    if option and reason:
+        raise ValueError(f"surrogate=True {reason}. Change that, or leave surrogate out.")
     if option is not None:
         return option
     is_wanted = is_python and not stepper.shares_keys and stepper.variates(like).size <= MAX_AUTO
-    return is_wanted and obstacle is None
+    return is_wanted and reason is None
 
 
-def _obstacle(stepper: Stepper, like: State) -> str | None:
+def obstacle(stepper: Stepper, like: State) -> str | None:
     """Why this search cannot have a surrogate, as the rest of a sentence, or None if it can."""
     if not is_adaptive_gaussian(stepper.family):
         return f"needs family=AdaptiveGaussian, and this is a {type(stepper.family).__name__}"

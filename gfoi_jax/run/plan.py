@@ -17,7 +17,7 @@ import numpy as np
 from gfoi_jax.core import checks
 from gfoi_jax.core.pytree import PyTree, count
 from gfoi_jax.models import surrogate
-from gfoi_jax.models.choice import has_surrogate
+from gfoi_jax.models.choice import has_surrogate, obstacle
 from gfoi_jax.phases.axes import has_axes
 from gfoi_jax.phases.state import Scope
 from gfoi_jax.run.settings import Settings
@@ -134,7 +134,8 @@ class Plan:
     def has_surrogate(self) -> bool:
         option = self.options["surrogate"]
         # The Gaussian process also serves searches that can have no quadratic model.
-        option = None if option is True and self.scope == Scope.BAYESIAN else option
+        if option is True and self.scope == Scope.BAYESIAN:
+            return obstacle(self.stepper, self.like) is None
         return has_surrogate(option, self.stepper, self.like, self.is_python)
 
     @functools.cached_property
