@@ -58,6 +58,13 @@ def test_the_rule(options, scope):
     assert minimizer._study.plan.scope == scope
 
 
+@pytest.mark.parametrize(("size", "options"), [(40, {}), (2, {"noisy": True})])
+def test_a_small_budget_keeps_the_quadratic_model_that_was_asked_for(size, options):
+    options = options | {"bounds": (-5, 5), "max_evals": 300, "surrogate": True}
+    plan = gfoi.Minimizer(np.ones(size), **options)._study.plan
+    assert (plan.scope, plan.has_surrogate) == (Scope.BAYESIAN, True)
+
+
 def test_the_papers_families_take_part_only_if_asked_to_or_with_no_room_for_a_step():
     def scope(**options):
         return gfoi.Minimizer(np.full(8, 0.5), family=gfoi.Bernoulli(), **options)._study.plan.scope

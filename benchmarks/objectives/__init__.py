@@ -1,0 +1,1 @@
+"""How good, and how quick, is the trade-off that `pareto` finds between several objectives?"""
