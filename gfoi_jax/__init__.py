@@ -8,6 +8,8 @@ from gfoi_jax.families.gaussian import Gaussian
 from gfoi_jax.families.product import Product
 from gfoi_jax.families.schedules import power_schedule
 from gfoi_jax.families.wishart import Wishart
+from gfoi_jax.multiobjective.front import Front
+from gfoi_jax.multiobjective.pareto import pareto
 from gfoi_jax.phases.status import Status
 from gfoi_jax.run.least_squares import least_squares
 from gfoi_jax.run.minimize import minimize
@@ -30,6 +32,7 @@ __all__ = [
     "Categorical",
     "Evaluation",
     "Family",
+    "Front",
     "Gaussian",
     "Info",
     "Minimizer",
@@ -45,6 +48,7 @@ __all__ = [
     "least_squares",
     "minimize",
     "optimizer",
+    "pareto",
     "power_schedule",
     "scipy_method",
     "smoothed_adam",

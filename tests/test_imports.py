@@ -21,7 +21,7 @@ LAYERS = [
     {"phases"},
     {"strategy"},
     {"run"},
-    {"auc"},
+    {"auc", "multiobjective"},
     {"optuna", "sklearn", "plot", "moved", "__init__"},
 ]
 WITHOUT_EXTRAS = """
@@ -30,7 +30,7 @@ sys.modules.update(sklearn=None, matplotlib=None, optuna=None)
 import jax
 before = dict(jax.config.values)
 import gfoi_jax
-slow = {"scipy.stats", "scipy.optimize", "optax", "chex", "flax", "joblib", "tqdm"}
+slow = {"scipy.stats", "scipy.optimize", "optax", "chex", "flax", "joblib", "tqdm", "moocore"}
 assert not slow & sys.modules.keys(), slow & sys.modules.keys()
 assert {name: jax.config.values[name] for name in before} == before
 jax.config.update("jax_num_cpu_devices", 2)  # It fails if a device has been touched.

@@ -263,7 +263,8 @@ class _Summary:
         if isinstance(value, float | complex) or hasattr(type(value), "__array__"):
             array = np.asarray(value)
             return array.dtype, array.shape, hashlib.sha256(array.tobytes()).digest()
-        self.refers_to_user |= callable(value)
+        # A mesh, which every `jit` holds, can be called only because it is a decorator.
+        self.refers_to_user |= callable(value) and not isinstance(value, jax.sharding.Mesh)
         return Static(value)
 
     def _of_jaxpr(self, body: Any) -> Hashable:

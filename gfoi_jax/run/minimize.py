@@ -1,13 +1,10 @@
 """`minimize`: one call from a function and a start to an answer.
 
-It checks the options, decides whether the objective is compiled or called in Python, opens a study,
-and hands that to the loop for such an objective.
+It opens a study, and hands that to the loop for a compiled objective or for a Python one.
 """
 
 import contextlib
-import dataclasses
 import os
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -19,22 +16,17 @@ from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.families.base import Family
 from gfoi_jax.families.tilt import Scaling
 from gfoi_jax.phases.status import Status
-from gfoi_jax.run import trace_check
+from gfoi_jax.run.calling import planned
 from gfoi_jax.run.compiled_loop import CALLBACK_STEPS, CompiledLoop
 from gfoi_jax.run.hosts import Hosts
-from gfoi_jax.run.plan import Plan, refuse_tracers
+from gfoi_jax.run.plan import Plan
 from gfoi_jax.run.python_loop import PythonLoop, opened_pool, warn_of_copied_generator
 from gfoi_jax.run.result import Result
 from gfoi_jax.run.storage import Checkpoint
 from gfoi_jax.run.study import Study
-from gfoi_jax.run.traced_objective import Traces, exact_products
+from gfoi_jax.run.traced_objective import Traces
 from gfoi_jax.run.watching import watched
 from gfoi_jax.run.workers import Option as Workers
-from gfoi_jax.step.problem import Problem
-from gfoi_jax.step.stepper import INDEPENDENT
-
-# The options that only a Python objective can take, with their defaults.
-_FOR_PYTHON = {"workers": None, "asynchronous": False, "on_error": "raise", "timeout": None}
 
 
 @checks.lists_options
@@ -140,11 +132,8 @@ def minimize(
 
 def run_call(options: Mapping[str, Any]) -> Result:
     """Run a call of `minimize` or `least_squares`, whose arguments these are."""
-    problem, jit = Problem.of_call(options), _checked_jit(options)
-    plan = Plan.of(options, problem, is_python=jit is False)
-    if jit is not False and (traces := _traces(plan, is_forced=bool(jit))) is not None:
-        return _compiled(plan, traces)
-    return _in_python(plan if plan.is_python else dataclasses.replace(plan, is_python=True))
+    plan, traces = planned(options)
+    return _in_python(plan) if traces is None else _compiled(plan, traces)
 
 
 def _in_python(plan: Plan) -> Result:
@@ -187,46 +176,3 @@ def _ending_well(study: Study) -> Iterator[None]:
         with contextlib.suppress(AttributeError):  # Some exceptions take no attributes.
             error.gfoi_result = study.result(Status.INTERRUPTED)  # type: ignore[attr-defined]
         raise
-
-
-def _traces(plan: Plan, is_forced: bool) -> Traces | None:
-    """The objective for JAX to compile, or None if it is to be called in Python."""
-    refuse_tracers(jax.device_put(0))  # Under `jit` any operation gives a tracer.
-    with plan.searching():
-        doubt = None if is_forced else trace_check.doubt_about_start(plan)
-        if doubt is None:
-            plan.check_size()
-            traces = Traces(plan.problem.objective, plan.like.packing.like, plan.key_impl)
-            with exact_products():  # The plain calls must round as the trace does.
-                if is_forced or (doubt := trace_check.doubt(plan, traces)) is None:
-                    return traces
-    warnings.warn(
-        f"{doubt} So it is called in Python, which is slower. To choose for yourself, pass "
-        "jit=False or jit=True.",
-        stacklevel=checks.users_stacklevel(),
-    )
-    return None
-
-
-def _checked_jit(options: Mapping[str, Any]) -> bool | None:
-    """Check the options about calling `fun`. Give `jit`, or what the others imply for it."""
-    checks.function("callback", options["callback"], or_none=True)
-    checks.one_of("progress", options["progress"], (None, True, False))
-    checks.one_of("jit", jit := options["jit"], (None, True, False))
-    checks.one_of("asynchronous", options["asynchronous"], (True, False))
-    checks.one_of("on_error", options["on_error"], ("raise", "skip"))
-    if options["asynchronous"] and options["vectorized"]:
-        raise ValueError("asynchronous=True hands out single points, so fun cannot be vectorized.")
-    name = next((name for name, usual in _FOR_PYTHON.items() if options[name] != usual), None)
-    if jit and name:
-        raise ValueError(f"{name} is for calls in Python, so it cannot go with jit=True.")
-    if options["mesh"] is None:
-        # A trace would draw the function's own random numbers only once.
-        draws_itself = jit is None and options["noisy"] == INDEPENDENT
-        return False if name or draws_itself else jit
-    if jit is False or name:
-        raise ValueError(
-            f"mesh spreads a compiled objective, so it cannot go with {name or 'jit=False'}. For a "
-            "Python objective, use workers alone."
-        )
-    return True

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from gfoi_jax.core import checks
+from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.phases.evolution import Evolution
 from gfoi_jax.phases.status import Status
 from gfoi_jax.run import calls, workers
@@ -78,7 +79,7 @@ class PythonLoop:
             -1, calls.Task(self._study.flattening.points(row[None] if stacked else row))
         )
         _, value, error = self._pool.finished()
-        if error is not None and not self._may_skip(error):
+        if error is not None and not may_skip(error, self._study.plan):
             raise error
         return None if error else Measured(*(a[0] for a in value)) if stacked else value
 
@@ -143,7 +144,7 @@ class PythonLoop:
 
     def _tell(self, outcome: workers.Outcome) -> None:
         tickets, error = self._in_pool.pop(outcome.id), outcome.error
-        if error is not None and not self._may_skip(error):
+        if error is not None and not may_skip(error, self._study.plan):
             raise error
         if error is not None:
             each = [NO_VALUE] * len(tickets)
@@ -158,19 +159,21 @@ class PythonLoop:
         if error is not None:
             self._num_failures += len(tickets)
             if self._num_failures == len(tickets):
-                _warn_of_failure(tickets[0], error, self._study)
-
-    def _may_skip(self, error: Exception) -> bool:
-        # After a broken executor every later call would fail too.
-        if isinstance(error, UnderTraceError | BrokenExecutor):
-            return False
-        return self._options["on_error"] == "skip" or isinstance(error, workers.CallTimeoutError)
+                x = self._study.flattening.points(tickets[0].row)
+                warn_of_failure(x, error, ", but result.trials.status lists them")
 
 
-def _warn_of_failure(ticket: Ticket, error: Exception, study: Study) -> None:
+def may_skip(error: Exception, plan: Plan) -> bool:
+    """Whether a call that ended with this error counts as a failed trial, and the run goes on."""
+    # After a broken executor every later call would fail too.
+    if isinstance(error, UnderTraceError | BrokenExecutor):
+        return False
+    return plan.options["on_error"] == "skip" or isinstance(error, workers.CallTimeoutError)
+
+
+def warn_of_failure(x: PyTree, error: Exception, where_listed: str) -> None:
     warnings.warn(
-        f"A call of fun failed at x={study.flattening.points(ticket.row)}, and the run goes on "
-        "without its value. Later failures give no warning, but result.trials.status lists them.\n"
-        f"{workers.traceback_of(error)}",
+        f"A call of fun failed at x={x}, and the run goes on without its value. Later failures "
+        f"give no warning{where_listed}.\n{workers.traceback_of(error)}",
         stacklevel=checks.users_stacklevel(),
     )

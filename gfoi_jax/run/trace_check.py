@@ -56,9 +56,12 @@ def doubt_about_start(plan: Plan) -> str | None:
     return None
 
 
-def doubt(plan: Plan, traces: Traces) -> str | None:
-    """Why the objective should be called in Python, or None if it may be compiled."""
-    objective = plan.problem.objective
+def doubt(plan: Plan, traces: Traces, of_residuals: bool = False) -> str | None:
+    """Why the objective should be called in Python, or None if it may be compiled.
+
+    With `of_residuals`, the residuals are compared in place of the value.
+    """
+    objective, joined = plan.problem.objective, functools.partial(_joined, of_residuals)
     try:
         traced = traces.for_stacks([NUM_POINTS])
     except ReturnError:
@@ -75,29 +78,31 @@ def doubt(plan: Plan, traces: Traces) -> str | None:
     except Exception as error:  # Some operations can be traced, but not batched or compiled.
         return _cannot_trace(error)
 
-    compiled, resolution = _joined(outputs).reshape(NUM_POINTS, -1), _resolution(x)
-    exact = _as_given(x, plan)
-    plain = _table(objective, exact, lambda x: _in_python(objective, x, key))
+    compiled, resolution = joined(outputs).reshape(NUM_POINTS, -1), _resolution(x)
+    exact, num_values = _as_given(x, plan), traced.widths.residuals if of_residuals else 1
+    plain = _table(objective, exact, lambda x: _in_python(objective, x, key, joined))
     differs = _differing(plain, compiled, resolution)
     if differs.any():
         # A chaotic simulation can magnify the rounding of fused operations. One at a time, the
         # trace rounds just as the function does.
-        unfused = _table(objective, x, lambda x: _joined(traced.once(x, key)))
+        unfused = _table(objective, x, lambda x: joined(traced.once(x, key)))
         differs &= _differing(plain, unfused, resolution)
     if not differs.any():
         # Noise that is too small to show in that comparison would be frozen by the trace.
         first = jax.tree.map(lambda leaf: leaf[:1] if objective.vectorized else leaf[0], exact)
-        again = None if plan.stepper.noisy else _in_python(objective, first, key)
+        again = None if plan.stepper.noisy else _in_python(objective, first, key, joined)
         if again is not None and disagree(np.vstack([plain[0].filled(np.nan), again]), _OF_REPEAT):
             return "fun gives different values at x0, and compiled it would draw only once."
         if outputs.values.dtype != np.float32:
             return None
-        return _lost_digits(plain) or _lost_tolerance(
+        losses = filter(None, map(_lost_digits, plain.T[:num_values]))
+        return next(losses, None) or _lost_tolerance(
             objective, traced.widths.columns, plain - compiled
         )
     point, column = np.argwhere(differs)[0]
+    name = "fun" if column < num_values else "constraints"
     return (
-        f"Near x0, {'constraints' if column else 'fun'} gives {plain[point, column]:.7g} in Python "
+        f"Near x0, {name} gives {plain[point, column]:.7g} in Python "
         f"and {compiled[point, column]:.7g} when it is compiled. It may catch JAX's tracing "
         "errors, draw from np.random, or read numbers that need the 64 bits of float64."
     )
@@ -148,7 +153,7 @@ def _as_given(x: PyTree, plan: Plan) -> PyTree:
 
 def _lost_digits(plain: np.ma.MaskedArray) -> str | None:
     """Whether Python has computed digits that matter, and that float32 has no room for."""
-    values = np.ma.masked_invalid(plain[:, 0]).compressed()
+    values = np.ma.masked_invalid(plain).compressed()
     with np.errstate(all="ignore"):
         if len(values) < 2 or np.array_equal(values, values.astype(np.float32)):
             return None
@@ -190,7 +195,9 @@ def _table(
     return np.ma.stack([np.ma.masked_all(width) if row is None else row for row in rows])
 
 
-def _in_python(objective: Objective, x: PyTree, key: jax.Array) -> np.ndarray | None:
+def _in_python(
+    objective: Objective, x: PyTree, key: jax.Array, joined: Callable[[Outputs], np.ndarray]
+) -> np.ndarray | None:
     """The outputs of a plain call. If that fails they are None, and give no cause for doubt."""
     fun: Any = objective.fun
     args = (key,) * objective.noisy + objective.args
@@ -199,16 +206,19 @@ def _in_python(objective: Objective, x: PyTree, key: jax.Array) -> np.ndarray | 
         try:
             copy = jax.tree.map(convert, x)
             measured = calls.completed(objective, copy, functools.partial(fun, copy, *args))
-            return _joined(measured.outputs(objective.equality_tol))
+            return joined(measured.outputs(objective.equality_tol))
         except Exception:
             continue
     return None
 
 
-def _joined(outputs: Outputs) -> np.ndarray:
-    """The value, and after it any constraints, along the last axis."""
-    values, constraints, _ = outputs
-    parts = [np.asarray(values)[..., None], *([] if constraints is None else [constraints])]
+def _joined(of_residuals: bool, outputs: Outputs) -> np.ndarray:
+    """The value or the residuals, and after that any constraints, along the last axis."""
+    values, constraints, residuals = outputs
+    parts = [
+        residuals if of_residuals else np.asarray(values)[..., None],
+        *([] if constraints is None else [constraints]),
+    ]
     return np.concatenate(parts, axis=-1, dtype=float)
 
 

@@ -57,7 +57,8 @@ class Flattening:
 
     def rows(self, x: PyTree) -> np.ndarray:
         leaves = [np.asarray(leaf) for leaf in self.structure.flatten_up_to(x)]
-        return np.concatenate([a.reshape(len(a), -1).astype(np.float64) for a in leaves], axis=1)
+        tables = [a.reshape(len(a), like.size) for a, like in zip(leaves, self.leaves, strict=True)]
+        return np.concatenate(tables, axis=1, dtype=np.float64, casting="unsafe")
 
     def points(self, rows: np.ndarray) -> PyTree:
         """A fresh copy of the points. One row gives one point."""

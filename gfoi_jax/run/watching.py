@@ -21,11 +21,15 @@ def watched(study: Study, progress: bool | None, every: int) -> Iterator[Callabl
     """
     callback, last_seen = study.plan.options["callback"], study.run.nit
 
-    notice = noise_notice(study)
+    budget, notice = study.plan.budget, noise_notice(study)
+    in_steps = budget.stated == "num_steps"
+
+    def count() -> int:
+        return study.run.nit if in_steps else study.nfev
 
     def watch() -> bool:
         nonlocal last_seen
-        show()
+        show(count(), f"best {study.run.best_value:.6g}")
         notice()
         if callback is None or (nit := study.run.nit) == last_seen:
             return False
@@ -37,7 +41,8 @@ def watched(study: Study, progress: bool | None, every: int) -> Iterator[Callabl
         except StopIteration:
             return True
 
-    with _bar(study, progress) as show:
+    total = {"num_steps": budget.num_steps, "max_evals": budget.max_evals}.get(budget.stated)
+    with progress_bar(progress, total, count(), in_steps) as show:
         yield watch
 
 
@@ -59,22 +64,22 @@ def noise_notice(study: Study) -> Callable[[], None]:
 
 
 @contextlib.contextmanager
-def _bar(study: Study, progress: bool | None) -> Iterator[Callable[[], None]]:
-    """Yields a function that brings the bar up to date. By default a pipe gets no bar."""
+def progress_bar(
+    progress: bool | None, total: float | None, initial: int, in_steps: bool = False
+) -> Iterator[Callable[[int, str], None]]:
+    """Yields a function that takes the count so far and a remark. By default a pipe gets no bar."""
     is_seen = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
     if not (is_seen if progress is None else progress):
-        yield lambda: None
+        yield lambda count, remark: None
         return
     with warnings.catch_warnings():
         # In a notebook without widgets, tqdm warns and then draws its bar as text.
         warnings.simplefilter("ignore")
         from tqdm.auto import tqdm
 
-    budget = study.plan.budget
-    in_steps = budget.stated == "num_steps"
     with tqdm(
-        total={"num_steps": budget.num_steps, "max_evals": budget.max_evals}.get(budget.stated),
-        initial=study.run.nit if in_steps else study.nfev,
+        total=total,
+        initial=initial,
         unit=" steps" if in_steps else " evals",
         unit_scale=not in_steps,
         delay=0 if progress else DELAY,
@@ -82,8 +87,8 @@ def _bar(study: Study, progress: bool | None) -> Iterator[Callable[[], None]]:
         miniters=0,
     ) as meter:
 
-        def show() -> None:
-            meter.set_postfix_str(f"best {study.run.best_value:.6g}", refresh=False)
-            meter.update((study.run.nit if in_steps else study.nfev) - meter.n)
+        def show(count: int, remark: str) -> None:
+            meter.set_postfix_str(remark, refresh=False)
+            meter.update(count - meter.n)
 
         yield show

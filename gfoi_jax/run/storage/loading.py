@@ -59,6 +59,8 @@ def _from_journal(file: BinaryIO, plan: Plan) -> Loaded:
     each, last, snapshot_bytes = [], b"", 0
     for payload, after in records.read(file):
         end = after
+        if payload.startswith(b'{"kind":"pareto'):
+            raise UnusableError("comes from pareto, not from minimize or Minimizer")
         if payload.startswith(SETTINGS):
             settings.check(records.decoded(payload)[0]["settings"], records.VERSION, plan)
         elif payload.startswith(SNAPSHOT):

@@ -198,8 +198,8 @@ def test_a_rename_that_is_refused_once_is_tried_again(refused, tmp_path, monkeyp
         replace(*paths)
 
     monkeypatch.setattr(os, "replace", refusing)
-    for name in ("INTERVAL", "_TIME_SHARE", "_MIN_WASTE"):
-        monkeypatch.setattr(checkpoint, name, 0)
+    for name in ("checkpoint.INTERVAL", "held_file._TIME_SHARE", "checkpoint._MIN_WASTE"):
+        monkeypatch.setattr(f"gfoi_jax.run.storage.{name}", 0)
     with pytest.warns(UserWarning, match="virus scanner"):
         result = run(tmp_path / "run")
     assert_same(run(tmp_path / "run"), result)

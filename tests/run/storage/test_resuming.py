@@ -175,9 +175,9 @@ def test_version_1_file_opens_whole_and_continues(tmp_path):
 # It takes a snapshot and rewrites the file after every step, so that many kills land in a write.
 WORKER = """
 import os, sys, numpy as np, gfoi_jax as gfoi
-from gfoi_jax.run.storage import checkpoint
+from gfoi_jax.run.storage import checkpoint, held_file
 
-checkpoint.INTERVAL = checkpoint._TIME_SHARE = checkpoint._MIN_WASTE = 0
+checkpoint.INTERVAL = held_file._TIME_SHARE = checkpoint._MIN_WASTE = 0
 
 def absolute(x):
     os.write(1, b".")
@@ -212,8 +212,8 @@ def test_killed_at_random_moments_it_repeats_only_the_call_in_flight(tmp_path):
 
 
 def test_a_compiled_run_with_a_snapshot_at_every_chunk_keeps_a_small_file(tmp_path, monkeypatch):
-    for name in ("INTERVAL", "_TIME_SHARE", "_MIN_WASTE"):
-        monkeypatch.setattr(checkpoint, name, 0)
+    for name in ("checkpoint.INTERVAL", "held_file._TIME_SHARE", "checkpoint._MIN_WASTE"):
+        monkeypatch.setattr(f"gfoi_jax.run.storage.{name}", 0)
     options = {"family": gfoi.Gaussian(), "num_samples": 8, "num_restarts": 2, "record_mean": True}
     sizes, path = [], tmp_path / "run"
     gfoi.minimize(

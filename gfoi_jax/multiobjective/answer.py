@@ -1,0 +1,65 @@
+"""Make the `Front` of a run from its archive."""
+
+import numpy as np
+
+from gfoi_jax.multiobjective.evaluations import Evaluations
+from gfoi_jax.multiobjective.evaluator import Evaluator
+from gfoi_jax.multiobjective.front import Front
+from gfoi_jax.phases.status import Status
+
+# A front is one point if it has at most this many, and its values differ by no more than this many
+# of their last digits, or by this share of the way that the run has come.
+_FEW, _ROUNDING, _NEGLIGIBLE = 32, 16, 1e-6
+# A front runs off to infinity if it reaches this many times a variable's scale from the start.
+_FAR = 1e20
+_MESSAGES = {
+    Status.RUNNING: "The run has not ended.",
+    Status.BUDGET: "The budget is spent. A larger one gives more points, and may give better ones.",
+    Status.STALLED: "The search finds no more points that it has not evaluated.",
+    Status.UNBOUNDED: "The front seems to run off to infinity. Add bounds or constraints.",
+    Status.CALLBACK: "The callback asked to stop.",
+    Status.INTERRUPTED: "The run was interrupted.",
+    Status.NO_VALID_VALUE: "No call gave finite objectives. Check fun, and start where it works.",
+    Status.INFEASIBLE: (
+        "No point met the constraints, and the least violation was {:.3g}. Check that they must be "
+        "≤ 0, start from a feasible point, or raise max_evals."
+    ),
+}
+
+
+def front_of(evaluator: Evaluator, status: Status) -> Front:
+    """`status` says why the run ended. If it ended by itself, what it found may matter more."""
+    best, variables = evaluator.archive.best(), evaluator.variables
+    violation = np.inf if best is None else best.violations[0]
+    rows = np.empty((0, len(variables.start)))
+    values = np.empty((0, evaluator.widths.residuals if evaluator.widths else 0))
+    verdict = Status.INFEASIBLE if violation < np.inf else Status.NO_VALID_VALUE
+    if best is not None and violation == 0:
+        with evaluator.plan.searching():
+            order, vectors = (
+                np.argsort(best.values[:, 0], stable=True),
+                variables.vectors(best.rows),
+            )
+            if _is_one_point(best, vectors, evaluator):
+                order = order[[best.size // 2]]
+            is_far = (abs(vectors - variables.start) / _FAR > variables.prior).any()
+        rows, values, verdict = (
+            best.rows[order],
+            best.values[order],
+            Status.UNBOUNDED if is_far else status,
+        )
+    status = verdict if status in (Status.BUDGET, Status.STALLED) else status
+    message = _MESSAGES[status].format(violation)
+    if len(rows) == 1 and status in (Status.BUDGET, Status.STALLED):
+        message += " One point was best in every objective, so they may not conflict."
+    return Front(variables.points(rows), values, evaluator.nfev, status, message)
+
+
+def _is_one_point(best: Evaluations, vectors: np.ndarray, evaluator: Evaluator) -> bool:
+    """Objectives with one minimum in common leave a few points next to it, of which none happens
+    to dominate the others. A true front fills up with points, however small it is."""
+    ranges, ideal = np.ptp(best.values, axis=0), best.values.min(axis=0)
+    is_rounding = ranges <= _ROUNDING * np.finfo(vectors.dtype).eps * abs(ideal)
+    is_level = is_rounding | (ranges <= _NEGLIGIBLE * abs(evaluator.archive.first_values - ideal))
+    is_narrow = np.ptp(vectors, axis=0) <= _NEGLIGIBLE**0.5 * evaluator.variables.prior
+    return best.size <= _FEW and is_level.all() and is_narrow.all()

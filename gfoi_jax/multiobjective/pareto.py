@@ -1,0 +1,89 @@
+"""`pareto`: one call from several objectives to the trade-off between them."""
+
+import inspect
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from gfoi_jax.core import checks
+from gfoi_jax.core.pytree import PyTree
+from gfoi_jax.multiobjective import course
+from gfoi_jax.multiobjective.compiled_evaluator import CompiledEvaluator
+from gfoi_jax.multiobjective.front import Front
+from gfoi_jax.multiobjective.log import Log
+from gfoi_jax.multiobjective.python_evaluator import PythonEvaluator
+from gfoi_jax.multiobjective.variables import Variables
+from gfoi_jax.multiobjective.vector_objective import VectorObjective
+from gfoi_jax.run.calling import planned
+from gfoi_jax.run.minimize import minimize
+from gfoi_jax.run.python_loop import opened_pool
+from gfoi_jax.run.workers import Option as Workers
+
+_DEFAULTS = {name: own.default for name, own in inspect.signature(minimize).parameters.items()}
+
+
+@checks.lists_options
+def pareto(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: tuple[Any, ...] = (),
+    *,
+    max_evals: int,
+    key: int | jax.Array = 0,
+    sigma: PyTree = None,
+    jit: bool | None = None,
+    workers: Workers = None,
+    on_error: str = "raise",
+    timeout: float | None = None,
+    callback: Callable[[Front], Any] | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    surrogate: bool | None = None,
+    num_samples: int | None = None,
+    vectorized: bool = False,
+    bounds: Any = None,
+    integrality: PyTree = False,
+    log_scale: PyTree = False,
+    constraints: Any = None,
+    equalities: Callable[..., Any] | None = None,
+    equality_tol: float = 1e-6,
+) -> Front:
+    """Minimise two to five objectives at once, and give the whole trade-off between them.
+
+    The objectives may have any units, and need no weights, ranges or reference point. Options that
+    are not listed here are those of `minimize`.
+
+    Args:
+        fun: `fun(x, *args)` returns a vector or a tuple of objectives, or an `Evaluation` with one
+            as its value. It must give the same values each time. An objective that is NaN or
+            infinite means "not here", and so does a plain NaN.
+        x0: The start.
+        max_evals: The evaluations to spend. A front can always gain more points, so the run does
+            not stop sooner, unless it runs out of new points to try.
+        callback: Gets the `Front` so far, each time that the run has grown by a few percent. It
+            stops the run by returning True or raising `StopIteration`.
+        surrogate: Whether quadratic models save evaluations, at some cost in time. None uses them
+            if `fun` is called in Python and has at most 30 coordinates.
+        num_samples: The points in a step of each search. Raise it to keep many workers busy.
+        vectorized: Whether `fun` takes a stack of points. It then returns a row of objectives for
+            each, or a tuple with a vector for each objective.
+
+    Examples:
+        >>> front = pareto(lambda x: (x**2, (x - 2) ** 2), 5.0, max_evals=500, jit=False)
+        >>> front.ideal.round(2).tolist(), round(front.hypervolume([4, 4]), 1)
+        ([0.0, 0.0], 13.3)
+    """
+    options = _DEFAULTS | locals()
+    checks.function("fun", fun)
+    checks.integer("max_evals", max_evals, 1)
+    plan, traces = planned(options | {"fun": VectorObjective(fun, vectorized)}, of_residuals=True)
+    with plan.searching():
+        variables, _ = Variables(plan), plan.has_surrogate
+    with Log(plan) as log:
+        log.open()
+        if traces is not None:
+            return course.run(CompiledEvaluator(plan, variables, log, traces))
+        with opened_pool(plan) as pool:
+            return course.run(PythonEvaluator(plan, variables, log, pool))
