@@ -1,4 +1,4 @@
-"""Figures of what `minimize` did. They need the extra `plot`.
+"""Figures of what `minimize` and `pareto` did. They need the extra `plot`.
 
 Each function draws on `ax`, or on a new figure if that is None, and returns the axes.
 """
@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from gfoi_jax.core import checks
+from gfoi_jax.multiobjective.front import Front
 from gfoi_jax.run.result import Result
 from gfoi_jax.space.layout import Layout
 from gfoi_jax.step.objective import as_tuple
@@ -20,7 +21,7 @@ with checks.needs_extra("plot"):
     from matplotlib.axes import Axes
     from matplotlib.colors import BoundaryNorm
 
-__all__ = ["comparison", "convergence", "landscape", "running_means", "value_range"]
+__all__ = ["comparison", "convergence", "front", "landscape", "running_means", "value_range"]
 
 _MAX_COORDINATES = 10
 _GRID_SIZE = 120
@@ -73,6 +74,37 @@ def value_range(result: Result, *, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="step", ylabel="value of a step's candidates")
     ax.legend()
     return _fit_scale(ax)
+
+
+def front(
+    result: Front,
+    *,
+    ax: Axes | None = None,
+    names: Sequence[str] | None = None,
+    label: str | None = None,
+) -> Axes:
+    """The trade-off between two or three objectives, with a dot for each point of a `Front`.
+
+    `names` are those of the objectives. Three objectives need an `ax` with `projection="3d"`, and
+    get one by default. Draw several fronts on one `ax`, each with a `label`, to compare them.
+    """
+    if not len(result):
+        raise ValueError(f"The front has no point to draw. {result.message}")
+    if (count := result.fun.shape[1]) > 3:
+        raise ValueError(f"The front has {count} objectives, and front draws two or three.")
+    names = [f"objective {n}" for n in range(count)] if names is None else names
+    if len(names) != count:
+        raise ValueError(f"names={names!r} must have a name for each of the {count} objectives.")
+    ax = plt.figure().add_subplot(projection="3d") if ax is None and count == 3 else _axes(ax)
+    if (ax.name == "3d") != (count == 3):
+        wanted = "with" if count == 3 else "without"
+        raise ValueError(f'{count} objectives need an ax {wanted} projection="3d".')
+    size = np.clip(4_000 / len(result), 3, 30)
+    ax.scatter(*result.fun.T, s=size, linewidths=0, label=label)  # type: ignore[misc]
+    ax.set(**{f"{axis}label": name for axis, name in zip("xyz", names, strict=False)})
+    if label is not None:
+        ax.legend()
+    return ax
 
 
 def comparison(results: Mapping[str, Any], *, ax: Axes | None = None) -> Axes:

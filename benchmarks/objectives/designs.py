@@ -5,7 +5,7 @@ population. pymoo's methods have their defaults, and about 100 members. Ours sta
 point of the box. A cell is the median over the seeds.
 """
 
-import itertools
+import functools
 
 import numpy as np
 from pymoo.algorithms.moo.moead import MOEAD
@@ -53,3 +53,42 @@ def front(method, name, budget, seed):
     else:
         minimize(problem, algorithm, ("n_eval", budget), seed=seed)
     return problem.front()
+
+
+def median_missed(options, method, name, budget):
+    cases = [(method.replace("/", "_"), name, budget, seed) for seed in range(options.num_seeds)]
+    run = functools.partial(_kept_front, options)
+    return np.median([trade_offs.missed(name, f) for f in harness.mapped(run, cases, options.jobs)])
+
+
+def _kept_front(options, case):
+    return harness.kept(options, "designs", case, front, *case)
+
+
+def row(options, name):
+    cells = [name + " (held out)" * (name in trade_offs.HELD_OUT)]
+    for budget in (100, 200) if options.quick else (2_000, 20_000):
+        each = {m: median_missed(options, m, name, budget) for m in options.methods}
+        own = each.pop(harness.OURS, None)
+        cells += [None if own is None else f"{own:.2g}", None]
+        if each.keys() == PEERS.keys():
+            best = min(each, key=each.get)
+            cells[-1] = f"{each[best]:.2g}" + f" ({best})" * bool(each[best] < 1)
+    return cells
+
+
+def main() -> None:
+    parser = harness.parser(__doc__, [harness.OURS, *PEERS], jobs=True)
+    names = list(trade_offs.PROBLEMS)
+    parser.add_argument("--problems", nargs="+", choices=names, default=names)
+    parser.add_argument("--num-seeds", type=int, default=5)
+    report = harness.Report("designs", parser, "pymoo", "moocore")
+    options = report.options
+    if options.quick:
+        options.problems, options.num_seeds = ["ZDT4", "disc brake", "speed reducer"], 1
+    header = ["Problem", "2,000: ours", "pymoo's best", "20,000: ours", "pymoo's best"]
+    report.table("missed", header, (row(options, name) for name in options.problems))
+
+
+if __name__ == "__main__":
+    main()

@@ -91,6 +91,47 @@ HELD_OUT = (
     *("two-bar truss", "car side impact", "speed reducer"),
 )
 
+# The constrained problems have no known front. These are the ideal point, the nadir and the
+# hypervolume of the best points of all the peers' runs, and of one of ours with 200,000 evaluations.
+BEST_KNOWN = {
+    "welded beam": ([2.381, 0.00043904], [36.427, 0.015759], 1.143386),
+    "two-bar truss": ([0.004, 8432.7], [0.051387, 100000.0], 1.066268),
+    "car side impact": ([23.586, 3.5852, 10.611], [42.768, 4.0, 12.519], 0.873879),
+    "OSY": ([-274.0, 4.0], [-42.103, 76.0], 0.968581),
+    "disc brake": ([0.1274, 2.071], [2.793, 16.655], 1.085378),
+    "speed reducer": ([2771.9, 694.71], [5782.0, 1300.0], 1.180436),
+}
+
+
+def hypervolume(values, ideal, nadir):
+    places = (values - ideal) / np.subtract(nadir, ideal)
+    return moocore.hypervolume(places, ref=[REFERENCE] * len(ideal))
+
+
+@functools.cache
+def truth(name):
+    """The ideal point, the nadir and the hypervolume of a problem's front.
+
+    For ZDT and DTLZ they come from half a million points of the known optimal set.
+    """
+    if name in BEST_KNOWN:
+        return BEST_KNOWN[name]
+    problem = PROBLEMS[name]()
+    count = problem.n_obj - 1
+    axes = np.meshgrid(*[np.linspace(0, 1, int(500_000 ** (1 / count)))] * count)
+    x = np.full((axes[0].size, problem.n_var), 0.5 * ("DTLZ1" <= name <= "DTLZ5"))
+    x[:, :count] = np.stack(axes, axis=-1).reshape(-1, count) ** (0.01 if name == "DTLZ4" else 1)
+    # Rounding would keep some points that only tie with another in one objective.
+    values = moocore.filter_dominated(problem.evaluate(x).round(12))
+    ends = values.min(axis=0), values.max(axis=0)
+    return *ends, hypervolume(values, *ends)
+
+
+def missed(name, values):
+    """The share of the front's hypervolume that these values miss."""
+    *ends, whole = truth(name)
+    return 1 - hypervolume(values, *ends) / whole if len(values) else 1.0
+
 
 class Recorded(Problem):
     """A problem that keeps the values of its feasible evaluations, whatever the method keeps."""
