@@ -57,3 +57,19 @@ def test_landscape_shades_the_function_under_the_paths(result, ax, convert):
 def test_a_result_without_means_says_what_to_pass():
     with pytest.raises(ValueError, match="record_mean=True"):
         plot.running_means(gfoi.minimize(sphere, [1, 2], num_steps=1))
+
+
+def front_of(count):
+    values = np.random.default_rng(0).dirichlet(np.ones(count), 7)
+    return gfoi.Front(values, values, 7, gfoi.Status.BUDGET, "")
+
+
+def test_a_front_is_drawn_as_its_points(ax):
+    assert plot.front(front_of(2), ax=ax, names=["cost", "mass"], label="ours") is ax
+    np.testing.assert_array_equal(ax.collections[0].get_offsets(), front_of(2).fun)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("cost", "mass")
+    assert plot.front(front_of(3), names="abc").get_zlabel() == "c"
+    with pytest.raises(ValueError, match='with projection="3d"'):
+        plot.front(front_of(3), ax=ax)
+    with pytest.raises(ValueError, match="4 objectives"):
+        plot.front(front_of(4))

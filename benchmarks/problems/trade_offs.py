@@ -92,7 +92,7 @@ HELD_OUT = (
 )
 
 # The constrained problems have no known front. These are the ideal point, the nadir and the
-# hypervolume of the best points of all the peers' runs, and of one of ours with 200,000 evaluations.
+# hypervolume of the best points of all the peers' runs, and one of ours with 200,000 evaluations.
 BEST_KNOWN = {
     "welded beam": ([2.381, 0.00043904], [36.427, 0.015759], 1.143386),
     "two-bar truss": ([0.004, 8432.7], [0.051387, 100000.0], 1.066268),

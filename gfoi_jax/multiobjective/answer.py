@@ -42,7 +42,7 @@ def front_of(evaluator: Evaluator, status: Status) -> Front:
             )
             if _is_one_point(best, vectors, evaluator):
                 order = order[[best.size // 2]]
-            is_far = (abs(vectors - variables.start) / _FAR > variables.prior).any()
+            is_far = variables.remoteness(best.rows).max() > _FAR
         rows, values, verdict = (
             best.rows[order],
             best.values[order],

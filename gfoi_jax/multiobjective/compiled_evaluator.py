@@ -34,7 +34,7 @@ class CompiledEvaluator(Evaluator):
     def resume(self) -> None:
         """A compiled loop cannot be given stored values, so new searches go on from the front."""
         super().resume()
-        self.widths, self.has_surplus = self._own_widths, True
+        self.widths, self.has_surplus = self._own_widths, self.nfev > 0
 
     def evaluate(self, rows: np.ndarray) -> Evaluations:
         return self._kept(self._in_blocks(rows[: self.evals_left]))

@@ -24,8 +24,8 @@ from gfoi_jax.trials.evaluation import Measured, Outputs
 # A descent ends after this many evaluations for each coordinate. With twice as many, the area on
 # bbob-biobj is 3% less. One that is still on its way to a feasible point may take many more.
 _EVALS_PER_AXIS, _EVALS_PER_AXIS_IF_INFEASIBLE = 5, 40
-# The first radius, in units of the variables' scales, for the middle, an end, and a random aim.
-_MIDDLE_RADIUS, _END_RADIUS, _RANDOM_RADIUS = 0.8, 0.4, 0.1
+# The first radius, in units of the variables' scales, for the middle and for an end.
+_MIDDLE_RADIUS, _END_RADIUS = 0.8, 0.4
 # A descent to an end gives the other objectives this weight, which keeps it near the front.
 _TIE_WEIGHT = 0.03
 
@@ -59,7 +59,8 @@ class Descents:
         elif end < len(guides.scale):
             aim, radius = Aim.at_end(guides, end, _TIE_WEIGHT), _END_RADIUS
         else:
-            aim, radius = Aim.at_random(guides, self._rng), _RANDOM_RADIUS
+            aim = Aim.at_random(guides, self._rng)
+            radius = guides.extent(guides.vectors[aim.best(guides)], self._stds) / 2
         self._count += 1
         x0 = variables.points(guides.front.rows[aim.best(guides)])
         sigma = variables.shaped(np.where(self._stds > 0, radius * self._stds, 1))

@@ -93,6 +93,12 @@ class Guides:
             parents = np.where(move <= reach / 8, self.mates(parents, rng), parents)
         return parents
 
+    def extent(self, centre: np.ndarray, units: np.ndarray) -> float:
+        """How far from this vector the nearer guides lie, up to 1 of these units. A lone guide
+        has a hundredth."""
+        moves = np.nan_to_num((self.vectors - centre) / units)
+        return min(float(np.quantile(np.sqrt((moves**2).mean(axis=1)), 0.3)), 1) or 0.01
+
     def _gains(self, newcomers: Evaluations) -> np.ndarray:
         """The hypervolume that each adds: how far it lies ahead of the nearest guides, times the
         area that they leave to it. Before any is feasible, the share of violation that it saves."""

@@ -22,6 +22,9 @@ from gfoi_jax.run.tickets import NO_VALUE
 from gfoi_jax.step.returned import ReturnError
 from gfoi_jax.trials.evaluation import Measured, Widths
 
+# At this many times the variables' scales from the start, an overflow means "not here".
+_FAR = 100
+
 
 class PythonEvaluator(Evaluator):
     """It must be made under the user's own settings of NumPy, which it restores for each call."""
@@ -46,7 +49,7 @@ class PythonEvaluator(Evaluator):
         # A compiled run stores only its best points, which is too little to repeat its path.
         if len(self._known) == self.nfev < self.max_evals:
             self._unasked = set(self._known)
-        self.has_surplus = not self._unasked
+        self.has_surplus = self.nfev > len(self._unasked)
 
     def evaluate(self, rows: np.ndarray) -> Evaluations:
         names = [row.tobytes() for row in rows]
@@ -112,9 +115,12 @@ class PythonEvaluator(Evaluator):
         """Hand out the calls, and give the rows of each."""
         is_stacked = self.plan.stepper.vectorized
         groups = [rows] if is_stacked else list(rows[:, None])
+        is_far = self.variables.remoteness(rows) > _FAR
         for id, group in enumerate(groups):
             x = self.variables.points(group if is_stacked else group[0])
-            self._pool.submit(id, calls.Task(x))
+            self._pool.submit(
+                id, calls.Task(x, is_probe=is_far.any() if is_stacked else is_far[id])
+            )
         return groups
 
     def _measured(self, rows: np.ndarray, outcome: workers.Outcome) -> list[Measured]:

@@ -116,9 +116,7 @@ class Searches:
         if self._num_starts % _WIDE_PERIOD == 0:
             centre, kept = centre + stds * self._rng.normal(size=len(stds)) / 2, 0.5
         else:
-            moves = np.nan_to_num((guides.vectors - centre) / stds)
-            reach = np.quantile(np.sqrt((moves**2).mean(axis=1)), 0.3)
-            stds, kept = stds * (min(reach, 1) if reach > 0 else 0.01), 0.9
+            stds, kept = stds * guides.extent(centre, stds), 0.9
         new = self._started(aim, centre, stds)
         params = new.state.params
         factor = old.state.params.factor.reset(params.first_stds, kept)

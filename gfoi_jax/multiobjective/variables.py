@@ -39,6 +39,11 @@ class Variables:
     def vectors(self, rows: np.ndarray) -> np.ndarray:
         return self._layout.ravel(self.points(rows))
 
+    def remoteness(self, rows: np.ndarray) -> np.ndarray:
+        """How far each point lies from the start, in units of `prior`."""
+        with np.errstate(all="ignore"):
+            return np.fmax.reduce(abs(self.vectors(rows) - self.start) / self.prior, 1, initial=0)
+
     def shaped(self, vector: np.ndarray) -> PyTree:
         """A number for each coordinate, as a pytree like `x0`."""
         return self._layout.plain.unravel(vector)

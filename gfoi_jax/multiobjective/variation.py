@@ -25,7 +25,7 @@ def interpolate(guides: Guides, parents: np.ndarray, rng: np.random.Generator) -
     mates = guides.mates(parents, rng)
     is_end, shares = mates == parents, rng.uniform(0.3, 0.7, len(parents))
     if is_end.any():
-        mates[is_end] = guides.near(parents[is_end], 8, rng)
+        mates[is_end] = guides.near(parents[is_end], 4 * 64 ** rng.random(is_end.sum()), rng)
         shares[is_end] = rng.uniform(-2, 0, is_end.sum())
     x = guides.vectors[parents]
     return x + shares[:, None] * (guides.vectors[mates] - x)

@@ -14,7 +14,7 @@ import pytest
 
 import gfoi_jax as gfoi
 from gfoi_jax import Status
-from gfoi_jax.run.storage import checkpoint, snapshot
+from gfoi_jax.run.storage import snapshot
 from tests.helpers import assert_same, in_order, sphere
 
 X0 = np.array([1.0, -1.0, 2.0])
