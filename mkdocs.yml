@@ -34,6 +34,7 @@ nav:
   - Noise: noise.md
   - Expensive evaluations: expensive.md
   - Tuning on a small budget: tuning.md
+  - Several objectives: objectives.md
   - solve: solve.md
   - Searching: search.md
   - Families: families.md
