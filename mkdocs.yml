@@ -28,22 +28,27 @@ plugins:
             show_bases: false
 nav:
   - Quick start: index.md
-  - minimize: minimize.md
-  - Units, digits and success: success.md
-  - Fitting: fitting.md
-  - Noise: noise.md
-  - Expensive evaluations: expensive.md
-  - Tuning on a small budget: tuning.md
-  - Several objectives: objectives.md
-  - solve: solve.md
-  - Searching: search.md
-  - Families: families.md
-  - Training loops: training.md
-  - The smoothed gradient: smoothed_gradient.md
-  - The AUC classifier: classifier.md
-  - Plots: plots.md
-  - Checkpoints: checkpoints.md
-  - Scaling out: scaling.md
-  - The method: method.md
-  - Benchmarks: benchmarks.md
-  - API: api.md
+  - Train a model:
+      - Training loops: training.md
+      - The smoothed gradient: smoothed_gradient.md
+  - Run batches:
+      - Many problems at once: solve.md
+      - Your own loop: search.md
+      - Scaling out: scaling.md
+  - Minimise a function:
+      - minimize: minimize.md
+      - Units, digits and success: success.md
+      - Fitting: fitting.md
+      - Noise: noise.md
+      - Expensive evaluations: expensive.md
+      - Tuning on a small budget: tuning.md
+      - Several objectives: objectives.md
+      - Checkpoints: checkpoints.md
+      - Plots: plots.md
+  - Search other spaces:
+      - Families: families.md
+      - The AUC classifier: classifier.md
+  - Look up:
+      - The method: method.md
+      - Benchmarks: benchmarks.md
+      - API: api.md

@@ -26,7 +26,7 @@ from benchmarks import tables
 
 OURS = "gfoi-jax"
 # These options say how a script is run, and have no bearing on what it measures.
-_INCIDENTAL = ("save", "output", "reuse", "jobs", "checkout")
+_INCIDENTAL = ("save", "output", "reuse", "jobs")
 # These choose among a table's cells. Any other option changes the protocol behind a cell.
 _CHOICES = ("methods", "dimensions", "problems", "sets", "cases", "curves", "tasks", "parts")
 
@@ -121,11 +121,11 @@ class Report:
             print_table(header, shown)
 
     def figure(self, figure: Any, name: str) -> None:
-        """Write a figure. Only a run of everything replaces the whole one, or the manual's."""
+        """Write a figure. Only a run of everything replaces the whole one, or one in the manual."""
         self.options.output.mkdir(parents=True, exist_ok=True)
         suffix = "" if self._is_whole else "_partial"
         figure.savefig(self.options.output / f"{name}{suffix}.png", dpi=90)
-        if self._is_whole and self.options.save:
+        if self._is_whole and self.options.save and (tables.DOCS / f"{name}.png").exists():
             figure.savefig(tables.DOCS / f"{name}.png", dpi=90)
 
 

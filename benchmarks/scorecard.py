@@ -5,7 +5,7 @@ targets that it has met, averaged over log-spaced budgets, so higher is better. 
 the same runs, and the interval is a bootstrap's, at 99%, for the mean of the paired differences. A
 suite with *no model* has `surrogate=False`, which is what a compiled objective gets.
 
-On BBOB's suites the problem ends the run. Elsewhere `minimize` stops by its own rules, so the
+On BBOB's suites and in a box, the problem ends the run. Elsewhere `minimize` stops by its own rules, so the
 table also counts its successes, the false ones, and the geometric mean of its evaluations. The
 exit status is 1 if a suite is worse, or has more false successes.
 
@@ -34,7 +34,16 @@ import gfoi_jax as gfoi
 from benchmarks import harness, tables
 from benchmarks.noise import cases as noisy
 from benchmarks.noise.regret import MAX_LEFT
-from benchmarks.problems import bbob, constrained, fits, least_squares, more_wild, valleys
+from benchmarks.objectives import biobj
+from benchmarks.problems import (
+    bbob,
+    constrained,
+    fits,
+    least_squares,
+    many_minima,
+    more_wild,
+    valleys,
+)
 
 # With a dozen suites, a wider interval than usual keeps chance from calling one of them worse.
 CONFIDENCE = 0.99
@@ -95,6 +104,23 @@ def on_mixint(size, function, instance):
     problem, x0, seed = bbob.mixed_case(size, FIRST_SEED, function, instance, 300 * size)
     options = {"bounds": problem.bounds, "integrality": problem.is_integer, "sigma": problem.stds}
     return on_coco(problem, x0, seed, **options)
+
+
+def in_a_box(name, seed):
+    function, bounds, median, x0 = many_minima.case(name, seed)
+    least = many_minima.least(name)
+    problem = bbob.Problem(function, least, 300 * len(x0), 10 * GAPS * (median - least))
+    return on_coco(problem, x0, seed, bounds=bounds)
+
+
+def on_a_small_budget(size, function, instance):
+    problem, x0, seed = bbob.case(size, FIRST_SEED, function, instance, 30 * size)
+    return on_coco(problem, x0, seed, bounds=(-5, 5))
+
+
+def with_two_objectives(size, function, instance):
+    met = biobj.observed(biobj.ours, size, function, instance, budget := 200 * size)
+    return Outcome(np.mean(met[:, None] <= bbob.budgets(size, budget)), budget)
 
 
 def on_squares(problem, seed, scale, **options):
@@ -220,6 +246,12 @@ SUITES = {
     "constrained": (with_constraints, grid(CONSTRAINED, seeds(2))),
     "constrained-no-model": (no_model(with_constraints), grid(CONSTRAINED, seeds(1))),
     "integer": (on_mixint, grid([5], range(1, 25), [6, 7])),
+    "boxed": (
+        in_a_box,
+        grid(sorted(many_minima.FUNCTIONS.keys() - many_minima.HELD_OUT), seeds(2)),
+    ),
+    "small-budget": (on_a_small_budget, grid([3], range(1, 25), [6])),
+    "objectives": (with_two_objectives, grid([5], range(1, 56, 2), [6])),
     "noisy": (
         with_noise,
         [(300, *case) for size in noisy.SIZES[:3] for case in noisy.cases(size, False)],

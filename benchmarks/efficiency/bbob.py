@@ -23,7 +23,7 @@ import scipy.optimize
 from evosax.algorithms import CMA_ES
 
 import gfoi_jax as gfoi
-from benchmarks import harness
+from benchmarks import harness, tables
 from benchmarks.problems import bbob
 from benchmarks.problems.bbob import SIGMA
 
@@ -148,6 +148,20 @@ def rows(options, axes, groups):
         ax.set(title=f"BBOB, d = {size}", xlabel="evaluations")
 
 
+def draw_saved_areas():
+    """The manual's picture. It comes from the saved table, so it needs no new run of the peers."""
+    saved = [row for row in tables.load("bbob")["tables"]["areas"]["rows"] if "same" not in row[1]]
+    figure, axes = plt.subplots(1, 3, figsize=(10, 2.8), sharey=True, layout="constrained")
+    for ax, (size, own) in zip(axes, itertools.groupby(saved, lambda row: row[0]), strict=True):
+        areas = {method: float(area.split()[0]) for _, method, _, area in own}
+        names = [method.replace("`", "") for method in areas]
+        colours = ["C0" if method in LABELS.values() else "0.7" for method in areas]
+        ax.bar_label(ax.barh(names, areas.values(), color=colours), fmt="%.2f", padding=2)
+        ax.set(title=f"BBOB, d = {size}", xlabel="area (more is better)", xlim=(0, 0.6))
+    axes[0].invert_yaxis()
+    figure.savefig(tables.DOCS / "bbob.png", dpi=90)
+
+
 def main() -> None:
     parser = harness.parser(__doc__, METHODS, jobs=True)
     parser.add_argument("--dimensions", nargs="+", type=int, default=[5, 10, 20])
@@ -174,7 +188,9 @@ def main() -> None:
     )
     axes[0, 0].set_ylabel("share of targets reached")
     axes[0, 0].legend()
-    report.figure(figure, "bbob")
+    report.figure(figure, "bbob_curves")
+    if options.save:
+        draw_saved_areas()
     print("The area on each group of functions.")
     harness.print_table(["d", "Method", *GROUPS], groups)
 

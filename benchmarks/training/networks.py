@@ -2,17 +2,11 @@
 
 Each has N = 128 and feeds Adam. The loss is the error rate. The forward pass is one of the plain
 network over 128 times the rows. `smoothed_adam` runs at rank 1, with 16 groups and an `aux`.
-`--checkout` adds the full rank of another version to the race.
-With `--save` that must be the first release, which has the table's last column.
 """
 
 import functools
-import importlib
-import os
-import sys
 from collections.abc import Callable
 from typing import NamedTuple
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +25,6 @@ METHODS = {
     "full rank": "Full rank",
     "Open_ES": "evosax Open_ES",
 }
-FIRST_RELEASE = "22f5696"
 
 
 class Perceptron(linen.Module):
@@ -87,22 +80,6 @@ CASES = {
 }
 
 
-def imported_from(checkout):
-    """That folder's package, beside the one that is loaded."""
-
-    def unload():
-        return {n: sys.modules.pop(n) for n in list(sys.modules) if n.startswith("gfoi_jax")}
-
-    ours = unload()
-    with mock.patch.object(sys, "path", [checkout, *sys.path]):
-        package = importlib.import_module("gfoi_jax")
-    unload()
-    sys.modules.update(ours)
-    if not package.__file__.startswith(checkout):
-        raise FileNotFoundError(f"{checkout} has no gfoi_jax.")
-    return package
-
-
 def measure(case, methods, repeats):
     key = jax.random.key(0)
     params = jax.jit(case.model.init)(key, case.inputs(key, 1))
@@ -127,30 +104,23 @@ def measure(case, methods, repeats):
         calls[name] = functools.partial(jax.jit(step), state, batch)
     times = harness.race(calls, repeats, lead=1)
     cells = {name: f"{1e3 * t.run:,.1f} ({t.compile:.1f})" for name, t in times.items()}
-    return [f"{optax.tree.size(params):,}", *map(cells.get, [*METHODS, "the checkout"])]
+    return [f"{optax.tree.size(params):,}", *map(cells.get, METHODS)]
 
 
 def main() -> None:
     parser = harness.parser(__doc__, METHODS)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--repeats", type=int, default=7)
-    parser.add_argument("--checkout", type=os.path.abspath, help="a folder with another version")
     ours = ["forward", "rank 1", "everything", "full rank"]
     report = harness.Report("networks", parser, "evosax", "flax", ours=ours)
-    options, other = report.options, FIRST_RELEASE
+    options = report.options
     methods = {name: trainers.METHODS.get(name) for name in options.methods}
-    if options.checkout:
-        package = imported_from(options.checkout)
-        methods["the checkout"] = functools.partial(trainers.smoothed, package=package)
-        other = harness.commit(package)
-        if options.save and other != FIRST_RELEASE:
-            parser.error(f"--checkout is at {other}. With --save it must be at {FIRST_RELEASE}.")
     cases = {name: CASES[name] for name in options.cases}
     if options.quick:
         cases, options.repeats = {"tiny": Case(Perceptron(8, 1), floats(4), 2)}, 1
     rows = ([name, *measure(case, methods, options.repeats)] for name, case in cases.items())
     print("An update in ms, and in brackets the seconds to compile it.")
-    report.table("updates", ["Network", "Parameters", *METHODS.values(), f"`{other}`"], rows)
+    report.table("updates", ["Network", "Parameters", *METHODS.values()], rows)
 
 
 if __name__ == "__main__":

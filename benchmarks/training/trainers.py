@@ -36,8 +36,8 @@ def _optax(opt, network):
     return Trainer((network, opt.init(network)), step, lambda state: state[0])
 
 
-def smoothed(loss, network, sigma, rate, key, package=gfoi, **options):
-    gradient = package.smoothed_gradient(loss, gamma=sigma**2, key=key, scaling="always", **options)
+def smoothed(loss, network, sigma, rate, key, **options):
+    gradient = gfoi.smoothed_gradient(loss, gamma=sigma**2, key=key, scaling="always", **options)
     return _optax(optax.chain(gradient, optax.adam(rate)), network)
 
 

@@ -15,7 +15,6 @@ from gfoi_jax.multiobjective.evaluator import Evaluator
 from gfoi_jax.multiobjective.guides import Guides
 from gfoi_jax.phases.scale_estimation import ScaleEstimation, is_affordable
 from gfoi_jax.phases.trust_region.phase import TrustRegion
-from gfoi_jax.run.lockstep import Lockstep
 from gfoi_jax.run.plan import Plan
 from gfoi_jax.run.study import Study
 from gfoi_jax.step.problem import Problem
@@ -80,11 +79,7 @@ def _study(evaluator: Evaluator, **own: Any) -> Study:
     unset = dict.fromkeys(("max_evals", "constraints", "equalities"))
     options = {**evaluator.plan.options, **unset, "vectorized": False, **own}
     with evaluator.plan.users.applied():
-        plan = Plan.of(options, Problem.of_call(options), is_python=True)
-    with plan.searching():
-        study = Study(Lockstep.start(plan))
-    study.begin()
-    return study
+        return Study.of(Plan.of(options, Problem.of_call(options), is_python=True))
 
 
 def _batches(study: Study, phase: str, aim: Aim, evaluator: Evaluator) -> Iterator[Evaluations]:

@@ -14,7 +14,6 @@ import numpy as np
 from optuna.trial import FrozenTrial, TrialState
 
 from gfoi_jax.optuna.space import Space
-from gfoi_jax.run.lockstep import Lockstep
 from gfoi_jax.run.minimizer import Minimizer
 from gfoi_jax.run.plan import Plan
 from gfoi_jax.run.study import Study
@@ -52,10 +51,7 @@ class Mirror:
         known = [row for row in done if row is not None]
         options = _DEFAULTS | space.options(known[0] if len(known) >= _YOUNG else space.middle)
         options |= {"key": key, "max_evals": _ENDLESS, IS_EXPENSIVE: True}
-        plan = Plan.of(options, Problem.of_call(options), is_python=True)
-        with plan.searching():
-            self._study = Study(Lockstep.start(plan))
-        self._study.begin()
+        self._study = Study.of(Plan.of(options, Problem.of_call(options), is_python=True))
         self._tickets: dict[int, Ticket] = {}
         # The finished trials that used only some of the parameters.
         self._conditional: list[FrozenTrial] = []

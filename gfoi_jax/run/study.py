@@ -8,6 +8,7 @@ those calls as events, and repeat them to get back to the same state.
 
 import itertools
 from collections.abc import Callable
+from typing import Self
 
 import jax
 import numpy as np
@@ -79,6 +80,14 @@ class Study:
         self._final: FinalTickets | None = None
         # If points are reused, the tickets of each point that is pending or has a value.
         self._known: dict[bytes, list[Ticket]] = {}
+
+    @classmethod
+    def of(cls, plan: Plan) -> Self:
+        """A study that has begun, and that no checkpoint keeps."""
+        with plan.searching():
+            study = cls(Lockstep.start(plan))
+        study.begin()
+        return study
 
     @property
     def plan(self) -> Plan:
