@@ -5,9 +5,9 @@ targets that it has met, averaged over log-spaced budgets, so higher is better. 
 the same runs, and the interval is a bootstrap's, at 99%, for the mean of the paired differences. A
 suite with *no model* has `surrogate=False`, which is what a compiled objective gets.
 
-On BBOB's suites and in a box, the problem ends the run. Elsewhere `minimize` stops by its own rules, so the
-table also counts its successes, the false ones, and the geometric mean of its evaluations. The
-exit status is 1 if a suite is worse, or has more false successes.
+On BBOB's suites and in a box, the problem ends the run. Elsewhere `minimize` stops by its own
+rules, so the table also counts its successes, the false ones, and the geometric mean of its
+evaluations. The exit status is 1 if a suite is worse, or has more false successes.
 
 BBOB's instances, the seeds and the fitted models are not those that the manual holds out or
 reports. Moré and Wild's problems and the constrained ones are the same, with other units or starts.
@@ -52,6 +52,7 @@ GAPS = np.logspace(-1, -7, 13)
 FIRST_SEED = 1_000
 SMOOTH = (1, 2, 5, 6, 8, 9, 10, 11, 12, 13, 14)
 ROUGH = (3, 4, 7, *range(15, 25))
+BOXED = [name for name in many_minima.FUNCTIONS if name not in many_minima.HELD_OUT]
 CONSTRAINED = constrained.PROBLEMS | constrained.WITH_EQUALITIES | constrained.WITH_INTEGERS
 
 
@@ -248,7 +249,7 @@ SUITES = {
     "integer": (on_mixint, grid([5], range(1, 25), [6, 7])),
     "boxed": (
         in_a_box,
-        grid(sorted(many_minima.FUNCTIONS.keys() - many_minima.HELD_OUT), seeds(2)),
+        grid(BOXED, seeds(2)),
     ),
     "small-budget": (on_a_small_budget, grid([3], range(1, 25), [6])),
     "objectives": (with_two_objectives, grid([5], range(1, 56, 2), [6])),

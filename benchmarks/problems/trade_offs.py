@@ -117,7 +117,7 @@ def truth(name):
     if name in BEST_KNOWN:
         return BEST_KNOWN[name]
     problem = PROBLEMS[name]()
-    count = problem.n_obj - 1
+    count = 1 if name in ("DTLZ5", "DTLZ6") else problem.n_obj - 1  # Those fronts are curves.
     axes = np.meshgrid(*[np.linspace(0, 1, int(500_000 ** (1 / count)))] * count)
     x = np.full((axes[0].size, problem.n_var), 0.5 * ("DTLZ1" <= name <= "DTLZ5"))
     x[:, :count] = np.stack(axes, axis=-1).reshape(-1, count) ** (0.01 if name == "DTLZ4" else 1)

@@ -7,15 +7,17 @@ from gfoi_jax.multiobjective.evaluator import Evaluator
 from gfoi_jax.multiobjective.front import Front
 from gfoi_jax.phases.status import Status
 
-# A front is one point if it has at most this many, and its values differ by no more than this many
-# of their last digits, or by this share of the way that the run has come.
-_FEW, _ROUNDING, _NEGLIGIBLE = 32, 16, 1e-6
+# A front of this few points is one if its values differ by no more than this many of their last
+# digits, or if both its points and its values differ by no more than this share of their scales.
+_FEW, _ROUNDING, _NEGLIGIBLE = 32, 16, 1e-7
+# With fewer evaluations, a lone point says nothing about the objectives.
+_TELLING_EVALS = 100
 # A front runs off to infinity if it reaches this many times a variable's scale from the start.
 _FAR = 1e20
 _MESSAGES = {
     Status.RUNNING: "The run has not ended.",
     Status.BUDGET: "The budget is spent. A larger one gives more points, and may give better ones.",
-    Status.STALLED: "The search finds no more points that it has not evaluated.",
+    Status.STALLED: "The search finds hardly any points that it has not evaluated.",
     Status.UNBOUNDED: "The front seems to run off to infinity. Add bounds or constraints.",
     Status.CALLBACK: "The callback asked to stop.",
     Status.INTERRUPTED: "The run was interrupted.",
@@ -50,7 +52,7 @@ def front_of(evaluator: Evaluator, status: Status) -> Front:
         )
     status = verdict if status in (Status.BUDGET, Status.STALLED) else status
     message = _MESSAGES[status].format(violation)
-    if len(rows) == 1 and status in (Status.BUDGET, Status.STALLED):
+    if len(rows) == 1 and status == Status.BUDGET and evaluator.nfev >= _TELLING_EVALS:
         message += " One point was best in every objective, so they may not conflict."
     return Front(variables.points(rows), values, evaluator.nfev, status, message)
 
@@ -61,5 +63,6 @@ def _is_one_point(best: Evaluations, vectors: np.ndarray, evaluator: Evaluator) 
     ranges, ideal = np.ptp(best.values, axis=0), best.values.min(axis=0)
     is_rounding = ranges <= _ROUNDING * np.finfo(vectors.dtype).eps * abs(ideal)
     is_level = is_rounding | (ranges <= _NEGLIGIBLE * abs(evaluator.archive.first_values - ideal))
-    is_narrow = np.ptp(vectors, axis=0) <= _NEGLIGIBLE**0.5 * evaluator.variables.prior
-    return best.size <= _FEW and is_level.all() and is_narrow.all()
+    widths = _NEGLIGIBLE * evaluator.variables.prior * ~evaluator.variables.is_integer
+    is_narrow = (np.ptp(vectors, axis=0) <= widths).all()
+    return best.size <= _FEW and (is_rounding.all() or (is_level.all() and is_narrow))

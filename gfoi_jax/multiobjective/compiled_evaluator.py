@@ -29,7 +29,7 @@ class CompiledEvaluator(Evaluator):
         with plan.searching():
             self._num_samples, self._key = plan.num_samples(0), keys.to_jax(plan.key)
             refuse_tracers(objective := traces.for_stacks([self._num_samples]))
-        self._own_widths = objective.widths
+        self._own_widths, self.has_returned = objective.widths, True
 
     def resume(self) -> None:
         """A compiled loop cannot be given stored values, so new searches go on from the front."""

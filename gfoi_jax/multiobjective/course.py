@@ -1,7 +1,6 @@
 """The course of a run: find a valid point, let the portfolio take its turns, and end well."""
 
 import contextlib
-import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -16,8 +15,8 @@ from gfoi_jax.run.watching import progress_bar
 
 # The first batch has `x0`, and this many points about it that show the objectives' ranges.
 _NUM_FIRST = 4
-# A run gives up after this many batches with no valid value, or turns with no new point.
-_MAX_BLIND_BATCHES, _MAX_IDLE_TURNS = 64, 32
+# A run gives up if this many calls have failed, and none has returned.
+_MAX_FAILURES = 100
 
 
 def run(evaluator: Evaluator) -> Front:
@@ -51,26 +50,29 @@ def _turns(evaluator: Evaluator) -> Iterator[Status]:
     rng = np.random.default_rng(evaluator.plan.key_data)
     first = _first_valid(evaluator, rng) if evaluator.evals_left else None
     if first is not None:
-        num_idle, nfev, evals_left = 0, evaluator.nfev, 0
+        nfev = evaluator.nfev
         for _ in Portfolio(evaluator, first, rng).turns():
-            num_idle = num_idle + 1 if evaluator.evals_left == evals_left else 0
             if evaluator.nfev > nfev:
+                nfev = evaluator.nfev
                 yield Status.RUNNING
-            if num_idle == _MAX_IDLE_TURNS:
-                break
-            nfev, evals_left = evaluator.nfev, evaluator.evals_left
     yield Status.STALLED if evaluator.evals_left else Status.BUDGET
 
 
 def _first_valid(evaluator: Evaluator, rng: np.random.Generator) -> Evaluations | None:
-    """Sample about `x0`, by turns wider and narrower, until a batch has a valid value."""
+    """Sample until a batch has a valid value: first about `x0`, and then at any width."""
     variables, size = evaluator.variables, evaluator.plan.options["num_samples"] or _NUM_FIRST
-    for n in itertools.takewhile(lambda _: evaluator.evals_left, range(_MAX_BLIND_BATCHES)):
-        width = 2 ** (n * (-1) ** (n + 1) / 4 - 1)
-        stds = np.minimum(width * variables.prior, 2 * variables.axes.widest)
-        moves = stds * rng.normal(size=(size if n == 0 else 2 * size, len(stds)))
-        moves = np.vstack([0 * stds, moves]) if n == 0 else moves
-        new = evaluator.evaluate(variables.rows(variables.start + moves))
-        if (new.violations < np.inf).any():
+    start, (lower, upper), num_asked = variables.start, variables.limits, 0
+    moves = variables.prior / 2 * rng.normal(size=(size, len(start)))
+    x = start + np.vstack([0 * start, moves])
+    # In a finite domain the points may all be known ones, which use up no budget.
+    while evaluator.evals_left and num_asked < _MAX_FAILURES + 4 * evaluator.nfev:
+        if ((new := evaluator.evaluate(variables.rows(x))).violations < np.inf).any():
             return new
+        if (num_asked := num_asked + len(x)) >= _MAX_FAILURES and not evaluator.has_returned:
+            break
+        shape = max(2 * size, num_asked // 8), len(start)
+        widths = np.exp(np.log(num_asked) * rng.uniform(-1, 1, (shape[0], 1)))
+        x = start + widths * variables.prior * rng.normal(size=shape)
+        is_outside = ((x < lower) | (x > upper)) & np.isfinite(upper - lower)
+        x = np.where(is_outside, lower + (upper - lower) * rng.random(shape), x)
     return evaluator.archive.best()

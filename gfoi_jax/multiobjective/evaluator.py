@@ -27,13 +27,15 @@ class Evaluator(abc.ABC):
         nfev: The evaluations so far, with those that a checkpoint holds.
         widths: The numbers of constraints, of equalities, and of objectives in the place of
             residuals. It is None until a valid evaluation has shown them.
-        has_surplus: Whether the archive has come by points that the run did not ask for.
+        has_surplus: Whether the archive holds points from a checkpoint that the run will not ask
+            for again. The portfolio then takes them in, and clears this.
+        has_returned: Whether any call has returned, with valid values or not.
     """
 
     def __init__(self, plan: Plan, variables: Variables, log: Log) -> None:
         self.plan, self.variables, self.archive, self._log = plan, variables, Archive(), log
         self.max_evals = checks.integer("max_evals", plan.options["max_evals"], 1)
-        self.nfev, self.has_surplus = 0, False
+        self.nfev, self.has_surplus, self.has_returned = 0, False, False
         self.widths: Widths | None = None
 
     @property
@@ -71,12 +73,16 @@ class Evaluator(abc.ABC):
         new, widths = self.measure(old.rows[0])
         if widths not in (None, self.widths):
             self._log.refuse(f"has {described(self.widths)}, and this run {described(widths)}")
-        slack = _SHARE_OF_ROUNDING * abs(best.values).max(axis=0)
-        is_same = widths and (abs(new.values - old.values) <= slack).all()
-        if not (is_same and (new.violations > 0) == (old.violations > 0)):
+        before, now, every = (np.hstack([own.values, own.constraints]) for own in (old, new, best))
+        slack = _SHARE_OF_ROUNDING * np.nan_to_num(abs(every), posinf=0).max(axis=0)
+        # A constraint that is active all along the front is nothing but rounding there.
+        slack[old.values.size :] += (
+            16 * np.finfo(self.variables.start.dtype).eps * abs(old.rows).max()
+        )
+        if not (widths and ((abs(now - before) <= slack) | (now == before)).all()):
             warnings.warn(
-                f"At a point of {self._log.name}, fun was {old.values[0]} with a violation of "
-                f"{old.violations[0]:.3g}, and is now {new.values[0]} with {new.violations[0]:.3g}."
+                f"At a point of {self._log.name}, the objectives and constraints were {before[0]}, "
+                f"and are now {now[0]}."
                 " If the functions have changed, the front mixes two problems: pass another path.",
                 stacklevel=checks.users_stacklevel(),
             )

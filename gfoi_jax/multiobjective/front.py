@@ -51,14 +51,16 @@ class Front:
 
         Args:
             reference: A value for each objective. The default lies a tenth of the front's range
-                beyond `nadir`. To compare two fronts, give both the same one.
+                beyond `nadir`, or 1 beyond it in an objective that does not vary. To compare two
+                fronts, give both the same one.
         """
         import moocore
 
         if not len(self):
             return 0.0
         if reference is None:
-            reference = self.nadir + _MARGIN * (self.nadir - self.ideal)
+            ranges = self.nadir - self.ideal
+            reference = self.nadir + np.where(ranges > 0, _MARGIN * ranges, 1)
         reference = np.asarray(reference, float)
         if reference.shape != self.fun.shape[1:] or not np.isfinite(reference).all():
             raise ValueError(

@@ -21,6 +21,7 @@ from gfoi_jax.run.minimize import minimize
 from gfoi_jax.run.python_loop import opened_pool
 from gfoi_jax.run.workers import Option as Workers
 
+# A plan takes all of the options of `minimize`.
 _DEFAULTS = {name: own.default for name, own in inspect.signature(minimize).parameters.items()}
 
 
@@ -78,9 +79,11 @@ def pareto(
     options = _DEFAULTS | locals()
     checks.function("fun", fun)
     checks.integer("max_evals", max_evals, 1)
+    # The code that calls a single objective carries ours in the place of its residuals.
     plan, traces = planned(options | {"fun": VectorObjective(fun, vectorized)}, of_residuals=True)
     with plan.searching():
-        variables, _ = Variables(plan), plan.has_surrogate
+        variables = Variables(plan)
+        plan.check_size()  # It also refuses a surrogate that cannot be had, before any call.
     with Log(plan) as log:
         log.open()
         if traces is not None:

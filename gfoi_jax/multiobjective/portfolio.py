@@ -32,7 +32,10 @@ _COMPILED_TURNS = 32
 # The least share of a turn that the searches get, and that each other source gets.
 _SEARCHES_SHARE, _OTHER_SHARE = 0.22, 0.05
 # After each of the first descents, the models spread its gain along the front in this many batches.
-_NUM_SPREADS = 4
+# Each has this many interpolations and Newton steps.
+_NUM_SPREADS, _SPREAD = 4, np.array([1, 2])
+# A run has stalled once it has asked for this many points for each that was new.
+_MAX_ASKS_PER_CALL = 32
 # Gains and costs fade by this factor in each turn.
 _FADING = 0.8
 
@@ -73,7 +76,7 @@ class Portfolio:
         self._take_in(Evaluations.joined([first, *probes]))
 
     def turns(self) -> Iterator[None]:
-        """Spend the budget, and yield after each turn."""
+        """Spend the budget, unless the run stalls, and yield after each turn."""
         evaluator, mutation = self._evaluator, self._mutation
         operators: list[Operator] = [
             interpolate,
@@ -87,13 +90,13 @@ class Portfolio:
             operators.append(self._newton)
             sources.append(descents := Descents(evaluator, self._stds, self._rng))
             for _ in range(1 + len(self._guides.scale)):
-                self._take_in(descents.spend(0, self._guides))
+                self._take_in(descents.spend(descents.least_cost, self._guides))
                 for _ in range(_NUM_SPREADS):
-                    self._vary([interpolate, self._newton], self._least_turn // np.array([6, 3]))
+                    self._vary([interpolate, self._newton], _SPREAD * self._least_turn // _MIN_TURN)
                 yield
         sources.insert(0, Searches(evaluator, self._guides, self._stds, self._rng))
         shares = Shares([_SEARCHES_SHARE] + [_OTHER_SHARE] * (len(sources) + len(operators) - 1))
-        while evaluator.evals_left:
+        while evaluator.evals_left and not self._has_stalled:
             owed = shares.allot(max(self._least_turn, _GROWTH * self._clock))
             spent, gained, count = owed.astype(int).clip(0), np.zeros(len(owed)), len(sources)
             for n, source in enumerate(sources):
@@ -106,6 +109,12 @@ class Portfolio:
             # Later gains are smaller, and should not count for less.
             shares.settle(spent, self._clock * gained)
             yield
+
+    @property
+    def _has_stalled(self) -> bool:
+        """Among integers, nearly all the points that are asked for may be known ones."""
+        spent = self._evaluator.max_evals - self._evaluator.evals_left
+        return self._clock > _MAX_ASKS_PER_CALL * (spent + _MAX_ASKS_PER_CALL)
 
     @property
     def _least_turn(self) -> int:

@@ -44,6 +44,8 @@ class PythonEvaluator(Evaluator):
 
     def resume(self) -> None:
         super().resume()
+        if self.widths is None:  # No call was valid. The function may have been mended since.
+            return
         for _, stored, _ in self._log.stored:
             self._remember(stored)
         # A compiled run stores only its best points, which is too little to repeat its path.
@@ -119,13 +121,14 @@ class PythonEvaluator(Evaluator):
         for id, group in enumerate(groups):
             x = self.variables.points(group if is_stacked else group[0])
             self._pool.submit(
-                id, calls.Task(x, is_probe=is_far.any() if is_stacked else is_far[id])
+                id, calls.Task(x, is_probe=bool(is_far.any() if is_stacked else is_far[id]))
             )
         return groups
 
     def _measured(self, rows: np.ndarray, outcome: workers.Outcome) -> list[Measured]:
         _, value, error = outcome
         if error is None:
+            self.has_returned = True
             return [*map(Measured, *value)] if self.plan.stepper.vectorized else [value]
         if isinstance(error, ReturnError) or not may_skip(error, self.plan):
             raise error

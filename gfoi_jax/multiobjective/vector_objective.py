@@ -55,7 +55,10 @@ class VectorObjective:
 
 
 def _as_objectives(returned: Any, shape: tuple[int, ...]) -> Any:
-    if isinstance(returned, Mapping):
+    parts = jax.tree.leaves(returned, lambda part: part is None or isinstance(part, Mapping))
+    if returned is not None and any(part is None for part in parts):
+        raise ReturnError("fun returned None as an objective. Return NaN where there is no value.")
+    if any(isinstance(part, Mapping) for part in parts):
         raise ReturnError(
             "fun returned a dict, whose order need not be that of the front's columns. Return the "
             "objectives as a tuple or a vector."

@@ -38,6 +38,8 @@ _OF_SIZE, _OF_RANGE = 1e-4, 1e-3
 _OF_REPEAT = 1e-6
 # float32 has lost a function's digits if its rounding is this share of the range over the points.
 _MAX_ROUNDING = 1e-4
+# Up to here, the cube of an integer fits in 32 bits.
+_SMALL_INTEGER = 1_024
 
 
 def doubt_about_start(plan: Plan) -> str | None:
@@ -137,6 +139,11 @@ def _points_near_start(plan: Plan) -> PyTree:
     x0, prior, *_ = initial_scales(axes, plan.first_start, state.best_value)
     moves = prior * np.random.default_rng(0).normal(size=(NUM_POINTS, len(x0)))
     moves[0] = 0
+    # A power of a large integer can overflow in 32 bits, so one point goes to the farther bound.
+    lower, upper = axes.limits
+    farthest = np.where(-lower > upper, lower, upper)
+    is_large = axes.is_integer & np.isfinite(farthest) & (abs(farthest) > _SMALL_INTEGER)
+    moves[-1] = np.where(is_large, farthest - x0, moves[-1])
     return axes.points(np.clip(x0 + moves.astype(x0.dtype), *axes.limits), state.best_x)
 
 

@@ -74,3 +74,16 @@ def test_a_changed_objective_warns(tmp_path):
     run(tmp_path / "run", bowls, max_evals=20)
     with pytest.warns(UserWarning, match="mixes two problems"):
         run(tmp_path / "run", lambda x: bowls(x + 0.1), max_evals=20)
+
+
+def test_a_tighter_constraint_warns_even_where_it_still_holds(tmp_path):
+    run(tmp_path / "run", bowls, max_evals=20, constraints=lambda x: x[0] - 9)
+    with pytest.warns(UserWarning, match="mixes two problems"):
+        run(tmp_path / "run", bowls, max_evals=20, constraints=lambda x: x[0] - 8)
+
+
+def test_a_run_whose_calls_all_fail_gives_up_and_goes_on_once_they_work(tmp_path):
+    with pytest.warns(UserWarning, match="ZeroDivisionError"):
+        front = run(tmp_path / "run", lambda x: 1 / 0, on_error="skip", max_evals=10_000)
+    assert (front.status, front.nfev < 150) == (gfoi.Status.NO_VALID_VALUE, True)
+    assert len(run(tmp_path / "run", max_evals=250)) > 10

@@ -180,6 +180,23 @@ def test_objectives_that_do_not_conflict_give_one_point(other):
     assert "may not conflict" in front.message
 
 
+def test_a_few_integers_far_from_the_start_are_a_front_and_the_run_ends():
+    def fun(x):
+        return (x - 100) ** 2, (x - 110) ** 2
+
+    # In 32 bits the squares would overflow, so it is not compiled.
+    with pytest.warns(UserWarning, match="called in Python"):
+        front = gfoi.pareto(fun, 5_000, integrality=True, bounds=(0, 10**5), max_evals=300)
+    assert front.x.tolist() == list(range(100, 111))
+
+
+def test_a_valid_region_of_a_thousandth_of_the_box_is_found():
+    def fun(x):
+        return (x[0], -x[0]) if (abs(x - 0.8) < 0.05).all() else np.nan
+
+    assert len(in_python(fun, np.full(3, 0.2), bounds=(0, 1), max_evals=6_000, surrogate=False))
+
+
 def test_a_tiny_front_far_from_the_start_is_not_one_point():
     front = in_python(lambda x: bowls(1e8 * x), max_evals=1_500)
     assert len(front) > 100
@@ -212,6 +229,7 @@ def test_a_front_with_no_end_says_so():
         (lambda x: x @ x, "1 objective.*use minimize"),
         (lambda x: jnp.tile(x, 2), "6 objective.*2 to 5"),
         (lambda x: {"cost": x[0], "area": x[1]}, "a dict"),
+        (lambda x: (x[0], None, x[1]), "None as an objective"),
         (lambda x: None, "Is a `return` missing"),
         (lambda x: gfoi.Evaluation(residuals=x), "residuals, which pareto does not take"),
     ],
