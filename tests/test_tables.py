@@ -95,8 +95,16 @@ def test_another_protocol_is_not_saved(report, words):
 def test_only_a_whole_run_replaces_a_figure(report, tmp_path, words, expected):
     paths = []
     figure = argparse.Namespace(savefig=lambda path, dpi: paths.append(path))
+    (tmp_path / "docs").mkdir(exist_ok=True)
+    (tmp_path / "docs" / "a.png").touch()
     report("--save", *words).figure(figure, "a")
     assert paths == [tmp_path / name for name in expected]
+
+
+def test_a_figure_that_the_manual_does_not_show_is_not_added_to_it(report, tmp_path):
+    paths = []
+    report("--save").figure(argparse.Namespace(savefig=lambda path, dpi: paths.append(path)), "a")
+    assert paths == [tmp_path / "a.png"]
 
 
 def log(text):
