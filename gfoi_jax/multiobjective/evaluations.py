@@ -7,8 +7,9 @@ import numpy as np
 
 from gfoi_jax.space.constraints import screened
 
-# The archive is not filtered until the points that wait hold this many numbers.
-_MIN_WAITING = 2**20
+# The archive is not filtered until the points that wait hold this many numbers, and are this many
+# times as many as the kept ones.
+_MIN_WAITING, _WAITING_PER_KEPT = 2**20, 4
 
 
 def is_nondominated(values: np.ndarray) -> np.ndarray:
@@ -63,8 +64,8 @@ class Evaluations(NamedTuple):
 class Archive:
     """The best of all evaluations. It alone picks the answer.
 
-    New points wait until they are as many as the kept ones. So each point is filtered only a few
-    times on average, however large the front grows.
+    New points wait until they outnumber the kept ones. So each point is filtered only once or twice
+    on average, however large the front grows.
 
     Attributes:
         first_values: The objectives of the first valid point, or None.
@@ -90,5 +91,5 @@ class Archive:
             return None
         every = Evaluations.joined(self._parts)
         self._parts = [best := every.take(every.best())]
-        self._room = max(best.rows.size, _MIN_WAITING)
+        self._room = max(_WAITING_PER_KEPT * best.rows.size, _MIN_WAITING)
         return best
