@@ -2,14 +2,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+TESTS := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal --ignore tests/test_benchmarks.py
 
-.PHONY: demo test benchmarks scorecard accelerator tables lint docs notebooks wheel
+.PHONY: demo test test-slow benchmarks scorecard accelerator tables lint docs notebooks wheel
 
 demo: $(VENV)/plot.installed
 	$(BIN)/python -m benchmarks.applications.paper
 
 test: $(VENV)/dev.installed
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal --ignore tests/test_benchmarks.py
+	$(TESTS) -m "not slow"
+
+# The rest of the tests. Most of them compile whole searches, or start processes.
+test-slow: $(VENV)/dev.installed
+	$(TESTS) -m slow
 
 # Only their --quick modes, which show that they still run.
 benchmarks: $(VENV)/dev.installed

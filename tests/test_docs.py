@@ -10,6 +10,7 @@ EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [p for p in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")] if EXAMPLE.search(p.read_text())]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:A call of fun failed")
 @pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):

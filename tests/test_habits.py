@@ -107,6 +107,7 @@ def test_optax_runs_under_strict_settings(setting, options):
             assert updates.sum() > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("setting", STRICT)
 @pytest.mark.parametrize("call", ["Search", "solve", "minimize"])
 def test_searches_run_under_strict_settings(setting, call):

@@ -33,6 +33,7 @@ def model(**options):
     return AUCClassifier(**{"num_steps": 100, "random_state": 0} | options)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 def test_passes_the_checks_of_scikit_learn():
     outcomes = check_estimator(model(num_steps=4), on_fail=None)
@@ -74,6 +75,7 @@ def test_the_threshold_has_the_best_training_accuracy():
     assert fitted.score(X, y) == max(np.mean((scores > cut) == y) for cut in scores)
 
 
+@pytest.mark.slow
 def test_single_constant_and_collinear_columns():
     X, y = normal_classes(300)
     x, alone = X[:, :1], roc_auc_score(y, X[:, 0])
@@ -84,6 +86,7 @@ def test_single_constant_and_collinear_columns():
     assert not model().fit(np.ones((300, 3)), y).predict(X).any()
 
 
+@pytest.mark.slow
 def test_a_frame_in_a_grid_search_compiles_once_and_pickles(caplog):
     X, y = normal_classes(301)
     frame, labels = pd.DataFrame(X, columns=list("abc")), np.where(y, "yes", "no")

@@ -71,6 +71,7 @@ def test_scores_of_any_real_dtype_are_compared_exactly(dtype, x64):
         assert risk(scores, labels) == pytest.approx(sklearn_risk(small, labels), rel=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("share", "decimals"), [(0.5, 9), (0.5, 1), (5e-5, 2)])
 def test_a_million_rows_neither_overflow_nor_take_quadratic_memory(share, decimals):
     rng = np.random.default_rng(2)

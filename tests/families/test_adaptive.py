@@ -27,6 +27,7 @@ def test_converges_linearly_on_a_sphere(covariance, x64):
     assert fit.slope < -0.05
 
 
+@pytest.mark.slow
 def test_rotation_costs_little(x64):
     def evaluations(matrix):
         runs = (

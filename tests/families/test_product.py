@@ -74,6 +74,7 @@ def test_a_search_that_starts_frozen_on_wrong_choices_is_no_success_there():
     np.testing.assert_array_equal(result.x["i"] - 10, GOAL[:4])
 
 
+@pytest.mark.slow
 def test_bits_that_switch_reals_on_in_nested_products():
     def loss(p):
         (bits,), (reals, count) = p

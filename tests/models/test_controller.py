@@ -63,6 +63,7 @@ def test_others_get_none_unasked(x0, options):
     assert_same(run(), run(surrogate=False))
 
 
+@pytest.mark.slow
 def test_compiled_and_python_take_the_same_path(x64, monkeypatch):
     monkeypatch.setattr("gfoi_jax.strategy.strategy.MAX_STARTS", 0)  # The evolution, at once.
 
@@ -75,6 +76,7 @@ def test_compiled_and_python_take_the_same_path(x64, monkeypatch):
     np.testing.assert_allclose(compiled.mean, python.mean, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_solve_takes_it_under_vmap():
     def fit(shift, surrogate):
         return gfoi.solve(lambda x: ellipsoid(x - shift), X0, surrogate=surrogate)
@@ -143,6 +145,7 @@ def test_a_proposal_that_finds_minus_infinity_ends_the_run():
     assert result.nit < 10
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The objective is noisy")
 @pytest.mark.parametrize("kind", ["jumps", "noise"])
 def test_a_wrong_model_costs_little(kind, monkeypatch):
@@ -207,6 +210,7 @@ def test_a_sum_over_the_coordinates_is_scanned_to_its_global_minimum():
     assert np.abs(fun.points).max() <= 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("num_restarts", [1, 2])
 def test_a_run_that_is_resumed_again_and_again_equals_an_unbroken_one(num_restarts, tmp_path):
     def fun(x):

@@ -122,6 +122,7 @@ def test_a_cone_or_a_fourth_power_is_warped_towards_its_quadratic(power):
     assert ours < theirs / 10
 
 
+@pytest.mark.slow
 def test_jax_and_numpy_fit_alike(x64):
     inputs = POINTS[:20], np.cosh(POINTS[:20]).sum(axis=1), np.diag([1.0, 2, 3])
     on_host, traced = (

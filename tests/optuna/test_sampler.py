@@ -201,6 +201,7 @@ def test_samplers_with_one_seed_keep_away_from_each_others_running_trials():
     assert pdist(asked).min() > 0.01
 
 
+@pytest.mark.slow
 def test_two_processes_share_a_database(tmp_path):
     url = f"sqlite:///{tmp_path / 'study.db'}"
     study = optuna.create_study(storage=url, study_name="s")

@@ -47,6 +47,7 @@ def test_parameters_of_any_size_are_found(x0, goal, jit, precision):
     np.testing.assert_allclose(result.x, goal, rtol=precision)
 
 
+@pytest.mark.slow
 def test_under_vmap_each_problem_finds_its_own_scale():
     x0, goal = np.array(SIZES, np.float32).swapaxes(0, 1)
     found = jax.vmap(lambda x0, goal: gfoi.solve(relative, x0, (goal,)))(x0, goal)
@@ -108,6 +109,7 @@ def test_a_sigma_is_obeyed(sigma):
     np.testing.assert_allclose(np.std(loss.points[64:], axis=0), sigma, rtol=0.15)
 
 
+@pytest.mark.slow
 @given(
     powers=st.lists(st.integers(-80, 80), min_size=4, max_size=4),
     x0=st.lists(st.floats(0.1, 10) | st.floats(-10, -0.1), min_size=3, max_size=3),
@@ -130,6 +132,7 @@ def test_powers_of_two_change_the_answer_by_those_factors_alone(powers, x0, seed
     assert scaled.nfev == pytest.approx(plain.nfev, rel=0.25)
 
 
+@pytest.mark.slow
 @given(
     x0=st.lists(st.sampled_from([0, 1e-9, 0.7, 1, 2]), min_size=3, max_size=3),
     upper=st.sampled_from([2, 1e3, 1e12, np.inf]),

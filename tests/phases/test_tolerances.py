@@ -58,6 +58,7 @@ def test_units_do_not_matter():
     assert scaled.nfev == pytest.approx(plain.nfev, rel=0.25)
 
 
+@pytest.mark.slow
 def test_solve_takes_a_tolerance_for_each_problem():
     def fit(xtol):
         return gfoi.solve(lambda x: jnp.sum((x - GOAL) ** 2), np.ones(3), xtol=xtol)

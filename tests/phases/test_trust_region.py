@@ -63,6 +63,7 @@ def test_the_evolution_finishes_what_it_hands_over():
     np.testing.assert_allclose(result.x, LEAST, atol=1e-9)
 
 
+@pytest.mark.slow
 @given(st.lists(st.integers(-40, 40), min_size=5, max_size=5))
 def test_no_unit_matters(powers):
     *units, factor, scale = 2.0 ** np.array(powers)
@@ -105,6 +106,7 @@ def test_it_keeps_pace_with_sqp_on_hock_and_schittkowskis_problem_71():
     assert result.nfev < 70
 
 
+@pytest.mark.slow
 def test_solve_takes_it_under_vmap_with_constraints():
     def nearest_in_disc(point):
         def simulate(x):

@@ -44,6 +44,7 @@ def test_a_loss_that_keeps_changing_is_not_confirmed(monkeypatch):
     assert "noisy" in result.message
 
 
+@pytest.mark.slow
 def test_l1_loss_on_a_cholesky_factor():
     bases = stats.special_ortho_group.rvs(5, size=6, random_state=0)
     goals, lower = bases * np.geomspace(0.1, 10, 5) @ bases.mT, np.tril_indices(5)
@@ -71,6 +72,7 @@ def test_rotated_l1_loss(seed):
     np.testing.assert_allclose(result.x, goal, atol=1e-4)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_the_bottom_of_a_fine_staircase_is_a_success():
     rng = np.random.default_rng(0)
     features = rng.normal(size=(600, 6))

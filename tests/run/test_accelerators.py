@@ -161,6 +161,7 @@ def test_an_accelerators_ranks_and_sums_give_the_same_step(num_samples):
     chex.assert_trees_all_close(found, stepped(), rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("run", "options"), [("solve", {}), ("minimize", {}), ("minimize", {"num_restarts": 3})]
 )

@@ -8,6 +8,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import pytest
 from hypothesis import Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
@@ -112,6 +113,6 @@ class Machine(RuleBasedStateMachine):
             assert result.fun == values.min() == loss(result.x)
 
 
-TestAnyOrder = Machine.TestCase
+TestAnyOrder = pytest.mark.slow(Machine.TestCase)
 # Shrinking a failure would take minutes.
 TestAnyOrder.settings = settings(max_examples=30, stateful_step_count=30, phases=[Phase.generate])

@@ -132,6 +132,7 @@ def test_new_search_sees_the_present_contents_of_its_args():
         assert state.best_value == pytest.approx(float(distance(state.best_x, goal)), rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("entry", [gfoi.minimize, gfoi.solve])
 def test_new_lambdas_over_new_data_compile_nothing_and_leave_nothing_alive(entry):
     def fit(goal):

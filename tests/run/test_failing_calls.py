@@ -68,6 +68,7 @@ def test_skip_gives_up_on_an_executor_that_has_broken():
     assert caught.value.gfoi_result.fun == min(fun.values)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:A call of fun failed")
 def test_a_dead_worker_and_a_timeout_are_failed_trials():
     def fun(x):

@@ -65,6 +65,7 @@ def test_minimize_and_minimizer_do_the_same():
     np.testing.assert_allclose(late.x_stderr, STDERR, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_compiled_fit_and_a_batch_of_them():
     def compiled(p, data):
         return p[0] * jnp.exp(-p[1] * TIMES) + p[2] - data

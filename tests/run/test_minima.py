@@ -36,6 +36,7 @@ def compiled(function, **options):
     return gfoi.minimize(lambda x: function.fun(x, jnp), function.start, **options)
 
 
+@pytest.mark.slow
 def test_256_restarts_give_each_of_16_minima_once():
     result = compiled(HIMMELBLAU)
     minima, numbers = result.minima, HIMMELBLAU.nearest(result.minima.x)
@@ -50,6 +51,7 @@ def test_256_restarts_give_each_of_16_minima_once():
     assert result.nfev < 0.7 * 256 * 6 * result.nit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jit", [False, True])
 def test_a_larger_budget_never_lists_fewer(jit):
     counts = []
@@ -96,6 +98,7 @@ def test_restarts_that_another_one_stopped_are_still_running():
     assert set(result.restarts.status) == {Status.TARGET, Status.RUNNING}
 
 
+@pytest.mark.slow
 def test_minima_differ_by_their_integers_and_bits():
     def fun(x):
         return (x["real"] - 1) ** 2 + (abs(x["whole"]) - 40) ** 2 + np.sum(x["bits"][:1] != 1)
@@ -137,6 +140,7 @@ def test_a_tighter_tolerance_keeps_the_stored_minima_as_unverified(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_point_that_is_no_minimum_is_not_listed():
     result = restarted(lambda x: 1 + jnp.exp(-x[0]), jit=True)
     assert (result.status, len(result.minima)) == (Status.UNBOUNDED, 0)
@@ -144,6 +148,7 @@ def test_a_point_that_is_no_minimum_is_not_listed():
     assert len(gfoi.minimize(sphere, [1, 1], family=gfoi.Gaussian(), num_steps=3).minima) == 0
 
 
+@pytest.mark.slow
 def test_they_survive_a_checkpoint_and_a_pickle(tmp_path):
     for max_evals in (800, 1_500, 3_000):
         resumed = restarted(max_evals=max_evals, checkpoint=tmp_path / "run")

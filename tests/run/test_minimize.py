@@ -87,6 +87,7 @@ def test_history_of_a_long_run_is_thinned_evenly():
     np.testing.assert_allclose(result.history.gamma[0], 0.2 / np.sqrt(1 + step), rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("num_restarts", [1, 4])
 def test_noisy_answer_is_the_centre_valued_by_fresh_draws(num_restarts):
     def fun(x, key):
@@ -166,6 +167,7 @@ def test_bar_shows_in_a_terminal_and_not_in_a_pipe(capsys, monkeypatch):
     assert f"best {result.fun:.6g}" in shown
 
 
+@pytest.mark.slow
 def test_noise_is_not_taken_for_convergence_or_for_the_target():
     result = gfoi.minimize(lambda x, key: jax.random.normal(key), X0, noisy=True, target=-1.0)
     assert result.history.min_value.min() < -2

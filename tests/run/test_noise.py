@@ -164,6 +164,7 @@ def test_ten_times_the_budget_gives_a_fifth_of_the_regret_or_less():
     assert many < 10 * 3 * 0.1**2 / (4 * 3_000)
 
 
+@pytest.mark.slow
 def test_a_large_signal_is_followed_at_the_deterministic_pace():
     def calls_to_1e_6(deviation, key):
         result = run(noisy(optimize.rosen, deviation), key=key, max_evals=1_000)
@@ -285,6 +286,7 @@ def test_a_spent_budget_is_no_success():
     assert (result.status, result.success) == (Status.BUDGET, False)
 
 
+@pytest.mark.slow
 def test_with_no_budget_it_ends_well_under_the_noise_and_its_error_bars_cover():
     results = [run(noisy(bowl, seed=n), key=n) for n in range(24)]
     regrets = np.array([bowl(result.x) for result in results])
@@ -335,6 +337,7 @@ def test_a_shared_key_that_cancels_the_noise_gives_many_digits():
     assert bowl(result.x) < 1e-12
 
 
+@pytest.mark.slow
 def test_a_shared_key_that_cancels_nothing_is_no_worse_than_independent_draws():
     """Gillespie's simulation of births and deaths, whose mean at time 1 has a closed form."""
 
@@ -365,6 +368,7 @@ def test_a_shared_key_that_cancels_nothing_is_no_worse_than_independent_draws():
     assert shared < (loss(mean_count(x0), x0) - least) / 50
 
 
+@pytest.mark.slow
 def test_a_generator_that_workers_would_copy_gets_a_warning():
     with pytest.warns(UserWarning, match="random generator"):
         gfoi.minimize(noisy(bowl), X0, noisy="independent", workers=2, num_steps=1)
@@ -407,6 +411,7 @@ def test_noise_that_was_found_may_be_declared_on_resuming(tmp_path):
     assert (second.success, third.success) == (True, True)
 
 
+@pytest.mark.slow
 def test_solve_takes_the_same_search_under_vmap():
     def fun(x, key, least):
         # Noise that the key does not cancel, since it depends on every bit of x.

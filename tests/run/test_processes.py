@@ -2,10 +2,12 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from tests.isolation import run_isolated
 
 
+@pytest.mark.slow
 def test_two_processes_follow_one_and_only_the_first_writes(tmp_path):
     done = run_isolated(Path(__file__).with_name("two_processes.py"), tmp_path)
     folders = [tmp_path / rank for rank in "01"]

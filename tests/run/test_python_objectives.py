@@ -78,6 +78,7 @@ def test_ctrl_c_inside_the_objective_returns_the_best_so_far():
     np.testing.assert_array_equal(result.trials.value, values[:39])
 
 
+@pytest.mark.slow
 def test_workers_and_vectorized_calls_do_not_change_the_result():
     def outcome(fun=branching, **options):
         result = gfoi.minimize(fun, X0, num_steps=12, jit=False, **options)
@@ -153,6 +154,7 @@ def test_args_reach_a_python_objective_as_the_same_objects():
     assert len(log) == result.nfev
 
 
+@pytest.mark.slow
 def test_workers_of_a_noisy_objective_keep_to_the_cpu(monkeypatch):
     monkeypatch.delenv("JAX_PLATFORMS", raising=False)
 

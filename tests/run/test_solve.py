@@ -48,6 +48,7 @@ def test_it_is_the_first_round_of_minimize(options):
         np.testing.assert_allclose(getattr(solution, name), getattr(result, name), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_each_problem_of_a_batch_ends_as_it_does_alone():
     def fit(rows, target):
         return gfoi.solve(absolute, X0, (rows,), target=target)
@@ -67,6 +68,7 @@ def test_each_problem_of_a_batch_ends_as_it_does_alone():
     np.testing.assert_allclose(batch.x[-1], np.median(DATA[-1], axis=0), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_keys_starts_and_closures_may_be_traced_under_nested_maps():
     def fit(rows, key):
         x0 = {"at": jax.random.normal(key, (2,))}
@@ -85,6 +87,7 @@ def test_derivative_of_the_answer_is_zero():
     np.testing.assert_array_equal(jax.grad(outer)(DATA[0]), 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["auto", "explicit", "explicit and set", "shard_map"])
 def test_problems_may_be_sharded_over_a_mesh(how):
     axis_type, spec = AxisType.Auto if how == "auto" else AxisType.Explicit, PartitionSpec("fits")
@@ -107,6 +110,7 @@ def test_problems_may_be_sharded_over_a_mesh(how):
     np.testing.assert_allclose(fits.x, np.median(DATA, axis=1), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_candidates_may_be_shared_over_a_mesh():
     shared, alone = (
         gfoi.solve(sphere, X0, num_steps=4, mesh=mesh) for mesh in (Mesh(DEVICES, ("a",)), None)

@@ -14,6 +14,7 @@ PEAK = CURVES["peak"]
 GROWTH = np.exp(0.3 * TIMES) + 3 * (np.arange(len(TIMES)) == 7)
 
 
+@pytest.mark.slow
 def test_a_batch_with_no_settings_is_solved_and_its_hopeless_fits_end(optimised):
     fits = Fits.of(PEAK, 300, seed=2)
     heights = np.vstack([fits.heights, GROWTH, np.nan * GROWTH], dtype=np.float32)

@@ -229,6 +229,7 @@ def test_an_awkward_exception_crosses_with_its_message(error, kind):
     assert "in throw" in workers.traceback_of(copy)
 
 
+@pytest.mark.slow
 def test_own_processes_are_fresh_and_get_the_function_once(tmp_path, monkeypatch, x64):
     (data, log), third = counted_data(), jnp.array(1 / 3)
 
@@ -272,6 +273,7 @@ def test_own_processes_are_fresh_and_get_the_function_once(tmp_path, monkeypatch
     assert not any(map(is_running, pids))
 
 
+@pytest.mark.slow
 @needs_proc
 def test_a_timeout_or_a_death_costs_one_call_and_ends_the_simulator(tmp_path):
     def simulate(name):
@@ -319,6 +321,7 @@ except KeyboardInterrupt:
 """
 
 
+@pytest.mark.slow
 @needs_proc
 @pytest.mark.parametrize("how", ["starting", "SIGINT", "SIGKILL"])
 def test_workers_end_quietly_with_their_parent(tmp_path, how):

@@ -59,6 +59,7 @@ def test_knapsack_matches_brute_force():
     assert -result.fun == (subsets @ worth)[subsets @ weight <= 80].max()
 
 
+@pytest.mark.slow
 def test_constraints_that_cannot_hold_give_the_nearest_miss_and_no_success():
     result = gfoi.minimize(
         sphere, np.zeros(2), constraints=lambda x: (x[0] + 1, 1 - x[0]), target=10, max_evals=5_000

@@ -32,6 +32,7 @@ def test_weights_that_sum_to_one(jit):
     np.testing.assert_allclose(result.x, 1 / COSTS / np.sum(1 / COSTS), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_points_on_a_sphere_under_vmap():
     def lowest(slope):
         return gfoi.solve(lambda x: slope @ x, jnp.ones(4), equalities=lambda x: x @ x - 1)

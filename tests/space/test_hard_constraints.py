@@ -47,6 +47,7 @@ def test_it_stops_on_an_equality(name):
     assert result.nfev < 400
 
 
+@pytest.mark.slow
 def test_six_integers_with_a_fixed_sum():
     def cost(x):
         return (x - [2.3, 4.1, 1.2, 5.8, 3.4, 4.6]) ** 2 @ [1, 2, 5, 0.5, 3, 1.5]

@@ -54,6 +54,7 @@ def test_coupled_integers_agree_with_brute_force(seed):
     assert result.fun == pytest.approx(residuals.min(), rel=1e-9)
 
 
+@pytest.mark.slow
 @given(
     st.floats(-50, 50),
     st.floats(1, 30),
@@ -85,6 +86,7 @@ def test_fun_sees_whole_numbers_within_the_bounds(low, span, exponent, sign, key
     assert result.fun == loss(result.x) == min(map(loss, points))
 
 
+@pytest.mark.slow
 def test_a_pytree_under_vmap_with_the_model():
     def fit(depth, rate):
         def loss(p):
@@ -175,6 +177,7 @@ def test_running_out_of_floats_is_no_success(fun, kind):
     assert 0 < result.x < np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("units", [1e-9, 1e9])
 def test_a_knapsack_agrees_with_scipy(units):
     worth, weight = np.array([10, 13, 18, 31, 7, 15]), np.array([2, 3, 4, 7, 1.5, 3.2])

@@ -95,6 +95,7 @@ def test_optax_follows_one_device_with_frozen_leaves_and_a_sharded_batch(is_set)
     assert_close(shared, train(None, batch))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("num_restarts", [2, 4], ids=["candidates", "restarts"])
 def test_minimize_follows_one_device_and_stops_with_it(num_restarts):
     shared, alone = (

@@ -11,6 +11,7 @@ from gfoi_jax.step.stepper import Stepper
 from tests.helpers import KEY, sphere
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("covariance", "constraints"), [("full", None), ("diagonal", lambda x: 1 - x[:2])]
 )

@@ -19,6 +19,7 @@ LOSSES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LOSSES)
 def test_solve_and_minimize_take_the_same_path_through_every_phase(name, x64):
     """The runs end at 1e-4, because in its last digits rounding decides a search's ranks. Only a
@@ -43,6 +44,7 @@ def test_solve_and_minimize_take_the_same_path_through_every_phase(name, x64):
         np.testing.assert_allclose(result.x, python.x, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_phase_in_the_contributors_guide_runs_in_every_entry_point(monkeypatch, tmp_path):
     guide = (Path(__file__).parents[2] / "CONTRIBUTING.md").read_text()
     exec(re.search(r"```py\n(.*?)```", guide, re.DOTALL)[1], names := {})

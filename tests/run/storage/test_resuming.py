@@ -187,6 +187,7 @@ gfoi.minimize(absolute, np.ones(3), num_steps=80, checkpoint=sys.argv[1], jit=Fa
 """
 
 
+@pytest.mark.slow
 def test_killed_at_random_moments_it_repeats_only_the_call_in_flight(tmp_path):
     def finish(path):
         calls = []
