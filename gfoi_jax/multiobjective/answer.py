@@ -54,6 +54,8 @@ def front_of(evaluator: Evaluator, status: Status) -> Front:
     message = _MESSAGES[status].format(violation)
     if len(rows) == 1 and status == Status.BUDGET and evaluator.nfev >= _TELLING_EVALS:
         message += " One point was best in every objective, so they may not conflict."
+    if status == Status.NO_VALID_VALUE and evaluator.plan.options["checkpoint"] is not None:
+        message += " To try a mended fun, raise max_evals or pass another checkpoint."
     return Front(variables.points(rows), values, evaluator.nfev, status, message)
 
 

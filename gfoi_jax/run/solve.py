@@ -112,7 +112,7 @@ def solve(
 ) -> Solution:
     """Minimise a function that JAX can trace, under `jit`, `vmap` or `scan` if you like.
 
-    It is the first round of `minimize`, with the same options and the same termination criteria.
+    It is the first round of `minimize`, with the same termination criteria and most of its options.
     Under `vmap` each problem stops by itself, and then costs no more time. `fun` is traced at every
     call, and may close over tracers. Derivatives of the solution are zero. There is a surrogate
     only with `surrogate=True`.

@@ -22,7 +22,10 @@ def as_values(returned: Any, shape: tuple[int, ...], source: str = "fun returned
     wanted = f"{shape[0]} real numbers, one a candidate," if shape else "one real number"
     values = _as_floats(returned, source, wanted)
     if [n for n in values.shape if n != 1] != [n for n in shape if n != 1]:
-        raise ReturnError(f"{source} an array of shape {values.shape}, where {wanted} should be.")
+        fault = f"{source} an array of shape {values.shape}, where {wanted} should be."
+        if values.size > math.prod(shape) and source == "fun returned":
+            fault += " For several objectives use pareto, and for residuals use least_squares."
+        raise ReturnError(fault)
     return values.reshape(shape)
 
 

@@ -86,4 +86,5 @@ def test_a_run_whose_calls_all_fail_gives_up_and_goes_on_once_they_work(tmp_path
     with pytest.warns(UserWarning, match="ZeroDivisionError"):
         front = run(tmp_path / "run", lambda x: 1 / 0, on_error="skip", max_evals=10_000)
     assert (front.status, front.nfev < 150) == (gfoi.Status.NO_VALID_VALUE, True)
+    assert "raise max_evals" in run(tmp_path / "run", max_evals=front.nfev).message
     assert len(run(tmp_path / "run", max_evals=250)) > 10

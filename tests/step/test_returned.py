@@ -35,6 +35,11 @@ def test_other_things_are_still_refused(returned):
         as_values(returned, ())
 
 
+def test_several_values_for_one_point_are_referred_to_pareto():
+    with pytest.raises(ReturnError, match="For several objectives use pareto"):
+        as_values((1.0, 2.0), ())
+
+
 def test_tell_takes_masked_values_for_nan():
     search = gfoi.Search(num_samples=4)
     batch = search.ask(state := search.init(np.zeros(2)), KEY)
