@@ -55,7 +55,10 @@ def front_of(evaluator: Evaluator, status: Status) -> Front:
     if len(rows) == 1 and status == Status.BUDGET and evaluator.nfev >= _TELLING_EVALS:
         message += " One point was best in every objective, so they may not conflict."
     if status == Status.NO_VALID_VALUE and evaluator.plan.options["checkpoint"] is not None:
-        message += " To try a mended fun, raise max_evals or pass another checkpoint."
+        message += (
+            " The calls in the checkpoint count towards the budget. After you correct fun, raise "
+            "max_evals or pass another checkpoint."
+        )
     return Front(variables.points(rows), values, evaluator.nfev, status, message)
 
 

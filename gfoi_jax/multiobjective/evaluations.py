@@ -7,9 +7,10 @@ import numpy as np
 
 from gfoi_jax.space.constraints import screened
 
-# The archive is not filtered until the points that wait hold this many numbers, and are this many
-# times as many as the kept ones.
-_MIN_WAITING, _WAITING_PER_KEPT = 2**20, 4
+# The archive is not filtered until the points that wait hold this many numbers.
+_MIN_WAITING = 2**20
+# Nor is it filtered until this many points wait for each one that was kept.
+_WAITING_PER_KEPT = 4
 
 
 def is_nondominated(values: np.ndarray) -> np.ndarray:
@@ -64,8 +65,8 @@ class Evaluations(NamedTuple):
 class Archive:
     """The best of all evaluations. It alone picks the answer.
 
-    New points wait until they outnumber the kept ones. So each point is filtered only once or twice
-    on average, however large the front grows.
+    New points wait until they are several times as many as the kept ones. So each point is filtered
+    only once or twice on average, however large the front grows.
 
     Attributes:
         first_values: The objectives of the first valid point, or None.
