@@ -10,7 +10,6 @@ import jax
 import numpy as np
 
 from gfoi_jax.core.pytree import PyTree
-from gfoi_jax.run import workers
 from gfoi_jax.run.plan import refuse_tracers
 from gfoi_jax.step.objective import Objective, measured_from
 from gfoi_jax.trials.evaluation import Measured
@@ -23,12 +22,13 @@ class Task(NamedTuple):
 
     Attributes:
         x: A point, or a stack of points if the functions are vectorized.
-        key: The key of a noisy objective, as `workers.sendable` gives it, or None.
+        key: The words of a noisy objective's key and the name of their generator, or None. Making a
+            JAX key of them would start JAX here, and a worker that is forked after that can hang.
         is_probe: Whether the point may lie very far out, where an overflow means "not here".
     """
 
     x: PyTree
-    key: Any = None
+    key: tuple[np.ndarray, str] | None = None
     is_probe: bool = False
 
 
@@ -38,7 +38,8 @@ def call(objective: Objective, has_x64: bool | None, task: Task) -> Measured:
         with jax.enable_x64(has_x64):
             return call(objective, None, task)
     assert objective.fun is not None
-    fun, key = objective.fun, () if task.key is None else (workers.received(task.key),)
+    fun = objective.fun
+    key = () if task.key is None else (jax.random.wrap_key_data(task.key[0], impl=task.key[1]),)
     if not task.is_probe:
         return completed(objective, task.x, lambda: fun(task.x, *key, *objective.args))
     try:

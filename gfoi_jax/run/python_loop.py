@@ -22,7 +22,6 @@ from gfoi_jax.run.plan import Plan, UnderTraceError
 from gfoi_jax.run.storage import Checkpoint
 from gfoi_jax.run.study import Study
 from gfoi_jax.run.tickets import NO_VALUE, Ticket
-from gfoi_jax.sampling import keys
 from gfoi_jax.trials.evaluation import Measured
 
 # A run gives up at the end of a step if this many calls have failed, and none has succeeded.
@@ -135,9 +134,7 @@ class PythonLoop:
         for group in groups:
             first = group[0]
             x = points(np.array([t.row for t in group]) if plan.stepper.vectorized else first.row)
-            key = None
-            if first.key is not None:
-                key = workers.sendable(keys.to_jax(keys.from_data(first.key, plan.key_impl)))
+            key = None if first.key is None else (first.key, plan.key_impl)
             is_probe = first.origin.phase != Evolution.name and not first.is_final
             self._in_pool[first.id] = group
             self._pool.submit(first.id, calls.Task(x, key, is_probe))

@@ -380,11 +380,3 @@ def test_a_function_that_cannot_be_pickled_is_refused_at_once():
     lock = threading.Lock()
     with pytest.raises(pickle.PicklingError, match=r"fun and args cannot be sent.*lock"):
         workers.opened(2, lambda _: lock)
-
-
-@pytest.mark.parametrize("impl", ["threefry2x32", "rbg"])
-def test_a_key_travels_as_plain_numbers(impl):
-    key = jax.random.key(3, impl=impl)
-    sent = pickle.loads(pickle.dumps(workers.sendable(key)))
-    assert not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(sent))
-    assert workers.received(sent) == key

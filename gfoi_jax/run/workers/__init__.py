@@ -11,7 +11,6 @@ Examples:
 """
 
 from gfoi_jax.run.workers.generators import holds_generator
-from gfoi_jax.run.workers.keys import received, sendable
 from gfoi_jax.run.workers.option import Option, opened
 from gfoi_jax.run.workers.pool import CallTimeoutError, Outcome, Pool
 from gfoi_jax.run.workers.replies import traceback_of
@@ -23,7 +22,5 @@ __all__ = [
     "Pool",
     "holds_generator",
     "opened",
-    "received",
-    "sendable",
     "traceback_of",
 ]

@@ -23,6 +23,7 @@ import time
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
+import jax
 import joblib
 from joblib.externals.loky.backend import resource_tracker
 from joblib.externals.loky.backend.process import LokyProcess
@@ -49,10 +50,7 @@ class ProcessPool(FuturePool):
     def __init__(self, count: int, function: Function, timeout: float | None) -> None:
         super().__init__()
         self._timeout, self._closing = timeout or math.inf, threading.Event()
-        # The workers share the cores, unless the user has set a library's number of threads.
-        share = str(max(joblib.cpu_count() // count, 1))
-        environment = {name: os.environ.get(name, share) for name in THREAD_LIMITS}
-        environment["JAX_PLATFORMS"] = "cpu"
+        environment = _environment(count)
         pickled = pickling.Pickled(function)
         self._workers = [_Worker(pickled, environment, self._closing) for _ in range(count)]
         # Last in, first out, so that a running process is preferred to starting another.
@@ -89,6 +87,17 @@ class ProcessPool(FuturePool):
             return worker.call(task, self._timeout)
         finally:
             self._idle.put(worker)
+
+
+def _environment(count: int) -> dict[str, str]:
+    """The settings with which this many workers share the machine. The user's own come first."""
+    settings = dict.fromkeys(THREAD_LIMITS, str(max(joblib.cpu_count() // count, 1)))
+    # JAX would otherwise claim three quarters of a GPU's memory, which the caller may hold already.
+    settings["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
+    # Merely starting JAX on a GPU takes hundreds of megabytes of it, so many workers could fill it.
+    usual = "cpu" if count > 1 else ""
+    settings["JAX_PLATFORMS"] = jax.config.jax_platforms or usual  # type: ignore[attr-defined]
+    return {name: os.environ.get(name, value) for name, value in settings.items()}
 
 
 class _Worker:
