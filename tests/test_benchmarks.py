@@ -1,5 +1,6 @@
 """Every benchmark's quick mode runs to its tables, and their headers are those that are saved."""
 
+import json
 import re
 import subprocess
 import sys
@@ -7,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks import accelerator, tables
+from benchmarks import tables
 
 ROOT = Path(__file__).parent.parent
 SCRIPTS = sorted(
@@ -39,18 +40,34 @@ def test_quick_mode_prints_the_saved_tables(script, tmp_path):
         assert shape("|".join(table["header"])).rstrip("|") in printed
 
 
-def test_the_accelerator_report_holds_tables_and_failures(tmp_path, monkeypatch):
-    """Its benchmarks have their own quick runs above, so one of them stands for all."""
-    assert {script for script, *_ in accelerator.SECTIONS.values()} <= set(SCRIPTS)
-    sections = {"Broken": ["speed.missing"], "Precision": accelerator.SECTIONS["Precision"]}
-    monkeypatch.setattr(accelerator, "SECTIONS", sections)
-    monkeypatch.setattr(sys, "argv", ["", "--quick", "--report", str(tmp_path / "report.md")])
-    monkeypatch.chdir(ROOT)
-    with pytest.raises(SystemExit, match=r"failed: Broken\."):
-        accelerator.main()
-    report = (tmp_path / "report.md").read_text("utf-8")
-    assert "No module named" in report
-    assert "Greatest error of x" in report
+def on_the_accelerator(tmp_path, *words):
+    """The finished process, and the records that it saved."""
+    path = tmp_path / "records.jsonl"
+    command = [sys.executable, "-m", "benchmarks.accelerator", "--quick", "--output", path, *words]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    return done, [json.loads(line) for line in path.read_text("utf-8").splitlines()]
+
+
+def test_every_part_for_the_accelerator_runs_and_names_its_device(tmp_path):
+    done, records = on_the_accelerator(tmp_path, "--kernels", "--commit", "abc1234")
+    assert done.returncode == 0, done.stdout
+    *races, tests = records
+    assert {r["part"] for r in races} == {"fits", "steps", "training", "restarts", "crossover"}
+    assert all("JAX runs on" in r["setup"]["machine"] for r in races)
+    assert all(r["setup"]["source"] == "gfoi-jax at abc1234" for r in races)
+    assert all(own["seconds"] > 0 for r in races for own in r["entrants"].values())
+    assert "1 passed" in tests["summary"]
+    for name, table in tables.load("accelerator")["tables"].items():
+        assert name == "transformer" or shape("|".join(table["header"])) in shape(done.stdout)
+
+
+def test_a_sweep_goes_on_after_a_cell_has_failed(tmp_path):
+    sweep = "--sweep", "benchmarks.accelerator.runner._REPEATS", "None", "1"
+    done, (failed, passed) = on_the_accelerator(tmp_path, "steps", "--jobs", "2", *sweep)
+    assert "1 of 2 failed" in done.stderr
+    assert "TypeError" in failed["error"]
+    assert passed["settings"] == {sweep[1]: 1}
+    assert passed["entrants"]["ours"]["seconds"] > 0
 
 
 def test_the_scorecard_runs_in_several_processes():

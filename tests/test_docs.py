@@ -10,9 +10,13 @@ EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [p for p in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")] if EXAMPLE.search(p.read_text())]
 
 
+def as_case(page):
+    return pytest.param(page, id=page.name, marks=[pytest.mark.device] * (page.name == "README.md"))
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:A call of fun failed")
-@pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*map(as_case, sorted(PAGES))])
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     code = "\n".join(EXAMPLE.findall(page.read_text()))

@@ -20,6 +20,10 @@ class Curve(NamedTuple):
     heights: Callable
     noise: float = 0.0
 
+    def drawn(self, size, rng):
+        """A row of heights for each of this many random curves."""
+        return self.heights((X0 + rng.uniform(-0.4, 0.4, (size, 4))).T[..., None], np)
+
     def loss(self, p, heights, xp=jnp):
         return xp.mean(xp.abs(self.heights(p, xp) - heights))
 
@@ -55,7 +59,7 @@ class Fits(NamedTuple):
     @classmethod
     def of(cls, curve, size, seed):
         rng = np.random.default_rng(seed)
-        exact = np.array([curve.heights(p, np) for p in X0 + rng.uniform(-0.4, 0.4, (size, 4))])
+        exact = curve.drawn(size, rng)
         heights = exact.copy()
         heights[np.arange(size), rng.integers(len(TIMES), size=size)] += 3
         heights += curve.noise * rng.normal(size=heights.shape)

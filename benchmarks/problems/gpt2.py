@@ -31,12 +31,14 @@ class Block(linen.Module):
 
 
 class GPT2(linen.Module):
+    depth: int = DEPTH
+
     @linen.compact
     def __call__(self, tokens):
         """The logits of the word that follows each row of tokens."""
         words = linen.Embed(WORDS, WIDTH, name="wte")
         x = words(tokens) + linen.Embed(POSITIONS, WIDTH, name="wpe")(jnp.arange(tokens.shape[-1]))
-        for index in range(DEPTH):
+        for index in range(self.depth):
             x = Block(name=f"h_{index}")(x)
         return words.attend(norm("ln_f")(x[..., -1, :]))
 

@@ -8,12 +8,9 @@ import functools
 import itertools
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optimistix as optx
-from evosax.algorithms import CMA_ES
 from scipy import optimize
 
 import gfoi_jax as gfoi
@@ -55,6 +52,8 @@ class Evosax(NamedTuple):
         return self._bests(loss, sigma, heights, num_steps, key)[-1]
 
     def _bests(self, loss, sigma, heights, num_steps, key):
+        from evosax.algorithms import CMA_ES
+
         strategy = CMA_ES(self.num_samples, jnp.asarray(X0))
         params = strategy.default_params.replace(std_init=sigma)
         start, step = peers.evosax_parts(strategy, lambda p: loss(p, heights), X0, params)
@@ -75,6 +74,9 @@ class Optimistix(NamedTuple):
 
     def _bests(self, loss, sigma, heights, num_steps):
         """Its own step in a scan, from a simplex with edges of `sigma`, like SciPy's below."""
+        import equinox as eqx
+        import optimistix as optx
+
         solver, y = optx.NelderMead(0, 0), jnp.asarray(X0)
         fun, options = lambda p, heights: (loss(p, heights), None), {}
         like = jax.ShapeDtypeStruct((), np.float32)

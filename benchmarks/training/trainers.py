@@ -58,8 +58,8 @@ def _evosax(strategy, settings, loss, network, key, aux_like):
     return Trainer(strategy.init(key, network, settings), step, strategy.get_mean)
 
 
-def _of_fixed_width(kind, loss, network, sigma, rate, key, aux_like=None):
-    strategy = kind(NUM_SAMPLES, network, optimizer=optax.adam(rate), std_schedule=lambda _: sigma)
+def _of_fixed_width(kind, loss, network, sigma, rate, key, aux_like=None, num_samples=NUM_SAMPLES):
+    strategy = kind(num_samples, network, optimizer=optax.adam(rate), std_schedule=lambda _: sigma)
     return _evosax(strategy, strategy.default_params, loss, network, key, aux_like)
 
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import special
 
 import gfoi_jax as gfoi
 from tests.helpers import KEY, Counted, assert_mean_is, is_finite, run
@@ -58,6 +59,7 @@ def search_for(case, fun=distance, factor=1.0, **options):
     return gfoi.Search(fun, case.family, args=(case.optimum, factor), **options)
 
 
+@pytest.mark.device
 @every_family
 def test_runs_purely_in_one_trace_and_finds_the_optimum(case):
     fun = Counted(distance)
@@ -86,6 +88,7 @@ def test_runs_purely_in_one_trace_and_finds_the_optimum(case):
     assert fun.calls == 1
 
 
+@pytest.mark.device
 @every_family
 def test_vmap_chunks_and_ask_and_tell_all_give_the_same_step(case):
     search, keys = search_for(case, num_samples=7), jax.random.split(KEY, 2)
@@ -95,6 +98,24 @@ def test_vmap_chunks_and_ask_and_tell_all_give_the_same_step(case):
     chunked = search_for(case, num_samples=7, chunk_size=4)
     stepped = jax.vmap(chunked.step)(jax.tree.map(lambda a: jnp.stack([a, a]), state), keys)
     chex.assert_trees_all_close(jax.tree.map(lambda a: a[1], stepped), told, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.device
+@pytest.mark.parametrize("name", ["gaussian", "wishart", "bernoulli", "categorical", "gamma"])
+def test_the_step_is_the_weighted_mean_that_numpy_gives(name):
+    """`tests/step/test_host.py` has the adaptive families."""
+    case = CASES[name]
+    search = search_for(case)
+    state = search.init(case.x0)
+    x = np.asarray(search.ask(state, KEY).x)
+    values = np.abs(x - case.optimum).reshape(len(x), -1).sum(axis=1)
+    weights = special.softmax(-values / values.std())
+    expected = np.tensordot(weights, np.eye(3)[x] if name == "categorical" else x, 1)
+    if name in ("bernoulli", "categorical"):  # These go half of the way.
+        expected = (case.x0 + expected) / 2
+    stepped, _ = search.step(state, KEY)
+    np.testing.assert_allclose(stepped.mean, expected, rtol=2e-5, atol=2e-6)
+    assert stepped.best_value == pytest.approx(values.min(), rel=1e-5)
 
 
 @every_family

@@ -1,4 +1,4 @@
-"""Faults that only a GPU or TPU would show. There is none here, so each device is simulated."""
+"""Faults that only a GPU or TPU would show, with the device simulated on the CPU."""
 
 import functools
 import re

@@ -58,6 +58,7 @@ def test_a_narrow_start_keeps_its_dtype_in_python():
     np.testing.assert_allclose(result.x, 1, atol=1e-3)
 
 
+@pytest.mark.device
 @pytest.mark.parametrize("jit", [False, True])
 def test_bfloat16_start_is_solved_to_its_precision(jit):
     goal = np.array([150.3, 61.7, 0.8], np.float32)

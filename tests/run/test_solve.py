@@ -48,6 +48,7 @@ def test_it_is_the_first_round_of_minimize(options):
         np.testing.assert_allclose(getattr(solution, name), getattr(result, name), atol=1e-4)
 
 
+@pytest.mark.device
 @pytest.mark.slow
 def test_each_problem_of_a_batch_ends_as_it_does_alone():
     def fit(rows, target):

@@ -71,6 +71,7 @@ def in_equinox():
     ), outputs
 
 
+@pytest.mark.device
 @pytest.mark.parametrize("make", [in_linen, in_nnx, in_equinox])
 def test_tends_to_the_gradient_and_holds_no_matrix_for_each_candidate(make):
     params, outputs = make()

@@ -13,6 +13,13 @@ from jax import lax
 from gfoi_jax.smoothing.low_rank.loss import TracedLoss
 
 
+@pytest.fixture(autouse=True)
+def _exact_products():
+    """A GPU would otherwise round the two forms differently."""
+    with jax.default_matmul_precision("highest"):
+        yield
+
+
 def check(model, *shapes, rank=2, formed=0, seed=0):
     """Three candidates' outputs agree, and just so many entries are formed. Gives the factors."""
     rng = np.random.default_rng(seed)
@@ -197,11 +204,13 @@ STACKS = {
 }
 
 
+@pytest.mark.device
 @pytest.mark.parametrize("name", STACKS)
 def test_each_matrix_of_a_stack_has_its_own_factors(name):
     assert check(STACKS[name], (3, 4, 4)) == [((2, 3, 4, 1), (2, 3, 1, 4))]
 
 
+@pytest.mark.device
 def test_attention_kernels_split_where_they_are_contracted():
     def model(into, out, column):
         heads = jnp.einsum("bd,dhk->bhk", X, into)
@@ -265,6 +274,7 @@ def test_any_convolution(draws):
     check(lambda w: convolve(x, w), [*map(kernel.get, layouts[1])], rank=rank)
 
 
+@pytest.mark.device
 def test_convolution_tied_to_its_transpose():
     def model(w):
         numbers = ("NHWC", "HWIO", "NHWC")

@@ -103,6 +103,7 @@ def specs(tree):
     return [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(tree)]
 
 
+@pytest.mark.device
 @pytest.mark.parametrize("name", CASES)
 def test_numpy_takes_the_compiled_steps_and_compiles_nothing(name):
     x0, options = CASES[name]

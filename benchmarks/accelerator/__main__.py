@@ -1,0 +1,133 @@
+"""Check and measure JAX's default device. It needs no network, and no installed copy of gfoi-jax.
+
+The parts run in the order given. Each record is added to the output file as it comes, with the
+device's name. `--publish` puts such a file's records into the manual's tables, on any machine.
+"""
+
+import argparse
+import ast
+import itertools
+import json
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+from benchmarks import harness, tables
+from benchmarks.accelerator import crossover, fits, restarts, runner, steps, training
+
+RACES = {
+    "fits": fits,
+    "steps": steps,
+    "training": training,
+    "restarts": restarts,
+    "crossover": crossover,
+}
+PARTS = [*RACES, "tests"]
+
+
+def parsed() -> argparse.Namespace:
+    parser = argparse.ArgumentParser("python -m benchmarks.accelerator", description=__doc__)
+    add = parser.add_argument
+    add("parts", nargs="*", help=f"of {', '.join(PARTS)}; the default is all")
+    add("--quick", action="store_true", help="tiny sizes: only check that it runs")
+    add("--cells", default="", metavar="REGEX", help="only those whose names match")
+    add("--jobs", type=int, default=1, help="cells that compile at once, or processes of tests")
+    add("--kernels", action="store_true", help="list the kernels that take our time")
+    add(
+        "--sweep",
+        nargs="+",
+        action="append",
+        default=[],
+        metavar=("NAME", "VALUE"),
+        help="measure with each value of a module's constant, or of an environment variable",
+    )
+    add("--output", type=Path, default=Path("results/accelerator.jsonl"))
+    add("--commit", help="the commit to note, for a copy of the tree that has no history")
+    add("--publish", type=Path, nargs="+", metavar="FILE", help="save these files' records")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(PARTS):
+        parser.error(f"There is no part {min(unknown)!r}. Choose from {', '.join(PARTS)}.")
+    return options
+
+
+def tasks(options: argparse.Namespace, part: str) -> list[runner.Task]:
+    sweeps = [
+        [(name, ast.literal_eval(value) if "." in name else value) for value in values]
+        for name, *values in options.sweep
+    ]
+    cells = (c for c in RACES[part].cells(options.quick) if re.search(options.cells, c.name))
+    each = itertools.product(cells, itertools.product(*sweeps))
+    return [runner.Task(cell, dict(settings), options.kernels) for cell, settings in each]
+
+
+def tested(options: argparse.Namespace) -> dict:
+    """Run the tests that matter on a device, and the README's examples, fully optimised."""
+    sharing = {"XLA_FLAGS": "", "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+    command = [sys.executable, "-m", "pytest", "-q", "-m", "device", "-n", str(options.jobs)]
+    # Other files import packages that the device's machine need not have.
+    files = [p for p in Path("tests").rglob("test_*.py") if "mark.device" in p.read_text("utf-8")]
+    command += ["--dist", "worksteal", *map(str, sorted(files))]
+    command += ["-k", "gaussian and weighted_mean"] if options.quick else []
+    done = subprocess.run(command, env=sharing | os.environ, capture_output=True, text=True)
+    record = {"part": "tests", "case": [], "settings": {}}
+    if done.returncode:
+        return record | {"error": done.stdout + done.stderr}
+    return record | {"summary": done.stdout.splitlines()[-1]}
+
+
+def described(record: dict) -> str:
+    """A record in a line, followed by its kernels or its error."""
+    words = ["/".join(map(str, (record["part"], *record["case"])))]
+    words += [f"{name}={value}" for name, value in record["settings"].items()]
+    lines = [record[field] for field in ("summary", "error") if field in record]
+    for name, own in record.get("entrants", {}).items():
+        numbers = {k: v for k, v in own.items() if isinstance(v, float)}
+        words += [f"| {name}:", *(f"{k} {v:.4g}" for k, v in numbers.items()), own.get("error", "")]
+        lines += [f"{t:12.4g} µs {n:10.4g} × {kernel}" for kernel, n, t in own.get("kernels", [])]
+    return "\n".join([" ".join(filter(None, words)), *lines])
+
+
+def laid_out(records: list[dict]):
+    """Each table's name, header, number of keys and rows. A later record replaces an earlier."""
+    usual = (record for record in records if "entrants" in record and not record["settings"])
+    latest = {(record["part"], *record["case"]): record for record in usual}
+    for name, part in RACES.items():
+        own = [record for record in latest.values() if record["part"] == name]
+        yield from (table for table in part.tables(own) if table[-1])
+
+
+def publish(paths: list[Path]) -> None:
+    records = [json.loads(line) for path in paths for line in path.read_text("utf-8").splitlines()]
+    saved = tables.load("accelerator")
+    for name, header, keys, rows in laid_out(records):
+        for row in rows:
+            tables.merge(saved, name, header, row, keys)
+    for record in (record for record in records if "entrants" in record and not record["settings"]):
+        saved["runs"][record["part"]] = record["setup"] | {"compiling at once": record["jobs"]}
+    tables.store("accelerator", saved)
+
+
+def main() -> None:
+    options, records = parsed(), []
+    if options.publish:
+        return publish(options.publish)
+    options.output.parent.mkdir(parents=True, exist_ok=True)
+    for part in options.parts or PARTS:
+        each = runner.records(tasks(options, part), options.jobs) if part in RACES else None
+        for record in each or [tested(options)]:
+            if options.commit and "setup" in record:
+                record["setup"]["source"] = f"gfoi-jax at {options.commit}"
+            with options.output.open("a", encoding="utf-8") as file:
+                print(json.dumps(record), file=file)
+            print(described(record), flush=True)
+            records.append(record)
+    print()
+    for _, header, _, rows in laid_out(records):
+        harness.print_table(header, rows)
+    if failed := [record for record in records if "error" in record]:
+        sys.exit(f"{len(failed)} of {len(records)} failed. Their errors are in {options.output}.")
+
+
+main()
