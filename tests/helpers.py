@@ -6,8 +6,14 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 KEY = jax.random.key(0)
+
+
+def flax_nnx():
+    """`flax.nnx`, or the test is skipped. It reads JAX's internals, so a new JAX can break it."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)
 
 
 def sphere(x):

@@ -10,12 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from flax import nnx
 from scipy.integrate import solve_ivp
 
 import gfoi_jax as gfoi
 from gfoi_jax.core import programs
-from tests.helpers import compilations
+from tests.helpers import compilations, flax_nnx
 
 X0 = np.zeros(2)
 GOAL = 0
@@ -83,6 +82,7 @@ def data_in_a_loop():
 
 
 def weights_of_a_model():
+    nnx = flax_nnx()
     model = nnx.Linear(2, 2, kernel_init=nnx.initializers.zeros, rngs=nnx.Rngs(0))
 
     def move(goal):

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import linen, nnx
+from flax import linen
 
 import gfoi_jax as gfoi
-from tests.helpers import KEY, assert_mean_is
+from tests.helpers import KEY, assert_mean_is, flax_nnx
 
 WIDTH, WORDS = 24, 40
 TOKENS = np.random.default_rng(0).integers(WORDS, size=(2, 3))
@@ -40,19 +40,20 @@ def in_linen():
     return jax.jit(model.init)(KEY, TOKENS), lambda params: model.apply(params, TOKENS)
 
 
-class NnxModel(nnx.Module):
-    def __init__(self, rngs):
-        self.embed = nnx.Embed(WORDS, WIDTH, rngs=rngs)
-        self.layers = nnx.vmap(lambda key: nnx.Linear(WIDTH, WIDTH, rngs=nnx.Rngs(key)))(
-            jax.random.split(KEY, 2)
-        )
-
-    def __call__(self, tokens):
-        scanned = nnx.scan(lambda x, own: jnp.tanh(own(x)), out_axes=nnx.Carry)
-        return self.embed.attend(scanned(self.embed(tokens), self.layers))
-
-
 def in_nnx():
+    nnx = flax_nnx()
+
+    class NnxModel(nnx.Module):
+        def __init__(self, rngs):
+            self.embed = nnx.Embed(WORDS, WIDTH, rngs=rngs)
+            self.layers = nnx.vmap(lambda key: nnx.Linear(WIDTH, WIDTH, rngs=nnx.Rngs(key)))(
+                jax.random.split(KEY, 2)
+            )
+
+        def __call__(self, tokens):
+            scanned = nnx.scan(lambda x, own: jnp.tanh(own(x)), out_axes=nnx.Carry)
+            return self.embed.attend(scanned(self.embed(tokens), self.layers))
+
     graph, state = nnx.split(NnxModel(nnx.Rngs(0)))
     return state, lambda state: nnx.merge(graph, state)(TOKENS)
 

@@ -9,10 +9,9 @@ import numpy as np
 import optax
 import orbax.checkpoint
 import pytest
-from flax import nnx
 
 import gfoi_jax as gfoi
-from tests.helpers import is_finite, sphere
+from tests.helpers import flax_nnx, is_finite, sphere
 
 RNG = np.random.default_rng(0)
 INPUTS = RNG.normal(size=(64, 4)).astype(np.float32)
@@ -113,13 +112,20 @@ def test_units_are_the_leaves_sizes_or_follow_from_their_layers_inputs():
     params = {
         "dense": {"b": jnp.zeros(3), "w": jnp.full((25, 3), 1e-25)},
         "kernel": [jnp.zeros((5, 5, 4, 8)), jnp.int32(1)],
-        "nnx": nnx.state(nnx.Linear(64, 2, kernel_init=nnx.initializers.ones, rngs=nnx.Rngs(0))),
     }
     units = gfoi.smoothed_adam().init(params).widths.units
-    np.testing.assert_allclose(units, [1 / 5, 1e-25, 1 / 10, 1 / 8, 1], rtol=1e-5)
+    np.testing.assert_allclose(units, [1 / 5, 1e-25, 1 / 10], rtol=1e-5)
+
+
+def test_units_are_found_inside_the_boxes_of_nnx():
+    nnx = flax_nnx()
+    params = nnx.state(nnx.Linear(64, 2, kernel_init=nnx.initializers.ones, rngs=nnx.Rngs(0)))
+    units = gfoi.smoothed_adam().init(params).widths.units
+    np.testing.assert_allclose(units, [1 / 8, 1], rtol=1e-5)
 
 
 def test_nnx_optimizer_holds_it_with_an_aux():
+    nnx = flax_nnx()
     rngs = nnx.Rngs(0)
     model = nnx.Sequential(nnx.BatchNorm(4, momentum=0.5, rngs=rngs), nnx.Linear(4, 1, rngs=rngs))
     graph, params, rest = nnx.split(model, nnx.Param, ...)
