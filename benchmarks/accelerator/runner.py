@@ -25,7 +25,7 @@ from benchmarks.accelerator.cells import Cell
 # The seconds that a cell may take to compile, and then to be timed.
 COMPILE_LIMIT, TIMING_LIMIT = 300, 120
 # An entrant is called this often, unless that would take more than the seconds below.
-_REPEATS, _REPEAT_SECONDS = 7, 0.5
+_REPEATS, _REPEAT_SECONDS = 7, 0.25
 # A process that waits for its turn holds some of the device's memory, so only so many may wait.
 _CELLS_FOR_EACH_JOB = 3
 

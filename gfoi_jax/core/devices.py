@@ -17,6 +17,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from gfoi_jax.core import checks
 from gfoi_jax.core.pytree import PyTree
 
+# A step on a CPU holds at most this many numbers, which is 64 MiB of float32.
+MAX_HELD_ON_CPU = 2**24
+# An accelerator holds one number for each so many bytes of its memory.
+_BYTES_FOR_EACH_HELD = 128
+
 
 def check_mesh(mesh: Any) -> None:
     """Check the `mesh` option."""
@@ -30,6 +35,13 @@ def check_mesh(mesh: Any) -> None:
 def is_cpu() -> bool:
     """Whether what is compiled now will run on a CPU."""
     return platform() == "cpu"
+
+
+def max_numbers_held() -> int:
+    """The most random numbers that a step with no `chunk_size` holds at a time: a power of two."""
+    memory = jax.local_devices(backend=platform())[0].memory_stats() if not is_cpu() else None
+    room = (memory or {}).get("bytes_limit", 0) // _BYTES_FOR_EACH_HELD
+    return 1 << max(room, MAX_HELD_ON_CPU).bit_length() - 1
 
 
 def has_float64() -> bool:

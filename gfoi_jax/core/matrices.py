@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-# On a CPU, XLA calls a library for a product of two matrices. Up to this many multiplications, the
-# call costs more than doing them, and it keeps a small loop from being compiled into one kernel.
+# XLA calls a library for a product of two matrices. Up to this many multiplications, the call costs
+# more than doing them, and it keeps the product from being fused with its neighbours.
 _MAX_INLINE = 2_048
 MAX_UNROLLED = 8
 
@@ -25,7 +25,7 @@ def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
     if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
         return a @ b
     if a.ndim > 1 and a.shape[-2] * a.shape[-1] * b.shape[-1] <= _MAX_INLINE:
-        return jax.lax.platform_dependent(a, b, cpu=_inline, default=_by_library)
+        return _inline(a, b)
     return _by_library(a, b)
 
 

@@ -6,12 +6,16 @@ A state has dozens, and a model can have hundreds.
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
 
 from gfoi_jax.core.arrays import library
 from gfoi_jax.core.pytree import PyTree
+
+# Packing copies an array, which for a larger one would cost more than its own kernel does.
+_MAX_PACKED = 256
 
 
 @jax.tree_util.register_static
@@ -54,3 +58,20 @@ class Packing:
             ends[dtype] += math.prod(shape)
             leaves.append(source[..., start : ends[dtype]].reshape(source.shape[:-1] + shape))
         return self.structure.unflatten(leaves)
+
+
+def small_packers(like: PyTree) -> tuple[Callable[[PyTree], PyTree], Callable[[PyTree], PyTree]]:
+    """A function that packs the small leaves of such a pytree, and its inverse."""
+    leaves, structure = jax.tree.flatten(like)
+    small = [n for n, leaf in enumerate(leaves) if leaf.size <= _MAX_PACKED]
+    packing = Packing.of([leaves[n] for n in small])
+
+    def pack(tree: PyTree) -> PyTree:
+        rest = dict(enumerate(jax.tree.leaves(tree)))
+        return packing.pack([rest.pop(n) for n in small]), rest
+
+    def unpack(packed: PyTree) -> PyTree:
+        each = dict(zip(small, packing.unpack(packed[0]), strict=True)) | packed[1]
+        return jax.tree.unflatten(structure, [each[n] for n in range(len(leaves))])
+
+    return pack, unpack

@@ -28,8 +28,7 @@ Arrays: TypeAlias = list[jax.Array]
 _SIZES, _BRIEF_SIZES = (512, 16), (128,)
 # A wide block is quicker than narrow ones if it is this full.
 _FULL_ENOUGH = 3 / 4
-# An accelerator needs this many times as many to be busy. That is reasoned, and not measured.
-_ACCELERATOR_FACTOR = 128
+_ACCELERATOR_SIZES = (65_536,)
 # A problem counts as several if its largest array has several times this many numbers.
 _SMALL_PROBLEM = 2_048
 
@@ -51,8 +50,8 @@ def only_where(
         return [new[n] for n in changed]
 
     function, inputs, jaxpr = with_closure_apart(changed_leaves)
-    factor = 1 if devices.is_cpu() else _ACCELERATOR_FACTOR
-    sizes = _divided([factor * size for size in sizes], largest_array(jaxpr) // _SMALL_PROBLEM)
+    sizes = sizes if devices.is_cpu() else _ACCELERATOR_SIZES[: len(sizes)]
+    sizes = _divided(sizes, largest_array(jaxpr) // _SMALL_PROBLEM)
     new = _with_rule(function, sizes)(flag, keys_cloned(inputs), [leaves[n] for n in changed])
     places = dict(zip(changed, new, strict=True))
     return jax.tree.unflatten(structure, [places.get(n, leaf) for n, leaf in enumerate(leaves)])

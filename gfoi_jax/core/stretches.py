@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gfoi_jax.core import control, devices
-from gfoi_jax.core.packing import Packing
+from gfoi_jax.core.packing import small_packers
 from gfoi_jax.core.pytree import PyTree, keys_cloned, select
 
 Tree = TypeVar("Tree")
@@ -22,8 +22,6 @@ Body: TypeAlias = Callable[[Tree, PyTree], tuple[Tree, PyTree]]
 
 # A longer stretch spreads its costs further, but under `vmap` a problem retires only at its end.
 LENGTH = 16
-# Packing copies an array, which for a larger one would cost more than its own kernel does.
-_MAX_PACKED = 256
 
 
 def inputs(input_of: Callable[[jax.Array], PyTree], start: jax.Array) -> PyTree:
@@ -76,7 +74,7 @@ def _every_turn(
 
     Each array that a loop carries costs a kernel or two, so the small ones travel as one vector.
     """
-    (pack, unpack), (pack_record, unpack_records) = _packers(first), _packers(blank)
+    (pack, unpack), (pack_record, unpack_records) = small_packers(first), small_packers(blank)
 
     def turn(packed: PyTree, given: tuple[jax.Array, PyTree]) -> tuple[PyTree, PyTree]:
         old, (index, own) = unpack(packed), given
@@ -85,23 +83,6 @@ def _every_turn(
 
     last, records = jax.lax.scan(turn, pack(first), (jnp.arange(LENGTH, dtype=np.int32), inputs))
     return unpack(last), unpack_records(records)
-
-
-def _packers(like: PyTree) -> tuple[Callable[[PyTree], PyTree], Callable[[PyTree], PyTree]]:
-    """A function that packs the small leaves of such a pytree, and its inverse."""
-    leaves, structure = jax.tree.flatten(like)
-    small = [n for n, leaf in enumerate(leaves) if leaf.size <= _MAX_PACKED]
-    packing = Packing.of([leaves[n] for n in small])
-
-    def pack(tree: PyTree) -> PyTree:
-        rest = dict(enumerate(jax.tree.leaves(tree)))
-        return packing.pack([rest.pop(n) for n in small]), rest
-
-    def unpack(packed: PyTree) -> PyTree:
-        each = dict(zip(small, packing.unpack(packed[0]), strict=True)) | packed[1]
-        return jax.tree.unflatten(structure, [each[n] for n in range(len(leaves))])
-
-    return pack, unpack
 
 
 def row(tree: PyTree, index: jax.Array) -> PyTree:

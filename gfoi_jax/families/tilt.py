@@ -227,6 +227,9 @@ def _twice_below(values: jax.Array) -> jax.Array:
         is_itself = jnp.arange(start, end)[:, None] == jnp.arange(len(values))
         return jnp.where(is_itself, 1, _pairwise(values[start:end], values))
 
+    def by_product(values: jax.Array) -> jax.Array:
+        return matmul(jnp.ones_like(values), compared(values))
+
     def with_no_loop(values: jax.Array) -> jax.Array:
         """On an accelerator, a loop would launch several kernels for each halving."""
         if len(values) <= _MAX_PAIRWISE_ON_ACCELERATORS:
@@ -238,9 +241,8 @@ def _twice_below(values: jax.Array) -> jax.Array:
     if len(values) <= MAX_UNROLLED:
         rows = [compared(values, n, n + 1)[0] for n in range(len(values))]
         return functools.reduce(jnp.add, rows)
-    if len(values) <= _MAX_PAIRWISE_RANKS:
-        return matmul(jnp.ones_like(values), compared(values))
-    return jax.lax.platform_dependent(values, cpu=by_bisection, default=with_no_loop)
+    on_cpu = by_product if len(values) <= _MAX_PAIRWISE_RANKS else by_bisection
+    return jax.lax.platform_dependent(values, cpu=on_cpu, default=with_no_loop)
 
 
 def _twice_below_in_blocks(values: jax.Array, padded: PaddedSizes) -> jax.Array:

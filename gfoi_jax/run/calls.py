@@ -28,7 +28,7 @@ class Task(NamedTuple):
     """
 
     x: PyTree
-    key: tuple[np.ndarray, str] | None = None
+    key: tuple[Any, str] | None = None
     is_probe: bool = False
 
 

@@ -23,7 +23,7 @@ from gfoi_jax.smoothing.kernels import GaussianKernel, Noise
 from gfoi_jax.smoothing.leaves import Leaves
 from gfoi_jax.smoothing.low_rank.loss import TracedLoss
 from gfoi_jax.step.objective import Outputs, called_as_users
-from gfoi_jax.step.stepper import MAX_NUMBERS_HELD, Stepper
+from gfoi_jax.step.stepper import Stepper
 from gfoi_jax.step.sweep import Chunk
 
 # With several groups, up to this many get a reference. References come in pairs.
@@ -136,9 +136,8 @@ class Estimator:
         noises = tuple(map(Noise, factors, map(devices.is_on_mesh, free)))
         stepper = self._stepper(free, bound.num_groups, gamma=gamma, noises=noises)
         like = stepper.abstract_state(free)
-        if traced and traced.num_formed and stepper.chunk_size is None:
-            size = MAX_NUMBERS_HELD // (stepper.variates(like).size + traced.num_formed)
-            stepper = stepper._replace(chunk_size=max(2, size))
+        if traced and stepper.chunk_size is None:
+            stepper = stepper._replace(chunk_size=_chunk_size(stepper.variates(like).size, traced))
 
         # `fun` is a new closure each time. Outside `jit`, running it as it is beats compiling it.
         # Chunks and meshes are the exception: only a compiled step never makes the whole batch.
@@ -171,6 +170,14 @@ class Estimator:
         return stepper._replace(
             family=kernel._replace(groups=groups), num_samples=len(groups.index)
         )
+
+
+def _chunk_size(num_variates: int, loss: TracedLoss) -> int:
+    """At low rank a candidate's activations can far outnumber its random numbers. So a device's
+    larger memory gives larger chunks than a CPU's only as far as the activations fit too."""
+    held = num_variates + loss.num_formed
+    with_activations = devices.max_numbers_held() // (held + loss.largest_activation)
+    return max(2, devices.MAX_HELD_ON_CPU // held, with_activations)
 
 
 def _placed(stepper: Stepper, free: list[jax.Array], *inputs: Any) -> Estimate:

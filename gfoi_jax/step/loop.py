@@ -6,6 +6,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 
+from gfoi_jax.core.packing import small_packers
 from gfoi_jax.core.pytree import PyTree
 
 Carry = TypeVar("Carry")
@@ -30,7 +31,11 @@ def iterate(
     first = jnp.uint32(0)
     step = jax.jit(step)  # One trace then gives both the records' shapes and the loop's body.
     shapes = jax.eval_shape(step, carry, first)[1]
-    blank = jax.tree.map(lambda a: jnp.zeros((length, *a.shape), a.dtype), shapes)
+    # Writing each array of a record takes a kernel, so the small ones are written as one.
+    pack, unpack = small_packers(shapes)
+    blank = jax.tree.map(
+        lambda a: jnp.zeros((length, *a.shape), a.dtype), jax.eval_shape(pack, shapes)
+    )
 
     def body(loop: tuple[jax.Array, Carry, PyTree]) -> tuple[jax.Array, Carry, PyTree]:
         index, carry, records = loop
@@ -38,13 +43,13 @@ def iterate(
         records = jax.tree.map(
             lambda past, new: jax.lax.dynamic_update_index_in_dim(past, new, index, 0),
             records,
-            record,
+            pack(record),
         )
         return index + 1, carry, records
 
     if length == 0:
-        return carry, blank
+        return carry, unpack(blank)
     _, carry, records = jax.lax.while_loop(
         lambda loop: (loop[0] < length) & proceed(loop[1]), body, (first, carry, blank)
     )
-    return carry, records
+    return carry, unpack(records)

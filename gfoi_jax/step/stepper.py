@@ -35,8 +35,6 @@ MAX_SAMPLES = 2**24
 INDEPENDENT = "independent"
 # Folded into a step's key to give its noise key. The samplers' counters never get this far.
 NOISE_STREAM = 2**32 - 1
-# With no `chunk_size`, a step holds at most this many random numbers: 64 MiB of float32.
-MAX_NUMBERS_HELD = 2**24
 # With more variates, exact normals in float64 would be half of an adaptive step's time.
 _MAX_LONG_WORDS = 128
 # The fields that are not options of `Search`.
@@ -349,7 +347,7 @@ class Stepper(Node):
         size = self.batch_size(state)
         if self.chunk_size or self.vectorized:
             return min(self.chunk_size or size, size)
-        return min(max(2, MAX_NUMBERS_HELD // self.variates(state).size), size)
+        return min(max(2, devices.max_numbers_held() // self.variates(state).size), size)
 
     @property
     def _family(self) -> Family:

@@ -13,7 +13,9 @@ def test_products_equal_numpys(size):
 
 
 @pytest.mark.parametrize("platform", ["cpu", "cuda", "tpu"])
-def test_only_a_cpu_avoids_its_matrix_library(platform):
+@pytest.mark.parametrize("size", [3, 20])
+def test_tiny_products_are_written_out_and_others_are_exact(platform, size):
     both = jax.jit(lambda a: (matmul(a, a), grams(a[None])))
-    program = jax.export.export(both, platforms=[platform])(np.eye(3, dtype=np.float32))
-    assert program.mlir_module().count("HIGHEST, HIGHEST") == (0 if platform == "cpu" else 2)
+    text = jax.export.export(both, platforms=[platform])(np.eye(size, dtype="f")).mlir_module()
+    expected = 2 if size == 20 else platform != "cpu"  # Only a CPU writes out a stack's products.
+    assert text.count("dot_general ") == text.count("HIGHEST, HIGHEST") == expected

@@ -25,6 +25,7 @@ class TracedLoss:
     Attributes:
         data: All the other arrays that it reads, those of its closure too.
         returned: The shapes of what it returns, which is any pytree.
+        largest_activation: The most entries in an array that a candidate has made, in any run.
     """
 
     def __init__(self, loss: Callable[..., Any], leaves: list[jax.Array], data: PyTree) -> None:
@@ -34,6 +35,7 @@ class TracedLoss:
         _, consts = tracing.opened(self._body)
         self._mesh = jax.sharding.get_abstract_mesh()
         self._formed: list[Formed] = []
+        self.largest_activation = 0
         self.data = jax.tree.map(
             lambda a: a if isinstance(a, jax.Ref) else jnp.asarray(a),
             (list(consts), jax.tree.leaves(data)),
@@ -98,6 +100,7 @@ class TracedLoss:
             made = walk.run(self._body, [*inputs, *data[1]], consts=data[0])
             made = [walk.dense(value, "return") for value in made]
         self._formed += walk.formed
+        self.largest_activation = max(self.largest_activation, walk.largest_activation)
         return jax.tree.unflatten(jax.tree.structure(self.returned), made), walk
 
 

@@ -7,6 +7,7 @@ import functools
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, Literal
 
@@ -36,6 +37,8 @@ class Walk:
     def __init__(self, has_moved: bool) -> None:
         self.uses: list[Use] = []
         self.formed: list[Formed] = []
+        # The most entries in a dense array that a candidate has made for itself.
+        self.largest_activation = 0
         self._has_moved = has_moved
         # By `id`, the values that are known to be the same for all candidates.
         self._shared: dict[int, Any] = {}
@@ -70,6 +73,9 @@ class Walk:
             made = self._apply(eqn, operands, is_read)
             if all(map(self.is_shared, operands)):
                 self.share(made)
+            else:
+                sizes = [value.size for value in made if isinstance(value, jax.Array)]
+                self.largest_activation = max([self.largest_activation, *sizes])
             values.update(zip(eqn.outvars, made, strict=True))
         return [None if atom is None else read(atom) for atom in results]
 
