@@ -18,7 +18,7 @@ from jax.custom_batching import custom_vmap
 
 from gfoi_jax.core import batching, devices, stretches
 from gfoi_jax.core.pytree import PyTree, keys_cloned, select
-from gfoi_jax.core.tracing import largest_array, with_closure_apart
+from gfoi_jax.core.tracing import largest_array, names_an_axis, with_closure_apart
 
 Tree = TypeVar("Tree")
 Arrays: TypeAlias = list[jax.Array]
@@ -52,7 +52,11 @@ def only_where(
     function, inputs, jaxpr = with_closure_apart(changed_leaves)
     sizes = sizes if devices.is_cpu() else _ACCELERATOR_SIZES[: len(sizes)]
     sizes = _divided(sizes, largest_array(jaxpr) // _SMALL_PROBLEM)
-    new = _with_rule(function, sizes)(flag, keys_cloned(inputs), [leaves[n] for n in changed])
+    inputs, kept = keys_cloned(inputs), [leaves[n] for n in changed]
+    if names_an_axis(jaxpr):  # Problems that read their place, or one another, must stay in place.
+        new = batching.unless_over(flag, function(inputs), kept)
+    else:
+        new = _with_rule(function, sizes)(flag, inputs, kept)
     places = dict(zip(changed, new, strict=True))
     return jax.tree.unflatten(structure, [places.get(n, leaf) for n, leaf in enumerate(leaves)])
 
@@ -126,6 +130,8 @@ def _with_rule(
         flags, old = jax.tree.map(stacked, (of_flags, of_old), (flags, old))
         axes = [0 if has_axis else None for has_axis in of_inputs]
         work = _Work(function, axes, block_sizes)
+        if jax.export.is_symbolic_dim(size):  # Blocks need to know the size of the batch.
+            return _each(work, flags, inputs, old), [True] * len(old)
         num_shares = math.gcd(size, devices.count((flags, inputs)))
         if size <= num_shares * min(block_sizes):
             new = _at_once(work, flags, inputs, old)
@@ -138,16 +144,21 @@ def _with_rule(
     return alone
 
 
-def _at_once(work: _Work, flags: jax.Array, inputs: Arrays, old: Arrays) -> Arrays:
-    """A batch that fits in one block. To a further `vmap`, it is a single large problem."""
+def _each(work: _Work, flags: jax.Array, inputs: Arrays, old: Arrays) -> Arrays:
+    """Work on every problem, and keep the results of the flagged ones."""
 
     def one(flag: jax.Array, inputs: Arrays, old: Arrays) -> Arrays:
         return select(flag, work.function(inputs), old)
 
+    return jax.vmap(one, (0, work.axes, 0))(flags, inputs, old)
+
+
+def _at_once(work: _Work, flags: jax.Array, inputs: Arrays, old: Arrays) -> Arrays:
+    """A batch that fits in one block. To a further `vmap`, it is a single large problem."""
     arrays, structure = jax.tree.flatten((flags, inputs, old))
 
     def all_of(arrays: Arrays) -> Arrays:
-        return jax.vmap(one, (0, work.axes, 0))(*jax.tree.unflatten(structure, arrays))
+        return _each(work, *jax.tree.unflatten(structure, arrays))
 
     return _with_rule(all_of, _divided(work.block_sizes, len(flags)))(flags.any(), arrays, old)
 

@@ -56,7 +56,13 @@ class Computation:
         self._results, self._structure = tuple(results), structure
         parts = [(i.primitive, _essence(i), repr(i.context), *i[3:]) for i in self._instructions]
         self._mesh, summary = jax.sharding.get_abstract_mesh(), _Summary()
-        self._key = (summary.of((parts, self._fixed)), self._arguments, self._results, structure)
+        try:
+            content = summary.of((parts, self._fixed))
+        except Exception:
+            # A library's own primitive may hold anything, even a stale tracer. This computation
+            # then equals no other, which costs a compilation.
+            content, summary.refers_to_user = object(), True
+        self._key = (content, self._arguments, self._results, structure)
         self._hash = hash(self._key)
         self.owner = _weakly(owner) if summary.refers_to_user else None
 
@@ -126,14 +132,27 @@ def with_closure_apart(function: Callable[[], list[Any]]) -> tuple[Any, list[Any
 
 def largest_array(body: Any) -> int:
     """The most numbers in an array that a jaxpr or one of its inner bodies makes. At least 1."""
-    jaxpr, sizes = opened(body)[0], [1]
-    for eqn in jaxpr.eqns:
+    results = (var for eqn in _innermost(body) for var in eqn.outvars)
+    return max([1, *(getattr(var.aval, "size", 1) for var in results)])
+
+
+def names_an_axis(body: Any) -> bool:
+    """Whether a jaxpr uses a named axis that is not a mesh's, as `axis_index` or `psum` may."""
+    named = (eqn.params.get(key, ()) for eqn in _innermost(body) for key in ("axis_name", "axes"))
+    names = {
+        name for name in jax.tree.leaves(list(named)) if not isinstance(name, int | np.integer)
+    }
+    return bool(names - {*jax.sharding.get_abstract_mesh().axis_names})
+
+
+def _innermost(body: Any) -> Iterator[JaxprEqn]:
+    """The equations of a jaxpr and of its inner bodies, but for those that hold a body."""
+    for eqn in opened(body)[0].eqns:
         values = [v for p in eqn.params.values() for v in (p if type(p) is tuple else [p])]
         if inner := [*itertools.compress(values, _bodies(tuple(values)))]:
-            sizes += map(largest_array, inner)
+            yield from itertools.chain.from_iterable(map(_innermost, inner))
         else:
-            sizes += [getattr(var.aval, "size", 1) for var in eqn.outvars]
-    return max(sizes)
+            yield eqn
 
 
 def has_left(traced_in: jax.sharding.AbstractMesh) -> bool:
