@@ -42,6 +42,7 @@ def together(
     def one_by_one(*vectors: jax.Array) -> tuple[jax.Array, ...]:
         return tuple(reduce(vector) for reduce, vector in zip(alone, vectors, strict=True))
 
+    @jax.custom_jvp
     def in_one_pass(*vectors: jax.Array) -> tuple[jax.Array, ...]:
         return lax.reduce(
             vectors,
@@ -49,6 +50,9 @@ def together(
             lambda a, b: tuple(f(x, y) for f, x, y in zip(operations, a, b, strict=True)),
             (0,),
         )
+
+    # JAX cannot differentiate a reduction of several operands if any of them is a constant.
+    in_one_pass.defjvp(lambda primals, tangents: jax.jvp(one_by_one, primals, tangents))
 
     if len(vectors[0]) <= _MAX_ONE_PASS:
         return in_one_pass(*vectors)

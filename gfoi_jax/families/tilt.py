@@ -132,9 +132,10 @@ class Tilt:
     def smoothed_value(self, masses: jax.Array | float) -> jax.Array:
         """−log of the mean of exp(−λ·l) under `masses`, which estimates (λ·l)_γ."""
         xp, scale = self._xp, self.weigh("always").scale
-        mean = xp.sum(masses * xp.exp(-scale * self._gaps))
+        logs = log_weights(scale, self._gaps)
+        mean = xp.sum(masses * xp.exp(logs))
         # Near 1, the mean has lost the digits of gaps that are far under 1.
-        near_one = xp.log1p(xp.sum(masses * xp.expm1(-scale * self._gaps)))
+        near_one = xp.log1p(xp.sum(masses * xp.expm1(logs)))
         return scale * self.least - xp.where(mean > 0.5, near_one, xp.log(mean))
 
     @property
@@ -189,8 +190,14 @@ class Tilt:
                 rescale &= self.phase == 0
             tiny = jnp.finfo(width.dtype).tiny
             scale = xp.where(rescale, 1 / clip(width, tiny, 1 / tiny), scale)
-        weights = xp.exp(-scale * self._gaps)
+        weights = xp.exp(log_weights(scale, self._gaps))
         return Weights.of(weights if self._masses is None else weights * self._masses, scale)
+
+
+def log_weights(scale: jax.Array, gaps: jax.Array) -> jax.Array:
+    """−λ·gaps. An infinite gap stays out of the product, where it would make derivatives NaN."""
+    xp, is_finite = library(scale, gaps), gaps < jnp.inf
+    return xp.where(is_finite, -scale * xp.where(is_finite, gaps, 0), -jnp.inf)
 
 
 def check_scaling(scaling: Scaling | None) -> Scaling | None:

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gfoi_jax.core.outliers import divide
+from gfoi_jax.families.tilt import log_weights
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +69,7 @@ class Groups:
     def smoothed_value(self, values: jax.Array, scale: jax.Array) -> jax.Array:
         """The mean over the groups of −log mean exp(−λ·l), or +inf if no value is valid."""
         gaps, least = self.merit(values), self._least(values)
-        changes = self.table(jnp.where(gaps < jnp.inf, jnp.expm1(-scale * gaps), -1), 0)
+        changes = self.table(jnp.expm1(log_weights(scale, gaps)), 0)
         sizes = self.is_used.sum(axis=1).astype(values.dtype)
         each = scale * least - jnp.log1p(changes.sum(axis=1) / sizes)
         return _valid_mean(each)

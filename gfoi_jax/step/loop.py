@@ -22,17 +22,26 @@ def iterate(
     step: Callable[[Carry, jax.Array], tuple[Carry, PyTree]],
     carry: Carry,
     length: int,
-    proceed: Callable[[Carry], jax.Array | bool] = lambda carry: True,
+    proceed: Callable[[Carry], jax.Array] | None = None,
 ) -> tuple[Carry, PyTree]:
     """`lax.scan(step, carry, arange(length))`, but it stops as soon as `proceed(carry)` is false.
 
-    The records of steps that were not taken are zero.
+    The records of steps that were not taken are zero. With no `proceed` it is a `scan`, which JAX
+    can differentiate.
     """
     first = jnp.uint32(0)
     step = jax.jit(step)  # One trace then gives both the records' shapes and the loop's body.
     shapes = jax.eval_shape(step, carry, first)[1]
     # Writing each array of a record takes a kernel, so the small ones are written as one.
     pack, unpack = small_packers(shapes)
+    if proceed is None:
+
+        def packed_step(carry: Carry, index: jax.Array) -> tuple[Carry, PyTree]:
+            carry, record = step(carry, index)
+            return carry, pack(record)
+
+        carry, records = jax.lax.scan(packed_step, carry, jnp.arange(length, dtype=first.dtype))
+        return carry, unpack(records)
     blank = jax.tree.map(
         lambda a: jnp.zeros((length, *a.shape), a.dtype), jax.eval_shape(pack, shapes)
     )
