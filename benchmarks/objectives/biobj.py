@@ -13,17 +13,13 @@ import contextlib
 import importlib.util
 import io
 import itertools
+import pkgutil
 import tarfile
 import tempfile
 from pathlib import Path
 
 import cocoex
-import comocma
 import numpy as np
-from pymoo.algorithms.moo.nsga2 import NSGA2
-from pymoo.algorithms.moo.sms import SMSEMOA
-from pymoo.core.problem import Problem
-from pymoo.optimize import minimize
 
 import gfoi_jax as gfoi
 from benchmarks import harness
@@ -38,8 +34,13 @@ def ours(fun, budget, seed):
     gfoi.pareto(fun, x0, max_evals=budget, bounds=(-5, 5), key=seed, jit=False)
 
 
-def with_pymoo(algorithm):
+def with_pymoo(name):
     def run(fun, budget, seed):
+        from pymoo.core.problem import Problem
+        from pymoo.optimize import minimize
+
+        algorithm = pkgutil.resolve_name(f"pymoo.algorithms.moo.{name}")
+
         class Boxed(Problem):
             def _evaluate(self, x, out, *_, **__):
                 out["F"] = np.array([fun(row) for row in x])
@@ -56,6 +57,8 @@ def como(num_kernels):
     """It is given the true nadir as its reference point, which no other method is told."""
 
     def run(fun, budget, seed):
+        import comocma
+
         starts, options = [fun.initial_solution] * num_kernels, {"seed": seed + 1, "verbose": -9}
         kernels = comocma.get_cmas(starts, bbob.SIGMA, inopts=options | {"verb_log": 0})
         settings = {"archive": False, "verb_disp": 0, "verb_log": 0}
@@ -71,8 +74,8 @@ METHODS = {
     harness.OURS: ours,
     "COMO-CMA-ES, 3 kernels": como(3),
     "COMO-CMA-ES, 10 kernels": como(10),
-    "NSGA-II": with_pymoo(NSGA2),
-    "SMS-EMOA": with_pymoo(SMSEMOA),
+    "NSGA-II": with_pymoo("nsga2:NSGA2"),
+    "SMS-EMOA": with_pymoo("sms:SMSEMOA"),
 }
 
 

@@ -4,13 +4,14 @@ import dataclasses
 import functools
 
 import numpy as np
-import optimagic
 
 from benchmarks.problems.least_squares import Problem
 
 
 @functools.cache
 def problems():
+    import optimagic  # It takes a second to import.
+
     found = optimagic.get_benchmark_problems("more_wild").items()
     every = [
         Problem(name, p["noise_free_fun"], p["inputs"]["params"] * 1.0, p["solution"]["value"])
