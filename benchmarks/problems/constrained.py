@@ -322,3 +322,31 @@ WITH_INTEGERS = {
         integrality=tuple(np.arange(7) > 2),
     ),
 }
+
+
+def sides(problem, x):
+    """The values of the inequalities, and of the equalities."""
+    return [np.ravel(f(x) if f else []) for f in (problem.constraints, problem.equalities)]
+
+
+def is_feasible(problem, x):
+    below, equal = sides(problem, x)
+    return np.all(below <= 0) and np.all(np.abs(equal) <= 1e-6)
+
+
+def is_improvable(problem, x):
+    """Whether SLSQP gains a relative 1e-4 by moving the reals up to 1% of their ranges."""
+    is_real = ~np.broadcast_to(problem.integrality or False, x.shape)
+    reach = is_real * np.subtract(problem.upper, problem.lower) / 100
+    found = scipy.optimize.minimize(
+        problem.fun,
+        x,
+        method="SLSQP",
+        bounds=np.clip([x - reach, x + reach], problem.lower, problem.upper).T,
+        constraints=[
+            {"type": "ineq", "fun": lambda x: -sides(problem, x)[0] - 1e-8},
+            {"type": "eq", "fun": lambda x: sides(problem, x)[1]},
+        ],
+        tol=1e-10,
+    )
+    return is_feasible(problem, found.x) and problem.fun(x) - found.fun > 1e-4 * abs(found.fun)

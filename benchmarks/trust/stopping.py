@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 import gfoi_jax as gfoi
-from benchmarks import harness, scorecard
+from benchmarks import harness
 from benchmarks.problems import constrained, fits, more_wild
 
 SMOOTH = constrained.PROBLEMS | constrained.WITH_EQUALITIES
@@ -34,8 +34,8 @@ def outcome(kind, name, seed, has_residuals):
         problem = SMOOTH[name]
         x0, domain = constrained.start(problem, seed), constrained.domain(problem)
         result = gfoi.minimize(problem.fun, x0, **domain, **options)
-        is_wrong = not scorecard.is_feasible(problem, result.x)
-        is_wrong = is_wrong or scorecard.is_improvable(problem, result.x)
+        is_wrong = not constrained.is_feasible(problem, result.x)
+        is_wrong = is_wrong or constrained.is_improvable(problem, result.x)
     else:
         problem = MODELS[name].problem(name, seed) if kind == "fit" else more_wild.problems()[name]
         with np.errstate(all="ignore"):
