@@ -1,0 +1,3 @@
+from benchmarks.scorecard.command import main
+
+main()
