@@ -20,7 +20,7 @@ test-slow: $(VENV)/dev.installed
 benchmarks: $(VENV)/dev.installed
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 tests/test_benchmarks.py
 
-# Compares the default of `minimize` with the saved baseline. Pass options as ARGS="--suites rough".
+# Compares the working tree's defaults with HEAD's. Pass options as ARGS="--against main".
 scorecard: $(VENV)/dev.installed
 	$(BIN)/python -m benchmarks.scorecard $(ARGS)
 
