@@ -24,6 +24,8 @@ _GAIN_SHARE = 1 / 4
 _ABOVE_NOISE, _ABOVE_TOLERANCE = 16, 1_000
 # An axis is settled by a rise whose log₂ is this near to the target's, or a bracket this narrow.
 _NEAR_TARGET, _NARROW_BRACKET = 4, 2
+# A pair that gains nothing is a straight climb if its rise is within this factor of its slope.
+_STRAIGHT = 1.1
 # An axis that has shown no change at this log step keeps its prior.
 _HORIZON = 84
 # With random noise, the width of a bracket that will do, and the same horizon.
@@ -164,7 +166,10 @@ def read(pairs: Pairs, limits: StepLimits, centre: Centre) -> tuple[Findings, An
     target = xp.where(is_well, xp.minimum(target, _GAIN_SHARE * xp.abs(depth)), target)
 
     # A rise is not too large while the pair's own parabola promises a gain of four times as much.
-    promise = xp.where(shapes.slope > 0, 2 * xp.log2(4 * shapes.rise / shapes.slope), np.inf)
+    # A straight climb promises nothing if its way down is level, or lies beyond a bound.
+    is_climb = (shapes.lesser >= 0) & (shapes.rise < _STRAIGHT * shapes.slope)
+    promise = 2 * xp.log2(4 * shapes.rise / shapes.slope)
+    promise = xp.where((shapes.slope > 0) & ~is_climb, promise, np.inf)
     excess = xp.minimum(xp.log2(shapes.rise / target), promise)
     excess = xp.where(shapes.rise > noise, xp.where(is_outside & is_well, np.inf, excess), -np.inf)
     found, following = _bracketed(log_steps, excess, shapes, noise, limits, centre.is_answer)

@@ -153,3 +153,23 @@ def test_a_start_with_no_valid_value_still_finds_the_valid_region():
     result = gfoi.minimize(lambda x: jnp.sum(jnp.log(x - 2) ** 2), [1.9, 1.9, 1.9])
     assert result.status == Status.CONVERGED
     np.testing.assert_allclose(result.x, 3, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_long_probe_away_from_a_bound_is_not_taken_for_the_scale():
+    """It climbs in a straight line. A search that was as wide lost its digits in the bound's fold,
+    and succeeded far from the minimum."""
+    rng, shape = np.random.default_rng(1), (512, 3)
+    turns = np.linalg.qr(rng.normal(size=(*shape, 3)))[0]
+    units, best = 10 ** rng.uniform(2, 9, (len(turns), 1)), rng.uniform(-3, 3, shape)
+    upper = units * (np.maximum(best, 0) + rng.uniform(0.1, 2, shape))
+
+    def fit(turn, unit, best, upper):
+        def loss(x):
+            return jnp.abs(turn @ (x / unit - best)).sum()
+
+        return gfoi.solve(loss, jnp.zeros(3), bounds=(None, upper))
+
+    fits = jax.jit(jax.vmap(fit))(turns, units, best, upper)
+    assert fits.success.all()
+    np.testing.assert_allclose(fits.x / units, best, atol=1e-3)
