@@ -24,7 +24,7 @@ benchmarks: $(VENV)/dev.installed
 scorecard: $(VENV)/dev.installed
 	$(BIN)/python -m benchmarks.scorecard $(ARGS)
 
-# Checks the precision and races evosax on JAX's default device, and writes results/accelerator.md.
+# Tests JAX's default device and races the peers on it, into results/accelerator.jsonl.
 # Name JAX's build for the device, as in JAX="jax[cuda13]" or JAX="jax[tpu]", to install it first.
 accelerator: $(VENV)/dev.installed
 	$(if $(JAX),$(BIN)/python -m pip install --quiet "$(JAX)")

@@ -70,5 +70,14 @@ def test_a_sweep_goes_on_after_a_cell_has_failed(tmp_path):
     assert passed["entrants"]["ours"]["seconds"] > 0
 
 
+def test_a_part_ends_in_time_and_is_taken_up_again(tmp_path):
+    _, (late,) = on_the_accelerator(tmp_path, "crossover", "--minutes", "0")
+    assert "no time left" in late["error"]
+    for _ in range(2):
+        done, (_, measured) = on_the_accelerator(tmp_path, "crossover", "--reuse")
+        assert done.returncode == 0
+        assert "entrants" in measured
+
+
 def test_the_scorecard_runs_in_several_processes():
     quick("scorecard", "--jobs", "2")

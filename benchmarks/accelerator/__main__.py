@@ -12,6 +12,7 @@ import os
 import re
 import subprocess
 import sys
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from benchmarks import harness, tables
@@ -34,6 +35,8 @@ def parsed() -> argparse.Namespace:
     add("--quick", action="store_true", help="tiny sizes: only check that it runs")
     add("--cells", default="", metavar="REGEX", help="only those whose names match")
     add("--jobs", type=int, default=1, help="cells that compile at once, or processes of tests")
+    add("--minutes", type=float, default=8, help="after which a part ends")
+    add("--reuse", action="store_true", help="skip the cells that the output file has measured")
     add("--kernels", action="store_true", help="list the kernels that take our time")
     add(
         "--sweep",
@@ -57,9 +60,24 @@ def tasks(options: argparse.Namespace, part: str) -> list[runner.Task]:
         [(name, ast.literal_eval(value) if "." in name else value) for value in values]
         for name, *values in options.sweep
     ]
-    cells = (c for c in RACES[part].cells(options.quick) if re.search(options.cells, c.name))
-    each = itertools.product(cells, itertools.product(*sweeps))
-    return [runner.Task(cell, dict(settings), options.kernels) for cell, settings in each]
+    cells = RACES[part].cells(options.quick)
+    cells = [cell for cell in cells if re.search(options.cells, label(part, cell.case, {}))]
+    earlier = read([options.output]) if options.reuse and options.output.exists() else []
+    done = {label(r["part"], r["case"], r["settings"]) for r in earlier if "entrants" in r}
+    return [
+        runner.Task(cell, settings, options.kernels)
+        for cell, settings in itertools.product(cells, map(dict, itertools.product(*sweeps)))
+        if label(cell.part, cell.case, settings) not in done
+    ]
+
+
+def label(part: str, case: Sequence, settings: dict) -> str:
+    words = (f"{name}={json.dumps(value)}" for name, value in settings.items())
+    return " ".join(["/".join(map(str, (part, *case))), *words])
+
+
+def read(paths: list[Path]) -> list[dict]:
+    return [json.loads(line) for path in paths for line in path.read_text("utf-8").splitlines()]
 
 
 def tested(options: argparse.Namespace) -> dict:
@@ -77,10 +95,15 @@ def tested(options: argparse.Namespace) -> dict:
     return record | {"summary": done.stdout.splitlines()[-1]}
 
 
+def measured(options: argparse.Namespace, part: str) -> Iterable[dict]:
+    if part == "tests":
+        return [tested(options)]
+    return runner.records(tasks(options, part), options.jobs, 60 * options.minutes)
+
+
 def described(record: dict) -> str:
     """A record in a line, followed by its kernels or its error."""
-    words = ["/".join(map(str, (record["part"], *record["case"])))]
-    words += [f"{name}={value}" for name, value in record["settings"].items()]
+    words = [label(record["part"], record["case"], record["settings"])]
     lines = [record[field] for field in ("summary", "error") if field in record]
     for name, own in record.get("entrants", {}).items():
         numbers = {k: v for k, v in own.items() if isinstance(v, float)}
@@ -99,8 +122,7 @@ def laid_out(records: list[dict]):
 
 
 def publish(paths: list[Path]) -> None:
-    records = [json.loads(line) for path in paths for line in path.read_text("utf-8").splitlines()]
-    saved = tables.load("accelerator")
+    records, saved = read(paths), tables.load("accelerator")
     for name, header, keys, rows in laid_out(records):
         for row in rows:
             tables.merge(saved, name, header, row, keys)
@@ -115,8 +137,7 @@ def main() -> None:
         return publish(options.publish)
     options.output.parent.mkdir(parents=True, exist_ok=True)
     for part in options.parts or PARTS:
-        each = runner.records(tasks(options, part), options.jobs) if part in RACES else None
-        for record in each or [tested(options)]:
+        for record in measured(options, part):
             if options.commit and "setup" in record:
                 record["setup"]["source"] = f"gfoi-jax at {options.commit}"
             with options.output.open("a", encoding="utf-8") as file:
@@ -124,7 +145,7 @@ def main() -> None:
             print(described(record), flush=True)
             records.append(record)
     print()
-    for _, header, _, rows in laid_out(records):
+    for _, header, _, rows in laid_out(read([options.output]) if options.reuse else records):
         harness.print_table(header, rows)
     if failed := [record for record in records if "error" in record]:
         sys.exit(f"{len(failed)} of {len(records)} failed. Their errors are in {options.output}.")

@@ -28,10 +28,6 @@ class Cell(NamedTuple):
     entrants: Callable[..., dict[str, Entrant]]
     case: tuple[Any, ...]
 
-    @property
-    def name(self) -> str:
-        return "/".join(map(str, (self.part, *self.case)))
-
 
 def is_installed(package: str) -> bool:
     return importlib.util.find_spec(package) is not None

@@ -4,6 +4,7 @@ Compiling takes far longer than timing, and leaves the device idle. So several c
 once. They are then timed one at a time, while nothing else runs.
 """
 
+import contextlib
 import functools
 import importlib
 import itertools
@@ -24,6 +25,8 @@ from benchmarks.accelerator.cells import Cell
 
 # The seconds that a cell may take to compile, and then to be timed.
 COMPILE_LIMIT, TIMING_LIMIT = 300, 120
+# No cell compiles after this share of the time, which leaves the rest to time those that have.
+_COMPILING_SHARE = 7 / 8
 # An entrant is called this often, unless that would take more than the seconds below.
 _REPEATS, _REPEAT_SECONDS = 7, 0.25
 # A process that waits for its turn holds some of the device's memory, so only so many may wait.
@@ -38,14 +41,19 @@ class Task(NamedTuple):
     lists_kernels: bool = False
 
 
-def records(tasks: Iterable[Task], jobs: int) -> Iterator[dict[str, Any]]:
-    """Each task's record, as soon as it has been measured. `jobs` of them compile at once."""
+def records(tasks: Iterable[Task], jobs: int, seconds: float) -> Iterator[dict[str, Any]]:
+    """Each task's record, as soon as it has been measured. `jobs` of them compile at once.
+
+    A task that does not fit into `seconds` gets a record with an error.
+    """
+    start = time.monotonic()
+    deadlines = start + _COMPILING_SHARE * seconds, start + seconds
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload([__name__, "optax"])
     tasks = iter(tasks)
     while wave := list(itertools.islice(tasks, 1 if jobs == 1 else _CELLS_FOR_EACH_JOB * jobs)):
         with ThreadPoolExecutor(jobs) as threads:
-            workers = list(threads.map(functools.partial(_Worker, context), wave))
+            workers = list(threads.map(functools.partial(_Worker, context, *deadlines), wave))
         for task, worker in zip(wave, workers, strict=True):
             name = {"part": task.cell.part, "case": task.cell.case, "settings": task.settings}
             yield name | {"jobs": jobs} | worker.measured()
@@ -54,29 +62,34 @@ def records(tasks: Iterable[Task], jobs: int) -> Iterator[dict[str, Any]]:
 class _Worker:
     """A process that has compiled its cell, and waits to time it."""
 
-    def __init__(self, context: Any, task: Task) -> None:
-        self._connection, theirs = context.Pipe()
-        self._process = context.Process(target=_serve, args=(task, theirs), daemon=True)
-        self._process.start()
-        theirs.close()
-        self._record = self._reply(COMPILE_LIMIT)
+    def __init__(self, context: Any, compiled_by: float, timed_by: float, task: Task) -> None:
+        self._timed_by, self._record = timed_by, {"error": "There was no time left to begin it."}
+        if time.monotonic() < compiled_by:
+            self._connection, theirs = context.Pipe()
+            self._process = context.Process(target=_serve, args=(task, theirs), daemon=True)
+            self._process.start()
+            theirs.close()
+            self._record = self._reply(min(COMPILE_LIMIT, compiled_by - time.monotonic()))
 
     def measured(self) -> dict[str, Any]:
-        if "error" not in self._record:
+        if "error" in self._record:
+            return self._record
+        with contextlib.suppress(BrokenPipeError):  # The reply then says that the process died.
             self._connection.send(None)
-            self._record |= self._reply(TIMING_LIMIT)
-        self._process.kill()
-        self._process.join()
-        return self._record
+        return self._record | self._reply(min(TIMING_LIMIT, self._timed_by - time.monotonic()))
 
-    def _reply(self, limit: float) -> dict[str, Any]:
+    def _reply(self, seconds: float) -> dict[str, Any]:
+        """The process's next message. After its last one it is ended, which frees its memory."""
+        reply = {"error": f"It was ended after {max(seconds, 0):.0f} seconds."}
         try:
-            if self._connection.poll(limit):
-                return self._connection.recv()
-        except EOFError:
-            return {"error": "Its process died."}
-        self._process.kill()
-        return {"error": f"It was ended after {limit} seconds."}
+            if self._connection.poll(max(seconds, 0)):
+                reply = self._connection.recv()
+        except (EOFError, ConnectionError):
+            reply = {"error": "Its process died."}
+        if "setup" not in reply:
+            self._process.kill()
+            self._process.join()
+        return reply
 
 
 def _serve(task: Task, connection: Any) -> None:

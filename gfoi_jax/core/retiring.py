@@ -28,6 +28,8 @@ Arrays: TypeAlias = list[jax.Array]
 _SIZES, _BRIEF_SIZES = (512, 16), (128,)
 # A wide block is quicker than narrow ones if it is this full.
 _FULL_ENOUGH = 3 / 4
+# An accelerator has one size, so that the step is compiled once. A narrower block would launch as
+# many kernels. The size is reasoned, and not measured.
 _ACCELERATOR_SIZES = (65_536,)
 # A problem counts as several if its largest array has several times this many numbers.
 _SMALL_PROBLEM = 2_048
