@@ -125,6 +125,11 @@ class Axes:
         shares = iter(self._adaptive(self._structure.flatten_up_to(x)))
         return self.each(lambda p: p.space.layout.ravel(next(shares)))
 
+    def vectors(self, x: PyTree) -> np.ndarray:
+        """A row for each of a stack of points, in NumPy."""
+        pairs = zip(self._parts, self._adaptive(self._structure.flatten_up_to(x)), strict=True)
+        return np.concatenate([part.space.layout.ravel(share) for part, share in pairs], axis=-1)
+
     def points(self, vectors: Any, others: PyTree) -> PyTree:
         """A point for each row of `vectors`. Other families' parts come from the point `others`."""
         slices = zip(self._parts, self._slices(vectors), strict=True)

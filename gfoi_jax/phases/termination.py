@@ -283,8 +283,14 @@ class Criteria(Node):
 
 
 def first_status(cases: list[tuple[Any, Any]], default: Any) -> Any:
-    """The status of the first case whose condition holds, as an int32."""
+    """The status of the first case whose condition holds, as an int32.
+
+    If the first condition is a vector, with an entry for each restart, so is the result.
+    """
     xp = library(*(holds for holds, _ in cases))
+    if xp is np and isinstance(cases[0][0], np.ndarray) and cases[0][0].ndim:
+        conditions, statuses = zip(*cases, strict=True)
+        return np.select(conditions, statuses, default).astype(np.int32)
     if xp is np:
         return np.int32(next((status for holds, status in cases if holds), default))
     result = jnp.int32(default)

@@ -25,6 +25,8 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 # Up to this many counters are hashed side by side in one Python integer. The hash has 170
 # operations, and each takes NumPy a microsecond however short the array is.
 _MAX_LANES = 128
+# For the same reason, up to this many keys are made one by one.
+_MAX_FOLDED_SINGLY = 16
 
 
 def fold_in(key: Key, n: Any) -> Key:
@@ -32,6 +34,14 @@ def fold_in(key: Key, n: Any) -> Key:
     if not isinstance(key, np.ndarray) or isinstance(n, jax.Array):
         return jax.random.fold_in(to_jax(key), n)
     return np.array(_threefry(key, 0, int(n) & _WORD), np.uint32)
+
+
+def fold_in_each(key: Key, size: int) -> np.ndarray:
+    """A row for each n under `size`, with the words of `fold_in(key, n)`."""
+    if not isinstance(key, np.ndarray) or size <= _MAX_FOLDED_SINGLY:
+        return np.array([to_data(fold_in(key, n)) for n in range(size)])
+    counters = np.arange(size, dtype=np.uint32)
+    return np.stack(_threefry(key, np.zeros_like(counters), counters), axis=1)
 
 
 def bits(key: Key, shape: tuple[int, ...] = (), dtype: DTypeLike = np.uint32) -> Any:
