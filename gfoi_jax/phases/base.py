@@ -54,7 +54,8 @@ class Phase(abc.ABC):
         restarts: Which of `minimize`'s restarts take part once it is due for one of them: "all",
             those for which it is "due", or only the "best" restart, if it is due for that one.
             A restart leaves the phase when it is done, but with "all" it waits for the others.
-        is_traceable: Whether it runs under JAX. If not, `solve` leaves it out.
+        is_traceable: Whether it runs under JAX. If not, `solve` leaves it out. With many restarts,
+            `is_due` is traced all the same, unless only the best of them takes part.
         is_brief: Whether it takes about as few steps for one problem as for another. Under `vmap`,
             problems then retire only before and after it.
         is_last: Whether it uses up the budget, so that any further rounds must come before it.

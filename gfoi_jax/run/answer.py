@@ -1,16 +1,19 @@
 """Read a `Result` off a run, with a message that says why the run ended and what to try next."""
 
 import warnings
+from typing import Any
 
 import jax
 import numpy as np
 
-from gfoi_jax.core import arrays, checks, devices
+from gfoi_jax.core import checks, devices
 from gfoi_jax.phases.state import SearchState
 from gfoi_jax.phases.status import Status, is_decisive, is_settled
+from gfoi_jax.phases.termination import Termination
 from gfoi_jax.run import minima
 from gfoi_jax.run.final_draws import NoisyAnswer
 from gfoi_jax.run.lockstep import Lockstep, Standing, best_of
+from gfoi_jax.run.per_restart import row_of
 from gfoi_jax.run.result import Minima, Restarts, Result
 from gfoi_jax.run.trial_log import Trials
 from gfoi_jax.strategy import uncertainty, verdict
@@ -134,30 +137,30 @@ def result_of(
         noisy: For a noisy run that has ended, the answer that its final draws gave.
     """
     standings = noisy.standings if noisy else run.standings()
-    winner = noisy.winner if noisy else best_of(standings)
+    winner = noisy.winner if noisy else best_of(standings.best)
+    answer = row_of(standings, winner)
     estimate = noisy.estimate if noisy else None
     is_final, is_cut_short = status is None, status is not None or run.is_decided
     if status is None:
-        status = _status(run, standings[winner], winner, estimate)
+        status = _status(run, answer, winner, estimate)
     # Where answers are not verified, a round that has ended vouches for the search.
     has_ended_before = run.round > 0 and run.verified is None and not run.plan.stepper.noisy
     is_success = verdict.is_success(run.strategy.setup, status, has_ended_before)
     # A run that found noise was meant to end by itself, so a spent budget is no success there.
     is_success &= not (run.plan.has_found_noise and status == Status.BUDGET)
-    x = arrays.stacked([standing.best.x for standing in standings])
-    values = np.array([standing.best.value for standing in standings])
+    x, values = jax.tree.map(np.array, (standings.best.x, standings.best.value))
     # The violation is +inf while no point has been valid.
-    maxcv = np.nan_to_num([standing.best.violation for standing in standings], posinf=0)
-    statuses = np.array([_own_status(run, n, own) for n, own in enumerate(standings)])
+    maxcv = np.nan_to_num(standings.best.violation, posinf=0)
+    statuses = _own_statuses(run, standings)
     if is_cut_short:  # It was not the budget that stopped the other restarts.
         statuses[statuses == Status.BUDGET] = Status.RUNNING
     statuses[winner] = status
     restarts = Restarts(x, values, maxcv)
     restarts.status = statuses
-    best, message = standings[winner].best, _message(run, status, standings[winner])
-    fitted = _with_error_bars(run, standings[winner])
+    best, message = answer.best, _message(run, status, answer)
+    fitted = _with_error_bars(run, answer)
     covariance, x_stderr = uncertainty.error_bars(fitted, best.x)
-    if names := _undetermined_names(run, fitted, standings[winner]):
+    if names := _undetermined_names(run, fitted, answer):
         message += " " + _UNDETERMINED.format(names)
         if is_final:
             warnings.warn(_UNDETERMINED.format(names), stacklevel=checks.users_stacklevel())
@@ -169,13 +172,13 @@ def result_of(
         success=bool(is_success),
         status=status,
         message=message,
-        mean=jax.tree.map(lambda leaf: np.array(leaf)[()], standings[winner].mean),
+        mean=jax.tree.map(lambda leaf: np.array(leaf)[()], answer.mean),
         maxcv=float(maxcv[winner]),
         restarts=restarts,
         history=run.log.history(),
         trials=trials,
         fun_stderr=_stderr(run, estimate),
-        minima=_minima(run, standings[winner], status),
+        minima=_minima(run, answer, status),
         residuals=None if best.residuals is None else np.array(best.residuals),
         covariance=covariance,
         x_stderr=x_stderr,
@@ -187,37 +190,39 @@ def _with_error_bars(run: Lockstep, answer: Standing) -> SearchState:
     if (first := run.searches[0]).fit is None:
         return first
     x = run.strategy.setup.axes(first).ravel(answer.best.x)
-    return next((s for s in run.searches if s.fit and s.fit.holds_at(x)), first)
+    places = run.searches.part(lambda search: search.fit and search.fit.x).stacked()
+    measured = (run.searches[n] for n in np.flatnonzero(~np.isnan(places).any(axis=1)).tolist())
+    return next((s for s in measured if s.fit and s.fit.holds_at(x)), first)
 
 
 def _minima(run: Lockstep, answer: Standing, status: Status) -> Minima:
     search, value, x = run.searches[0], answer.best.value, answer.best.x
     if (verified := run.verified) is not None and search.scales is not None:
-        # The order in which they were noted depends on the chunks, so it must not break ties.
-        endings = [run.endings[place] for place in sorted(run.endings)]
-        endings = minima.not_refuted(endings, verified, search.scales.baseline.value)
-        return minima.distinct(endings, run.strategy.setup.axes(search), x)
+        if run.endings is None:
+            return minima.of_answer(x, value, is_verified=False, is_minimum=False)
+        endings = minima.not_refuted(run.endings.each, verified, search.scales.baseline.value)
+        return minima.distinct(endings, run.strategy.setup.axes(search))
     # Without verification only the answer has been judged, and with noise a regression did that.
-    ending = minima.Ending(x, value, None, search.evidence is not None)
-    return minima.distinct([ending] if is_settled(status) else [], None, x)
+    return minima.of_answer(x, value, search.evidence is not None, is_settled(status))
 
 
-def _own_status(run: Lockstep, restart: int, standing: Standing) -> np.int32:
-    """How a restart's own search ended, with no verification."""
-    search, setup, ending = run.searches[restart], run.strategy.setup, standing.status
-    if search.evidence is not None and is_settled(ending):
-        ending = search.evidence.status
-    is_flat = _is_flat(run, search)
-    answer = standing.best.value, standing.best.violation
+def _own_statuses(run: Lockstep, standings: Standing) -> np.ndarray:
+    """How each restart's own search ended, with no verification."""
+    setup, ending = run.strategy.setup, standings.status
+    if run.searches.like.evidence is not None:
+        judged = run.searches.part(lambda search: search.evidence and search.evidence.status)
+        ending = np.where(is_settled(ending), judged.stacked(), ending)
+    is_flat = _is_flat(run, run.searches.part(lambda search: search.termination).stacked())
+    answers = standings.best.value, standings.best.violation
     # A noisy value has not reached the target unless its standard error says so.
     stderr = np.inf if run.plan.stepper.noisy else 0
-    return verdict.status_of(setup, *answer, ending, is_flat, None, stderr)
+    return verdict.status_of(setup, *answers, ending, is_flat, None, stderr)
 
 
-def _is_flat(run: Lockstep, search: SearchState) -> bool:
+def _is_flat(run: Lockstep, termination: Termination) -> Any:
     """A few equal values show nothing. Only a small budget can end a run before its first step."""
     has_looked = run.nfev >= min(run.plan.step_cost(0), _FEW_VALUES)
-    return run.round == 0 and has_looked and search.termination.is_flat
+    return (run.round == 0 and has_looked) & termination.is_flat
 
 
 def _stderr(run: Lockstep, estimate: Estimate | None) -> float:
@@ -232,7 +237,7 @@ def _status(run: Lockstep, standing: Standing, winner: int, estimate: Estimate |
     ending = decisive.max() if decisive.size else standing.status
     if run.plan.stepper.noisy and not decisive.size:
         ending = verdict.noisy_ending(run.strategy.setup, run.searches[winner], estimate)
-    is_flat = _is_flat(run, run.searches[winner])
+    is_flat = _is_flat(run, run.searches[winner].termination)
     stderr = estimate.cautious_stderr if estimate else _stderr(run, None)
     answer = standing.best.value, standing.best.violation
     return Status(

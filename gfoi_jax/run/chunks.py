@@ -2,7 +2,10 @@
 
 The loop applies the strategy's own `traced.step`, vmapped over the restarts. It ends after a given
 number of steps, or as soon as the phase is done, so the way that a run is cut into chunks cannot
-change its result. A restart that is done retires, and costs no more evaluations.
+change its result.
+
+Usually each restart takes a stretch of steps by itself, and one that is done retires at the end of
+it. If one of them ends the whole run, the stretch is taken again, as far as that step.
 """
 
 import functools
@@ -11,53 +14,89 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 
-from gfoi_jax.core import devices, retiring, stretches
-from gfoi_jax.core.pytree import Node, PyTree, count, static
+from gfoi_jax.core import arrays, devices, retiring, stretches
+from gfoi_jax.core.pytree import Node, PyTree, count, select, static
 from gfoi_jax.phases.base import Randomness
 from gfoi_jax.phases.state import SearchState
 from gfoi_jax.phases.status import is_decisive
 from gfoi_jax.run.history import Record
 from gfoi_jax.run.traced_objective import TracedObjective
-from gfoi_jax.step import loop
 from gfoi_jax.step.state import Info
 from gfoi_jax.step.stepper import Stepper
 from gfoi_jax.strategy import streams, traced
 from gfoi_jax.strategy.strategy import Strategy
 
-MAX_STEPS = 8_192
-# The most numbers that a program's records may hold. With many restarts it takes fewer steps.
-_MAX_NUMBERS = 2**18
+# A call has room for the records of at most this many steps, and for about this many numbers.
+_MAX_ROWS, _MAX_NUMBERS = 8_192, 2**18
+# With many restarts it still has room for this many steps, if they fit into this many numbers.
+_FEW_ROWS, _MAX_NUMBERS_IN_FEW = 64, 2**21
+_NEVER = 2**31 - 1
 
 
 class Restarts(NamedTuple):
-    """Each restart's state, the words of its key for the phase, and whether it takes part."""
+    """Each restart's state, the words of its key for the phase, and whether it takes part.
+
+    Attributes:
+        is_in_cohort: Whether it took part when the present stretch began. Those keep their places
+            in the blocks until it ends, since blocks of different sizes may round differently.
+    """
 
     searches: SearchState
     key_data: Any
     is_active: Any
+    is_in_cohort: Any
+
+
+class Span(NamedTuple):
+    """The steps that a call may take: at most `limit`, from step number `first` of the phase.
+
+    Attributes:
+        stride: Only every so many steps are recorded, and the last.
+        lead: The number of steps that come before the first such one.
+    """
+
+    first: Any
+    limit: Any
+    stride: Any
+    lead: Any
+
+    def row(self, step: Any) -> Any:
+        """Where the call's step of this number is recorded, unless a later one takes its place."""
+        return (step - self.lead + self.stride - 1) // self.stride
 
 
 class Chunk(NamedTuple):
-    """The stacked states after the steps, and whether the phase is over.
+    """The restarts after the steps, and whether the phase is over.
 
     Attributes:
-        records: Its arrays are shaped rows × restarts. The steps fill the rows from `first_row`.
-        took_part: In the same shape, whether the restart evaluated a batch in that step.
+        records: Its arrays are shaped rows × restarts. `Span.row` says which steps they hold.
+        num_taken: For each restart, the number of steps in which it evaluated a batch. They are
+            the first ones.
     """
 
     searches: SearchState
+    is_in_cohort: jax.Array
     records: Record
-    took_part: jax.Array
-    first_row: jax.Array
-    num_steps: jax.Array
+    num_taken: jax.Array
     is_over: jax.Array
 
 
 class _Progress(NamedTuple):
+    """One restart or all, with the steps that have been taken in this call."""
+
     searches: SearchState
     num_steps: jax.Array
+
+
+class _Loop(NamedTuple):
+    """What the loop of stretches carries. `limit` falls if a restart ends the run."""
+
+    chunk: Chunk
+    num_steps: jax.Array
+    limit: jax.Array
 
 
 class Program(Node):
@@ -74,24 +113,22 @@ def on_one_device(stepper: Stepper, num_restarts: int) -> Stepper:
     return stepper._replace(mesh=None) if _shares_restarts(stepper.mesh, num_restarts) else stepper
 
 
-def advance(program: Program, restarts: Restarts, first: jax.Array, limit: jax.Array) -> Chunk:
-    """Take at most `limit` steps, from step number `first` of the phase."""
+def advance(program: Program, restarts: Restarts, span: jax.Array) -> Chunk:
+    """Take the steps of a `Span`, given as a vector, or as many as there is room to record."""
     mesh, num_restarts = program.strategy.setup.stepper.mesh, len(restarts.is_active)
     size = num_restarts * (len(Info._fields) + 1)
     size += program.record_mean * count(restarts.searches.archive.best.packed)
-    num_stretches = max(1, min(_MAX_NUMBERS // size, MAX_STEPS) // stretches.LENGTH)
+    least = max(min(_MAX_NUMBERS_IN_FEW // size, _FEW_ROWS), stretches.LENGTH)
+    num_rows = max(min(_MAX_NUMBERS // size, _MAX_ROWS), least)
     work = _own_restarts if _shares_restarts(mesh, num_restarts) else _steps
-    inputs = program, restarts, first, limit
-    return devices.on_each(mesh, functools.partial(work, num_stretches), *inputs)
+    return devices.on_each(mesh, functools.partial(work, num_rows), program, restarts, Span(*span))
 
 
 def _shares_restarts(mesh: Mesh | None, num_restarts: int) -> bool:
     return mesh is not None and num_restarts >= mesh.size
 
 
-def _own_restarts(
-    num_stretches: int, program: Program, restarts: Restarts, first: jax.Array, limit: jax.Array
-) -> Chunk:
+def _own_restarts(num_rows: int, program: Program, restarts: Restarts, span: Span) -> Chunk:
     """Each device steps whole restarts. Until the chunk ends, only their flags cross over."""
     setup, num_restarts = program.strategy.setup, len(restarts.is_active)
     mesh = setup.stepper.mesh
@@ -99,75 +136,141 @@ def _own_restarts(
     join = functools.partial(devices.joined, mesh, num_restarts)
     alone = Strategy(setup._replace(stepper=on_one_device(setup.stepper, num_restarts)))
     program, restarts = program._replace(strategy=alone), devices.own_rows(mesh, restarts)
-    chunk = _steps(num_stretches, program, restarts, first, limit, join)
-    records, took_part = join((chunk.records, chunk.took_part), axis=1)
-    return chunk._replace(searches=join(chunk.searches), records=records, took_part=took_part)
+    chunk = _steps(num_rows, program, restarts, span, join)
+    searches, is_in_cohort, num_taken = join((chunk.searches, chunk.is_in_cohort, chunk.num_taken))
+    return Chunk(searches, is_in_cohort, join(chunk.records, axis=1), num_taken, chunk.is_over)
 
 
 def _steps(
-    num_stretches: int,
+    num_rows: int,
     program: Program,
     restarts: Restarts,
-    first: jax.Array,
-    limit: jax.Array,
-    with_others: Callable[[jax.Array], jax.Array] = lambda flags: flags,
+    span: Span,
+    with_others: Callable[[PyTree], PyTree] = lambda flags: flags,
 ) -> Chunk:
     """Step some restarts. `with_others` adds the flags of the restarts on other devices."""
-    strategy, (searches, key_data, is_active) = program.strategy, restarts
-    phase, first = strategy.phase(program.phase), jnp.int32(first)
-    phase_keys = jax.random.wrap_key_data(key_data, impl=strategy.setup.key_impl)
+    strategy, is_active = program.strategy, restarts.is_active
+    phase = strategy.phase(program.phase)
+    phase_keys = jax.random.wrap_key_data(restarts.key_data, impl=strategy.setup.key_impl)
+    turns = jnp.arange(stretches.LENGTH, dtype=np.int32)
 
     def record(search: SearchState, info: Info) -> Record:
         return Record(info, search.step.mean if program.record_mean else None)
 
-    def sitting_out(search: SearchState) -> tuple[Record, jax.Array]:
-        return record(search, Info.idle(search.step.scale)), jnp.array(False)
+    def idle(search: SearchState) -> Record:
+        return record(search, Info.idle(search.step.scale))
 
-    def step_one(search: SearchState, randomness: Randomness, is_active: jax.Array) -> PyTree:
-        def stepped() -> PyTree:
-            new, info = traced.step(strategy, phase, search, randomness, program.objective)
-            return new, (record(new, info), jnp.array(True))
+    def step(search: SearchState, randomness: Randomness) -> tuple[SearchState, Record]:
+        new, info = traced.step(strategy, phase, search, randomness, program.objective)
+        return new, record(new, info)
 
-        if phase.restarts == "all" or len(key_data) == 1:
-            return stepped()
-        is_running = is_active & ~phase.done(search)
-        return retiring.only_where(is_running, stepped, (search, sitting_out(search)))
+    def randomness_of(search: SearchState, phase_key: jax.Array, index: jax.Array) -> Randomness:
+        return phase.draw_ahead(search, streams.randomness(phase_key, index))
 
-    def step(now: _Progress, randomness: Randomness) -> tuple[_Progress, PyTree]:
-        searches, records = _over_restarts(step_one, now.searches, randomness, is_active)
-        return _Progress(searches, now.num_steps + 1), records
+    def decides(search: SearchState) -> jax.Array:
+        return is_decisive(strategy.setup.status(search))
 
     def is_over(searches: SearchState) -> jax.Array:
         def flag(search: SearchState, is_active: jax.Array) -> jax.Array:
             """2 if this restart ends the run, 1 if it is done with the phase, and otherwise 0."""
-            is_done = phase.done(search) | ~is_active
-            return jnp.where(is_decisive(strategy.setup.status(search)), 2, is_done)
+            return jnp.where(decides(search), 2, phase.done(search) | ~is_active)
 
         flags = with_others(_over_restarts(flag, searches, is_active).astype(jnp.int32))
         return (flags == 2).any() | (flags > 0).all()
 
-    def goes_on(now: _Progress) -> jax.Array:
-        return (now.num_steps < limit) & ~is_over(now.searches)
+    def together(loop: _Loop, start: jax.Array, skip: jax.Array) -> tuple[_Loop, Record]:
+        """A stretch in which all restarts take every step, until the phase is over."""
 
-    def randomness_of(index: jax.Array) -> Randomness:
-        def of_one(search: SearchState, phase_key: jax.Array) -> Randomness:
-            return phase.draw_ahead(search, streams.randomness(phase_key, index))
+        def goes_on(now: _Progress) -> jax.Array:
+            return (now.num_steps < loop.limit) & ~is_over(now.searches)
 
-        return _over_restarts(of_one, searches, phase_keys)
+        def step_all(now: _Progress, randomness: Randomness) -> tuple[_Progress, Record]:
+            searches, records = _over_restarts(step, now.searches, randomness)
+            return _Progress(searches, now.num_steps + 1), records
 
-    def stretch(now: _Progress, _: jax.Array) -> tuple[_Progress, PyTree]:
+        def input_of(index: jax.Array) -> Randomness:
+            of_one = functools.partial(randomness_of, index=index)
+            return _over_restarts(of_one, restarts.searches, phase_keys)
+
+        first, inputs = (
+            _Progress(loop.chunk.searches, loop.num_steps),
+            stretches.inputs(input_of, start),
+        )
+        last, records = stretches.run(goes_on, step_all, first, inputs, blank, skip)
+        num_taken = jnp.broadcast_to(last.num_steps, is_active.shape)
+        chunk = loop.chunk._replace(searches=last.searches, num_taken=num_taken)
+        return _Loop(chunk, last.num_steps, loop.limit), records
+
+    def apart(loop: _Loop, start: jax.Array, skip: jax.Array) -> tuple[_Loop, Record]:
+        """A stretch in which each restart stops by itself. Those that have retired cost nothing."""
+
+        def step_one(now: _Progress, randomness: Randomness) -> tuple[_Progress, Record]:
+            search, record = step(now.searches, randomness)
+            return _Progress(search, now.num_steps + 1), record
+
+        def of_one(old: _Progress, key: jax.Array, is_active: Any, is_in_cohort: Any) -> PyTree:
+            def goes_on(now: _Progress) -> jax.Array:
+                has_ended = phase.done(now.searches) | decides(now.searches)
+                return is_active & (now.num_steps < loop.limit) & ~has_ended
+
+            def stepped() -> tuple[_Progress, Record]:
+                input_of = functools.partial(randomness_of, old.searches, key)
+                inputs = stretches.inputs(input_of, start)
+                return stretches.run(goes_on, step_one, old, inputs, idle(old.searches), skip)
+
+            is_in_cohort = jnp.where(skip > 0, is_in_cohort, goes_on(old))
+            unused = _zeros(stretches.LENGTH, idle(old.searches))
+            new, records = retiring.only_where(is_in_cohort, stepped, (old, unused))
+            took_part = loop.num_steps - skip + turns < new.num_steps
+            rest = jax.vmap(lambda _: idle(new.searches))(turns)
+            last_step = jnp.where(decides(new.searches), new.num_steps, _NEVER)
+            return new, is_in_cohort, last_step, arrays.where(took_part, records, rest)
+
+        old = _Progress(loop.chunk.searches, loop.chunk.num_taken)
+        each = jax.vmap(of_one, out_axes=(0, 0, 0, 1))
+        new, is_in_cohort, last_steps, records = each(
+            old, phase_keys, is_active, loop.chunk.is_in_cohort
+        )
+        counts, last_steps = with_others((new.num_steps, last_steps))
+        limit = jnp.minimum(loop.limit, last_steps.min())
+        has_overshot = counts.max() > limit
+        searches, num_taken = select(has_overshot, old, new)
+        chunk = loop.chunk._replace(
+            searches=searches, is_in_cohort=is_in_cohort, num_taken=num_taken
+        )
+        return _Loop(chunk, jnp.where(has_overshot, loop.num_steps, counts.max()), limit), records
+
+    def stretch(old: _Loop) -> _Loop:
         # Stretches begin at the same steps however the run is cut, so that they round alike.
-        skip = (first + now.num_steps) % stretches.LENGTH
-        inputs = stretches.inputs(randomness_of, first + now.num_steps - skip)
-        blank = _over_restarts(sitting_out, searches)
-        return stretches.run(goes_on, step, now, inputs, blank, skip)
+        skip = (span.first + old.num_steps) % stretches.LENGTH
+        take = together if phase.restarts == "all" or len(is_active) == 1 else apart
+        new, records = take(old, span.first + old.num_steps - skip, skip)
+        steps = old.num_steps - skip + turns
+        is_last_of_row = (span.row(steps) < span.row(steps + 1)) | (steps == new.num_steps - 1)
+        is_kept = (turns >= skip) & (steps < new.num_steps) & is_last_of_row
+        rows = jnp.where(is_kept, span.row(steps), num_rows + turns)
 
-    last, each = loop.iterate(stretch, _Progress(searches, jnp.int32(0)), num_stretches, goes_on)
-    records, took_part = jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), each)
-    first_row = first % stretches.LENGTH
-    return Chunk(
-        last.searches, records, took_part, first_row, last.num_steps, is_over(last.searches)
+        def noted(past: jax.Array, entries: jax.Array) -> jax.Array:
+            return past.at[rows].set(entries, mode="drop", unique_indices=True)
+
+        records = jax.tree.map(noted, old.chunk.records, records)
+        chunk = new.chunk._replace(records=records, is_over=is_over(new.chunk.searches))
+        return new._replace(chunk=chunk)
+
+    def has_more(loop: _Loop) -> jax.Array:
+        return (loop.num_steps < loop.limit) & ~loop.chunk.is_over
+
+    searches, blank = restarts.searches, _over_restarts(idle, restarts.searches)
+    num_taken = jnp.zeros(is_active.shape, np.int32)
+    first = Chunk(
+        searches, restarts.is_in_cohort, _zeros(num_rows, blank), num_taken, is_over(searches)
     )
+    limit = jnp.minimum(span.limit, span.lead + 1 + (num_rows - 1) * span.stride)
+    return jax.lax.while_loop(has_more, stretch, _Loop(first, jnp.int32(0), limit)).chunk
+
+
+def _zeros(num_rows: int, like: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.zeros((num_rows, *leaf.shape), leaf.dtype), like)
 
 
 def _over_restarts(function: Callable[..., PyTree], *trees: PyTree) -> PyTree:

@@ -5,10 +5,9 @@ they begin on the host in NumPy, and only the objective is compiled for them. Be
 host draws the progress bar, saves the run and calls the callback.
 """
 
-import operator
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -20,8 +19,10 @@ from gfoi_jax.phases.requests import Rows
 from gfoi_jax.phases.status import Status
 from gfoi_jax.run import chunks
 from gfoi_jax.run.final_draws import NoisyAnswer, final_draws
+from gfoi_jax.run.history import Log, Record
 from gfoi_jax.run.hosts import Hosts
 from gfoi_jax.run.lockstep import Lockstep
+from gfoi_jax.run.per_restart import PerRestart, left_on_device, row_of
 from gfoi_jax.run.plan import MAX_DOUBLINGS, Plan, refuse_tracers
 from gfoi_jax.run.storage import Checkpoint
 from gfoi_jax.run.study import Study
@@ -36,14 +37,32 @@ from gfoi_jax.trials.evaluation import Measured, Outputs
 CHUNK_SECONDS = 0.25
 # The callback is called after this many steps, since a compiled step can take microseconds.
 CALLBACK_STEPS = 10
-# From this many restarts on, compiling a short phase takes less time than looping over them.
-_MANY_RESTARTS = 256
 # This many steps on the host take about as long as compiling the regression does.
 _MANY_STEPS = 8_192
 # Padding costs time in proportion to its capacity, so no padded size is larger than this.
 _MAX_CAPACITY = 8_192
 # A padded step runs at half the pace. Past this d, the first round is worth a program of its own.
 _MAX_PADDED_SIZE = 128
+# A call is told of no wider stride than this, so that its counts of steps fit into 32 bits.
+_MAX_STRIDE = 2**16
+
+
+class _Unlogged(NamedTuple):
+    """A call's records, on the device. Its steps begin at `nit`, and each has its `nfev`."""
+
+    span: chunks.Span
+    nit: int
+    nfev: np.ndarray
+    records: Record
+
+    def added_to(self, log: Log) -> Log:
+        last = len(self.nfev) - 1
+        steps = np.append(np.arange(self.span.lead, last, self.span.stride), last)
+        fetched = jax.device_get(self.records)
+        records = row_of(fetched, slice(len(steps)))
+        if 2 * len(steps) < len(fetched.info.scale):  # A slice would keep the unused rows alive.
+            records = jax.tree.map(np.copy, records)
+        return log.with_steps(self.nit + steps, self.nfev[steps], records)
 
 
 class CompiledLoop:
@@ -105,7 +124,7 @@ class CompiledLoop:
     def _steps(self, run: Lockstep) -> Lockstep:
         # The choice must not depend on the restarts that are left, which a chunk does not look at.
         phase, count = run.strategy.phase(run.phase), len(run.searches)
-        is_long = count >= _MANY_RESTARTS or count * run.phase_steps >= _MANY_STEPS
+        is_long = self._plan.stacks_restarts or count * run.phase_steps >= _MANY_STEPS
         is_worth_compiling = is_long and (count == 1 or phase.restarts != "best")
         if run.phase == Evolution.name or (is_worth_compiling and phase.is_traceable):
             return self._chunk(run)
@@ -152,28 +171,45 @@ class CompiledLoop:
         objective = self._on_mesh(self._traces.for_stacks(sizes))
         strategy = Strategy(run.strategy.setup._replace(stepper=stepper))
         program = chunks.Program(strategy, objective, run.phase, plan.options["record_mean"])
-        restarts = _restarts(run)
+        is_active = run.flags(run.active)
+        is_in_cohort = run.flags(run.cohort) if run.cohort else is_active
+        key_data = run.key_data + np.uint32(run.cycle)
+        restarts = chunks.Restarts(run.stack(), key_data, is_active, is_in_cohort)
 
         log, nfev, taken, is_over, computing = run.log, run.nfev, 0, False, -time.perf_counter()
+        unlogged: _Unlogged | None = None
         while taken < limit and not is_over:
-            first, most = run.phase_steps + taken, min(limit - taken, chunks.MAX_STEPS)
-            chunk = jax.device_get(programs.run(chunks.advance, program, restarts, first, most))
-            rows = chunk.first_row + (steps := np.arange(chunk.num_steps, dtype=np.int64))
-            counts = (
-                nfev + plan.step_cost(run.doublings) * chunk.took_part[rows].sum(axis=1).cumsum()
+            stride = min(log.stride, _MAX_STRIDE)
+            span = chunks.Span(
+                run.phase_steps + taken, limit - taken, stride, -(run.nit + taken) % stride
             )
-            records = jax.tree.map(operator.itemgetter(rows), chunk.records)
-            log = log.with_steps(run.nit + taken + steps, counts, records)
-            restarts = restarts._replace(searches=chunk.searches)
-            nfev, taken, is_over = int(counts[-1]), taken + len(steps), chunk.is_over
+            chunk = programs.run(chunks.advance, program, restarts, np.array(span, np.int32))
+            # The host takes in the last call's records while the device works on this one.
+            log = unlogged.added_to(log) if unlogged else log
+            num_taken, is_over = jax.device_get((chunk.num_taken, chunk.is_over))
+            num_stepping = len(num_taken) - np.bincount(num_taken).cumsum()[:-1]
+            counts = nfev + plan.step_cost(run.doublings) * num_stepping.cumsum()
+            unlogged = _Unlogged(span, run.nit + taken, counts, chunk.records)
+            # A few restarts start every call from the host, so that all their calls are alike.
+            keep = left_on_device if plan.stacks_restarts else jax.device_get
+            searches, is_in_cohort = keep((chunk.searches, chunk.is_in_cohort))
+            restarts = restarts._replace(searches=searches, is_in_cohort=is_in_cohort)
+            nfev, taken = int(counts[-1]), taken + len(counts)
         computing += time.perf_counter()
-        stepped = zip(arrays.rows(restarts.searches), run.searches, restarts.is_active, strict=True)
-        each = tuple(new if is_active else old for new, old, is_active in stepped)
+        log = unlogged.added_to(log) if unlogged else log
+        if plan.stacks_restarts:
+            each = PerRestart.of_stack(restarts.searches)
+        else:
+            rows = arrays.rows(restarts.searches)
+            each = run.searches.with_rows({n: rows[n] for n in run.active})
         # With very many restarts, a chunk must also be long enough to pay for the host's work.
         seconds = max(CHUNK_SECONDS, 8 * (time.perf_counter() - started - computing))
         self._pace = int(np.clip(taken / computing * seconds, 1, 2**20))
-        counters = {"nit": run.nit + taken, "nfev": nfev}
-        return run.replace(searches=each, log=log, phase_steps=run.phase_steps + taken, **counters)
+        cohort = tuple(np.flatnonzero(np.asarray(is_in_cohort)).tolist())
+        counters = {"nit": run.nit + taken, "nfev": nfev, "phase_steps": run.phase_steps + taken}
+        return run.replace(
+            searches=each, log=log, cohort=None if cohort == run.active else cohort, **counters
+        )
 
     def _stepper(self, run: Lockstep) -> Stepper:
         """The round's step, as the device takes it."""
@@ -202,17 +238,6 @@ class CompiledLoop:
                 )
             sizes = sizes[len(group) :]
         return stepper
-
-
-def _restarts(run: Lockstep) -> chunks.Restarts:
-    """The restarts, stacked. One that takes no part borrows a `phase_state`, for its shape."""
-    is_active = np.isin(np.arange(len(run.searches)), run.active)
-    like = run.searches[run.active[0]].phase_state
-    searches = [
-        search if takes_part else search._replace(phase_state=like)
-        for search, takes_part in zip(run.searches, is_active, strict=True)
-    ]
-    return chunks.Restarts(arrays.stacked(searches), run.key_data + np.uint32(run.cycle), is_active)
 
 
 def _evaluate(objective: TracedObjective, x: PyTree, noise_key: jax.Array) -> Outputs:

@@ -22,7 +22,7 @@ class NoisyAnswer(NamedTuple):
     """Each restart's centre with its mean value, the best restart with its estimate, and the number
     of draws. If the budget left no room for any, the standings hold single draws."""
 
-    standings: list[Standing]
+    standings: Standing
     winner: int
     estimate: noise.Estimate | None
     num_draws: int
@@ -35,12 +35,13 @@ FinalDraws: TypeAlias = Generator[tuple[PyTree, list[Any]], Outputs, NoisyAnswer
 def final_draws(run: Lockstep) -> FinalDraws:
     """Value every restart's centre. The best of several estimates is biased low, so the winner is
     then valued once more, with draws of its own."""
-    plan, standings = run.plan, run.standings()
+    plan, single_draws = run.plan, run.standings()
+    standings = arrays.rows(single_draws)
     # Noise that was found late may have left less of the budget than the draws should have.
     room = (plan.budget.total_evals - run.nfev) / noise.num_valued_points(len(standings))
     size, packing = int(min(plan.budget.num_final_draws, room)), standings[0].best.packing
     if size < 1:
-        return NoisyAnswer(standings, best_of(standings), None, 0)
+        return NoisyAnswer(single_draws, best_of(single_draws.best), None, 0)
     each = [streams.key_of(plan.key, streams.FINAL_DRAWS, n) for n in range(2 * size)]
     centres = [jax.device_get(noise.answer(run.strategy.setup, s)) for s in run.searches]
 
@@ -55,11 +56,11 @@ def final_draws(run: Lockstep) -> FinalDraws:
 
     draws = yield arrays.stacked(centres), each[:size]
     estimate, *_ = [valued(n, draws, n) for n in range(len(centres))]
-    winner, num_draws = best_of(standings), size * len(centres)
+    winner, num_draws = best_of(arrays.stacked(standings).best), size * len(centres)
     if len(centres) > 1:
         draws = yield arrays.stacked([centres[winner]]), each[size:]
         estimate, num_draws = valued(winner, draws, 0), num_draws + size
-    return NoisyAnswer(standings, winner, estimate, num_draws)
+    return NoisyAnswer(arrays.stacked(standings), winner, estimate, num_draws)
 
 
 class FinalTickets:

@@ -1,19 +1,22 @@
 """A record of the steps that stays small, however long the run."""
 
 import dataclasses
+import itertools
+import math
+from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 import jax
 import numpy as np
 
-from gfoi_jax.core import arrays
 from gfoi_jax.core.pytree import PyTree
+from gfoi_jax.run.per_restart import PerRestart, row_of
 from gfoi_jax.step.state import Info
 
 MAX_RECORDS = 5_000
 # With many restarts, or large means, fewer records are kept: about this many numbers in all.
 MAX_NUMBERS = 2**24
-# Single steps wait in a list until there are this many, since each addition copies the whole log.
+# Additions wait in a list until there are this many, since joining them copies the whole log.
 _MAX_WAITING = 256
 
 
@@ -49,21 +52,36 @@ class Record(NamedTuple):
     mean: PyTree
 
 
+class _Step(NamedTuple):
+    """One step's number, the evaluations up to its end, and each restart's record."""
+
+    step: int
+    nfev: int
+    records: PerRestart[Record]
+
+
+class _Block(NamedTuple):
+    """The same for several steps. The arrays of `records` are shaped steps × restarts."""
+
+    step: np.ndarray
+    nfev: np.ndarray
+    records: Record
+
+
 @dataclasses.dataclass(frozen=True)
 class Log:
     """The records of every `stride`-th step and of the last.
 
     Attributes:
         records: Its arrays are shaped records × restarts.
-        waiting: Later steps that `settled` has yet to add: for each its number, its `nfev` and a
-            list with each restart's record.
+        waiting: Later steps that `settled` has yet to add.
     """
 
     step: np.ndarray
     nfev: np.ndarray
     records: Record
     stride: int = 1
-    waiting: tuple[tuple[int, int, list[Record]], ...] = ()
+    waiting: tuple[_Step | _Block, ...] = ()
 
     @classmethod
     def empty(cls, like: Record, num_restarts: int) -> Self:
@@ -71,37 +89,60 @@ class Log:
         records = jax.tree.map(lambda a: np.empty((0, num_restarts, *a.shape), a.dtype), like)
         return cls(np.empty(0, np.int64), np.empty(0, np.int64), records)
 
-    def with_step(self, step: int, nfev: int, records: list[Record]) -> "Log":
+    def with_step(self, step: int, nfev: int, records: PerRestart[Record]) -> "Log":
         """Add one step, given each restart's record."""
-        waiting = (*self.waiting, (step, nfev, records))
+        waiting = (*self.waiting, _Step(step, nfev, records))
         log = Log(self.step, self.nfev, self.records, self.stride, waiting)
-        return log if len(waiting) * len(records) < _MAX_WAITING else log.settled()
+        # Rows take far more memory than a stack does.
+        weight = 1 if records.has_stack else len(records)
+        return log if len(waiting) * weight < _MAX_WAITING else log.settled()
 
     def with_steps(self, step: np.ndarray, nfev: np.ndarray, records: Record) -> "Log":
-        """Add several. What is kept depends on the steps' numbers alone, not on how they arrive."""
-        old = self.settled()
-        size = sum(np.prod(leaf.shape[1:], dtype=int) for leaf in jax.tree.leaves(records))
-        limit, stride = np.clip(MAX_NUMBERS // size, 16, MAX_RECORDS), old.stride
-        while -(-step[-1] // stride) + 1 > limit:
-            stride *= 2
-        keeps_old, keeps_new = old.step % stride == 0, (step % stride == 0) | (step == step[-1])
-
-        def joined(past: np.ndarray, new: np.ndarray) -> np.ndarray:
-            past = past if keeps_old.all() else past[keeps_old]
-            return np.concatenate([past, new[keeps_new].astype(past.dtype)])
-
-        kept = jax.tree.map(joined, (old.step, old.nfev, old.records), (step, nfev, records))
-        return Log(*kept, stride)  # type: ignore[call-arg]
+        """Add several. Those that `stride` passes over may be missing, except for the last."""
+        log = dataclasses.replace(self, waiting=(*self.waiting, _Block(step, nfev, records)))
+        may_wait = len(log.waiting) < _MAX_WAITING and self._stride_at(step[-1]) == self.stride
+        return log if may_wait else log.settled()
 
     def settled(self) -> "Log":
-        """The same log, with nothing waiting."""
+        """The same log, with nothing waiting.
+
+        What is kept depends on the steps' numbers alone, not on how they have arrived.
+        """
         if not self.waiting:
             return self
-        step, nfev, steps = zip(*self.waiting, strict=True)
-        flat = arrays.stacked([record for records in steps for record in records])
-        records = jax.tree.map(lambda a: a.reshape(len(step), -1, *a.shape[1:]), flat)
-        log = dataclasses.replace(self, waiting=())
-        return log.with_steps(np.array(step), np.array(nfev), records)
+        blocks = list(self._blocks())
+        last = blocks[-1].step[-1]
+        stride = self._stride_at(last)
+
+        def thinned(block: _Block) -> _Block:
+            is_kept = (block.step % stride == 0) | (block.step == last)
+            if is_kept[:-1].all():  # A slice copies nothing.
+                return row_of(block, slice(is_kept.sum()))
+            return row_of(block, is_kept)
+
+        def joined(past: np.ndarray, *new: np.ndarray) -> np.ndarray:
+            return np.concatenate([past, *new], dtype=past.dtype, casting="unsafe")
+
+        step, nfev, records = jax.tree.map(joined, *map(thinned, blocks))
+        return Log(step, nfev, records, stride)
+
+    def _stride_at(self, step: int) -> int:
+        """The stride of a log that ends with this step."""
+        size = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(self.records))
+        limit, stride = min(max(MAX_NUMBERS // size, 16), MAX_RECORDS), self.stride
+        while -(-step // stride) + 1 > limit:
+            stride *= 2
+        return stride
+
+    def _blocks(self) -> Iterator[_Block]:
+        """All the steps in their order."""
+        yield _Block(self.step, self.nfev, self.records)
+        for kind, group in itertools.groupby(self.waiting, type):
+            if kind is _Block:
+                yield from group  # type: ignore[misc]
+                continue
+            step, nfev, each = zip(*group, strict=True)
+            yield _Block(np.array(step), np.array(nfev), PerRestart.all_stacked(each))
 
     def history(self) -> History:
         log = self.settled()

@@ -9,20 +9,24 @@ a step behind. It never calls the objective.
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
+import jax
 import numpy as np
 
-from gfoi_jax.core import arrays
+from gfoi_jax.core import arrays, stretches
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.phases.base import Phase, Randomness
 from gfoi_jax.phases.evolution import Evolution
 from gfoi_jax.phases.requests import Request
 from gfoi_jax.phases.state import SearchState, Verified
 from gfoi_jax.phases.status import Status, is_decisive, is_settled
+from gfoi_jax.phases.termination import first_status
+from gfoi_jax.run import minima
 from gfoi_jax.run.history import Log, Record
-from gfoi_jax.run.minima import Ending
+from gfoi_jax.run.minima import Endings, News
+from gfoi_jax.run.per_restart import PerRestart, changed_where, row_of
 from gfoi_jax.run.plan import Plan
 from gfoi_jax.step.state import Info
 from gfoi_jax.strategy import streams
@@ -35,17 +39,19 @@ _EXPLORING_SHARE, _MAX_EXPLORING_SHARE = 0.5, 0.6
 
 
 class Standing(NamedTuple):
-    """A restart's best point, and the mean and the status of the round that found it."""
+    """A restart's best point, and the mean and the status of the round that found it.
+
+    Those of all restarts are one `Standing`, whose arrays are stacked.
+    """
 
     best: Best
     mean: PyTree
     status: Any
 
 
-def best_of(standings: list[Standing]) -> int:
+def best_of(bests: Best) -> int:
     """The number of the best restart. A valid value comes first, then the least violation."""
-    values, violations = np.array([(s.best.value, s.best.violation) for s in standings]).T
-    return int(np.lexsort((values, violations, values == np.inf))[0])
+    return int(np.lexsort((bests.value, bests.violation, bests.value == np.inf))[0])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,39 +61,42 @@ class Lockstep:
     Attributes:
         strategy: This round's strategy.
         widths: The numbers of constraints, equalities and residuals, or None until they are known.
-        searches: Each restart's state, in NumPy.
+        searches: Each restart's state. One that takes no part may hold a stale `phase_state`.
         key_data: The words of each restart's key for this round.
         earlier: Each restart's best of the earlier rounds. It is None in the first round.
         doublings: The number of earlier rounds that had an evolution. Each has doubled the samples.
         cycle: The number of times that this round has gone round the strategy's phases.
         phase: The name of the present phase. Between phases it names the last one, or is empty.
         active: The restarts that take part in the present phase. It is empty between phases.
+        cohort: Those that took part when the present stretch of compiled steps began, or None if
+            they all still do.
         phase_steps: The steps that the present phase has taken.
         parts: If a phase splits its steps into batches, the restarts' infos for each batch of the
             present step so far. `num_in_parts` counts one restart's evaluations in them.
         nfev_before_round: What `nfev` was when this round began.
-        endings: The minima that have been reached, by the numbers of the round and the restart.
+        endings: The minima that have been reached.
     """
 
     plan: Plan
     strategy: Strategy
     widths: Widths | None
-    searches: tuple[SearchState, ...]
+    searches: PerRestart[SearchState]
     key_data: np.ndarray
     log: Log
-    earlier: list[Standing] | None = None
+    earlier: Standing | None = None
     round: int = 0
     doublings: int = 0
     cycle: int = 0
     phase: str = ""
     active: tuple[int, ...] = ()
+    cohort: tuple[int, ...] | None = None
     phase_steps: int = 0
     parts: tuple[dict[int, Info], ...] = ()
     num_in_parts: int = 0
     nit: int = 0
     nfev: int = 0
     nfev_before_round: int = 0
-    endings: Mapping[tuple[int, int], Ending] = dataclasses.field(default_factory=dict)
+    endings: Endings | None = None
 
     @classmethod
     def start(
@@ -95,11 +104,16 @@ class Lockstep:
     ) -> Self:
         """A round before its first phase, with nothing on its counters and nothing learnt."""
         strategy, starts = plan.strategy(doublings, widths), plan.starts(round)
+        first, size = strategy.init(starts[0], widths), len(starts)
         if plan.draws_starts:  # `x0` is a function of a key.
-            searches = tuple(strategy.init(start, widths) for start in starts)
+            others = (strategy.init(start, widths) for start in starts[1:])
+            searches = PerRestart.of_rows([first, *others])
+        elif plan.stacks_restarts:
+            stack = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (size, *leaf.shape)), first)
+            searches = PerRestart.of_stack(stack)
         else:
-            searches = (strategy.init(starts[0], widths),) * len(starts)
-        log = Log.empty(_record(plan, searches[0]), len(searches))
+            searches = PerRestart.of_rows([first] * size)
+        log = Log.empty(_record(plan, first), size)
         keys = plan.step_keys(round)
         return cls(plan, strategy, widths, searches, keys, log, round=round, doublings=doublings)
 
@@ -111,31 +125,28 @@ class Lockstep:
         if not any(widths):
             return self.replace(widths=widths)
         strategy = self.plan.strategy(self.doublings, widths)
-        searches = tuple(strategy.with_widths(search, widths) for search in self.searches)
+        searches = PerRestart.of_rows(strategy.with_widths(own, widths) for own in self.searches)
         return self.replace(strategy=strategy, widths=widths, searches=searches)
 
     def with_found_noise(self) -> Self:
         """Carry on as a noisy run. The best of earlier rounds is kept, as a place to search."""
         plan = self.plan.with_found_noise()
         strategy = plan.strategy(self.doublings, self.widths)
-        searches = tuple(
-            strategy.with_noise(
-                search._replace(archive=search.archive._replace(best=standing.best))
-            )
-            for search, standing in zip(self.searches, self.standings(), strict=True)
+        searches = PerRestart.of_rows(
+            strategy.with_noise(search._replace(archive=search.archive._replace(best=best)))
+            for search, best in zip(self.searches, arrays.rows(self.standings().best), strict=True)
         )
         earlier = self.earlier and self._standings_of_round()
         run = self.replace(plan=plan, strategy=strategy, searches=searches, earlier=earlier)
         if strategy.phase(self.phase).applies_to(searches[0]):
             return run
-        searches = tuple(search._replace(phase_state=None) for search in searches)
-        return run.replace(searches=searches, active=())
+        return run.replace(searches=searches.part(_between_phases), active=())
 
     # What the run is doing.
 
     @functools.cached_property
     def statuses(self) -> np.ndarray:
-        return np.array([self.strategy.setup.status(search) for search in self.searches])
+        return self.searches.mapped(_status, self._shared())
 
     @property
     def is_decided(self) -> bool:
@@ -154,7 +165,8 @@ class Lockstep:
     @property
     def is_within_step(self) -> bool:
         """Whether some, but not all, of a step's several batches have been told."""
-        return bool(self.parts or self.searches[0].step.num_told)
+        has_batches = self.searches.like.step.num_told is not None
+        return bool(self.parts or (has_batches and self.searches[0].step.num_told))
 
     def steps_left(self, num_unrecorded: int = 0) -> int:
         """The steps that may follow, if this many evaluations have been spent beyond `nfev`."""
@@ -165,27 +177,60 @@ class Lockstep:
         cost = len(self.active) * self.plan.least_cost(self.doublings)
         return self.plan.budget.steps_left(self.nit, self.nfev + num_unrecorded, cost)
 
-    def standings(self) -> list[Standing]:
+    def standings(self) -> Standing:
         """Each restart's best of all rounds so far."""
-        now = self._standings_of_round()
-        both = zip(now, self.earlier or now, strict=True)
-        return [new if new.best.is_better_than(old.best) else old for new, old in both]
+        now, old = self._standings_of_round(), self.earlier
+        return now if old is None else arrays.where(now.best.is_better_than(old.best), now, old)
 
-    def _standings_of_round(self) -> list[Standing]:
-        pairs = zip(self.searches, self.statuses, strict=True)
-        return [Standing(s.archive.best, s.step.mean, status) for s, status in pairs]
+    def _standings_of_round(self) -> Standing:
+        bests = self.searches.part(lambda search: search.archive.best).stacked()
+        return Standing(bests, self.searches.mapped(_mean, self._shared()), self.statuses)
 
-    @property
+    @functools.cached_property
+    def _scores(self) -> Best:
+        """The values and violations of this round's best points, without the points."""
+        return self.searches.part(_score).stacked()
+
+    @functools.cached_property
     def best_value(self) -> float:
         """The least feasible value of any restart and round."""
-        bests = [s.archive.best for s in self.searches] + [s.best for s in self.earlier or ()]
-        return float(min((best.value for best in bests if best.violation == 0), default=np.inf))
+        bests = [self._scores] if self.earlier is None else [self._scores, self.earlier.best]
+        return float(min(b.value.min(where=b.violation == 0, initial=np.inf) for b in bests))
 
-    @property
+    @functools.cached_property
     def verified(self) -> Verified | None:
         """The verification of whichever restart has verified the lowest value."""
-        each = [search.verified for search in self.searches if search.verified is not None]
-        return min(each, key=lambda verified: verified.value, default=None)
+        if self.searches.like.verified is None:
+            return None
+        each = self.searches.part(lambda search: search.verified).stacked()
+        return row_of(each, each.value.argmin())
+
+    def is_stacked(self, phase: Phase) -> bool:
+        """Whether all of the phase is compiled, for all restarts at once. That must not depend on
+        how many are left, or the result would depend on where chunks end."""
+        return self.plan.stacks_restarts and phase.is_traceable and phase.restarts != "best"
+
+    def stack(self) -> SearchState:
+        """The stacked states. One that takes no part borrows a `phase_state`, for its shape."""
+        searches = self.searches
+        if not searches.has_stack:
+            like = searches[self.active[0]].phase_state
+            idle = set(range(len(searches))).difference(self.active)
+            searches = searches.with_rows({n: searches[n]._replace(phase_state=like) for n in idle})
+        return searches.for_program()
+
+    def flags(self, restarts: Sequence[int]) -> np.ndarray:
+        """For each restart, whether it is one of these."""
+        flags = np.zeros(len(self.searches), bool)
+        flags[np.array(restarts, int)] = True
+        return flags
+
+    def _shared(self, phase: str = Evolution.name) -> Strategy:
+        """The strategy for work between steps. Only a phase that places its own points reads the
+        number of samples there, so all other work is compiled once for all rounds."""
+        if not (self.doublings and self.plan.stacks_restarts and phase == Evolution.name):
+            return self.strategy
+        return Strategy(self.strategy.setup._replace(stepper=self.plan.stepper))
 
     # One batch.
 
@@ -212,7 +257,7 @@ class Lockstep:
 
         `is_noisy` says that the caller has just found noise, in evaluations of several batches.
         """
-        strategy, searches, infos = self.strategy, list(self.searches), {}
+        strategy, searches, infos = self.strategy, {}, {}
         shows_noise = strategy.setup.looks_for_noise and (
             is_noisy or any(request.shows_noise(told) for request, told in answers.values())
         )
@@ -220,16 +265,28 @@ class Lockstep:
             strategy = Strategy(
                 strategy.setup._replace(stepper=self.plan.with_found_noise().stepper)
             )
+        phase = strategy.phase(self.phase)
         for n, answer in answers.items():
-            searches[n], infos[n] = strategy.tell(strategy.phase(self.phase), searches[n], *answer)
-        run = self.replace(searches=tuple(searches), nfev=self.nfev + num_calls)
+            searches[n], infos[n] = strategy.tell(phase, self.searches[n], *answer)
+        run = self.replace(searches=self.searches.with_rows(searches), nfev=self.nfev + num_calls)
         run = run.with_found_noise() if shows_noise else run
         run, infos = run._with_part(infos, next(iter(answers.values()))[0].size, num_calls)
         if run.is_within_step:
             return run
-        records = [_record(self.plan, search, infos.get(n)) for n, search in enumerate(searches)]
-        log = self.log.with_step(self.nit, run.nfev, records)
+        records = {n: _record(self.plan, searches[n], info) for n, info in infos.items()}
+        log = self.log.with_step(self.nit, run.nfev, self._with_idle(records))
         return run.replace(log=log, phase_steps=self.phase_steps + 1, nit=self.nit + 1)
+
+    def _with_idle(self, records: dict[int, Record]) -> PerRestart[Record]:
+        """Add the records of the restarts that have taken no part in a step."""
+        searches = self.searches
+        if not searches.has_stack:
+            each = (records.get(n) or _record(self.plan, own) for n, own in enumerate(searches))
+            return PerRestart.of_rows(each)
+        like = self.log.records.info.scale
+        info = Info.idle(np.empty(len(searches), like.dtype))
+        means = searches.mapped(_mean, self._shared()) if self.plan.options["record_mean"] else None
+        return PerRestart.of_stack(Record(info, means)).with_rows(records)
 
     def _with_part(
         self, infos: dict[int, Info], size: int, num_calls: int
@@ -258,15 +315,13 @@ class Lockstep:
         """
         best = evaluated.best
         if round < self.round and self.earlier is not None and not self._is_new_answer(best):
-            earlier, old = list(self.earlier), self.earlier[restart]
-            earlier[restart] = old._replace(best=old.best.or_better(best))
-            return self.replace(earlier=earlier)
-        searches = list(self.searches)
-        searches[restart] = self.strategy.record(searches[restart], evaluated)
+            old = row_of(self.earlier, restart)
+            new = {restart: old._replace(best=old.best.or_better(best))}
+            return self.replace(earlier=PerRestart.of_stack(self.earlier).with_rows(new).stacked())
+        search = self.strategy.record(self.searches[restart], evaluated)
         if restart in self.active:
-            phase = self.strategy.phase(self.phase)
-            searches[restart] = phase.overheard(searches[restart], evaluated)
-        return self.replace(searches=tuple(searches))
+            search = self.strategy.phase(self.phase).overheard(search, evaluated)
+        return self.replace(searches=self.searches.with_rows({restart: search}))
 
     def _is_new_answer(self, best: Best) -> bool:
         """Whether this point is feasible, beats every other, and would have to be verified."""
@@ -302,44 +357,57 @@ class Lockstep:
 
     def begun(self, phase: str, active: tuple[int, ...]) -> Self:
         """Begin the phase of this name for these restarts."""
-        run = self.replace(phase=phase, active=active, phase_steps=0)
-        return run._changed(self.strategy.phase(phase).init)
+        searches = self.searches.part(_between_phases)
+        run = self.replace(
+            searches=searches, phase=phase, active=active, cohort=None, phase_steps=0
+        )
+        return run.replace(searches=run._changed(_begun, active))
 
-    def with_endings(self, restarts: Iterable[int]) -> Self:
+    def with_endings(self, restarts: Sequence[int]) -> Self:
         """Note where these restarts have got to, now that they are between phases."""
-        endings = dict(self.endings)
-        for n in restarts:
-            old = endings.pop((self.round, n), None)
-            if ending := Ending.after_phase(self.strategy.setup, self.searches[n], old):
-                endings[self.round, n] = ending
-        return self.replace(endings=endings)
+        like = self.searches.like
+        if not restarts or like.verified is None or like.scales is None:
+            return self
+        searches = self.searches.part(_between_phases)
+        news = searches.mapped(_news, self._shared(), restarts=restarts)
+        return self.replace(endings=minima.updated(self.endings, self.round, restarts, news))
 
     def _without_done(self, phase: Phase) -> Self:
         """Finish the phase for the restarts that are done with it, and let them leave.
 
         One that has ended the whole run stays as it is.
         """
-        rest = tuple(
-            n
-            for n in self.active
-            if not phase.done(self.searches[n]) or is_decisive(self.statuses[n])
-        )
-        if rest == self.active or (rest and phase.restarts == "all"):
+        if self.is_stacked(phase):
+            is_done = self.searches.mapped(_is_done, self._shared(phase.name), phase.name)
+            is_done = is_done[np.array(self.active)]
+        else:
+            is_done = np.array([phase.done(self.searches[n]) for n in self.active], bool)
+        if not is_done.any():
             return self
-        done = tuple(sorted({*self.active} - {*rest}))
-        finish = functools.partial(self.strategy.finish, phase)
-        return self.replace(active=done)._changed(finish, active=rest).with_endings(done)
+        active = np.array(self.active)
+        is_done &= ~is_decisive(self.statuses[active])
+        if not (is_done.all() if phase.restarts == "all" else is_done.any()):
+            return self
+        done, rest = tuple(active[is_done].tolist()), tuple(active[~is_done].tolist())
+        searches = self._changed(_finished, done)
+        searches = searches if rest else searches.part(_between_phases)
+        cohort = (
+            (self.cohort or self.active) if rest and self.phase_steps % stretches.LENGTH else None
+        )
+        return self.replace(searches=searches, active=rest, cohort=cohort).with_endings(done)
 
     def _within_exploring_share(self) -> Self:
         """End a noisy run's later round if it is eating into the regression's evaluations."""
         if not (self.round and self.plan.stepper.noisy and self.plan.goal.has_rounds):
             return self
         is_over = self.nfev > _MAX_EXPLORING_SHARE * self.plan.budget.max_evals
-        return self._changed(_stalled) if is_over and self.phase == Evolution.name else self
+        if not (is_over and self.phase == Evolution.name):
+            return self
+        return self.replace(searches=self._changed(_stalled, self.active))
 
     def _in_next_phase(self, is_last: bool) -> "Lockstep | None":
         """Begin the first phase after the last one, in the order of the cycle, that is due."""
-        phases = self.strategy.phases(self.searches[0])
+        phases = self.strategy.phases(self.searches.like)
         first = next((n + 1 for n, phase in enumerate(phases) if phase.name == self.phase), 0)
         for place in range(first, first + len(phases)):
             phase, cycle = phases[place % len(phases)], self.cycle + place // len(phases)
@@ -351,16 +419,22 @@ class Lockstep:
         """The restarts that would run this phase now: the "best" one, those for which it is "due",
         or "all". With "all", those that have ended keep stepping until the last one has."""
         if phase.restarts == "best":
-            n = best_of(self._standings_of_round())
+            n = best_of(self._scores)
             # Another restart may already have verified a value that is as good.
             search = self.searches[n]._replace(verified=self.verified)
             is_best_of_all = search.archive.best.value <= self.best_value
             return (n,) if is_best_of_all and phase.is_due(search) else ()
-        due = tuple(n for n, search in enumerate(self.searches) if phase.is_due(search))
+        due = tuple(np.flatnonzero(self._is_due[phase.name]).tolist())
         return tuple(range(len(self.searches))) if due and phase.restarts == "all" else due
+
+    @functools.cached_property
+    def _is_due(self) -> dict[str, np.ndarray]:
+        return self.searches.mapped(_is_due, self._shared())
 
     def _in_next_round(self, num_unrecorded: int) -> "Lockstep | None":
         plan, round = self.plan, self.round + 1
+        if not plan.goal.has_rounds:
+            return None
         doublings = self.doublings + any(map(self.strategy.has_evolved, self.searches))
         # A round that found no new point to evaluate has used up a small discrete domain.
         is_worth_it = is_settled(self.statuses).any() and self.nfev > self.nfev_before_round
@@ -370,13 +444,11 @@ class Lockstep:
             is_worth_it &= expected < _EXPLORING_SHARE * plan.budget.max_evals
             is_worth_it &= any(map(self.strategy.may_explore, self.searches))
         cost, spent = plan.num_restarts * plan.least_cost(doublings), self.nfev + num_unrecorded
-        if not (
-            plan.goal.has_rounds and is_worth_it and plan.budget.steps_left(self.nit, spent, cost)
-        ):
+        if not (is_worth_it and plan.budget.steps_left(self.nit, spent, cost)):
             return None
         run = self.start(plan, self.widths, round, doublings)
         earlier, searches = self.standings(), []
-        for n, (best, _, _) in enumerate(earlier):
+        for n, best in enumerate(arrays.rows(earlier.best)):
             # From the very same start, later rounds would tend to fall into the same valley.
             rng = None if plan.draws_starts else np.random.default_rng(run.key_data[n])
             incumbent = np.where(best.violation == 0, best.value, np.inf)
@@ -384,20 +456,65 @@ class Lockstep:
             searches.append(run.strategy.next_round(*both, round, incumbent, rng))
         counters = {"nit": self.nit, "nfev": self.nfev, "nfev_before_round": self.nfev}
         past = {"earlier": earlier, "log": self.log, "endings": self.endings}
-        return run.replace(searches=tuple(searches), **past, **counters)
+        return run.replace(searches=PerRestart.of_rows(searches), **past, **counters)
 
-    def _changed(self, function: Any, **fields: Any) -> Self:
-        """Apply a function to the state of each restart that takes part."""
-        searches = list(self.searches)
-        for n in self.active:
-            searches[n] = function(searches[n])
-        return self.replace(searches=tuple(searches), **fields)
+    def _changed(
+        self, function: Callable[[Strategy, SearchState, str], SearchState], restarts: Sequence[int]
+    ) -> PerRestart[SearchState]:
+        """The states, with a function applied to those of some restarts in the present phase."""
+        shared, name = self._shared(self.phase), self.phase
+        if restarts and self.is_stacked(self.strategy.phase(name)):
+            flags = self.flags(restarts)
+            return PerRestart.of_stack(changed_where(flags, function, shared, self.stack(), name))
+        return self.searches.with_rows(
+            {n: function(shared, self.searches[n], name) for n in restarts}
+        )
 
 
-def _stalled(search: SearchState) -> SearchState:
+# The work between steps, for one search in NumPy or in JAX. A phase goes by its name.
+
+
+def _status(strategy: Strategy, search: SearchState) -> Any:
+    return strategy.setup.status(search)
+
+
+def _mean(strategy: Strategy, search: SearchState) -> PyTree:
+    return search.step.mean
+
+
+def _news(strategy: Strategy, search: SearchState) -> News:
+    return News.after_phase(strategy.setup, search)
+
+
+def _is_due(strategy: Strategy, search: SearchState) -> dict[str, Any]:
+    phases = [phase for phase in strategy.phases(search) if phase.restarts != "best"]
+    return {phase.name: phase.is_due(search) for phase in phases}
+
+
+def _is_done(strategy: Strategy, search: SearchState, phase: str) -> Any:
+    return strategy.phase(phase).done(search)
+
+
+def _begun(strategy: Strategy, search: SearchState, phase: str) -> SearchState:
+    return strategy.phase(phase).init(search)
+
+
+def _finished(strategy: Strategy, search: SearchState, phase: str) -> SearchState:
+    return strategy.finish(strategy.phase(phase), search)
+
+
+def _stalled(strategy: Strategy, search: SearchState, phase: str) -> SearchState:
     status = search.termination.status
-    status = np.int32(Status.STALLED if status == Status.RUNNING else status)
+    status = first_status([(status == Status.RUNNING, Status.STALLED)], status)
     return search._replace(termination=search.termination._replace(status=status))
+
+
+def _between_phases(search: SearchState) -> SearchState:
+    return search if search.phase_state is None else search._replace(phase_state=None)
+
+
+def _score(search: SearchState) -> Best:
+    return search.archive.best._replace(packed=[], residuals=None)
 
 
 def _record(plan: Plan, search: SearchState, info: Info | None = None) -> Record:

@@ -36,6 +36,8 @@ from gfoi_jax.trials.evaluation import Widths
 MAX_DOUBLINGS = 9
 # The most numbers that all restarts' states and candidates may hold: 32 GiB of float32.
 _MAX_NUMBERS = 2**33
+# From this many restarts on, compiling brief work takes less time than looping over them.
+MANY_RESTARTS = 256
 
 
 class UnderTraceError(TypeError):
@@ -155,6 +157,11 @@ class Plan:
         )
 
     @property
+    def stacks_restarts(self) -> bool:
+        """Whether the restarts' states are one stack, which compiled programs read and change."""
+        return not self.is_python and self.num_restarts >= MANY_RESTARTS
+
+    @property
     def draws_starts(self) -> bool:
         """Whether `x0` is a function of a key. A callable model is a start, if it holds arrays."""
         x0 = self.options["x0"]
@@ -220,7 +227,7 @@ class Plan:
     def step_keys(self, round: int) -> np.ndarray:
         """A row for each restart, with the words of its key for this round."""
         stream = keys.fold_in(self.key, streams.of_steps(round))
-        return np.array([keys.to_data(keys.fold_in(stream, n)) for n in range(self.num_restarts)])
+        return keys.fold_in_each(stream, self.num_restarts)
 
     def _drawn(self, round: int, size: int) -> list[PyTree]:
         each = [streams.key_of(self.key, streams.of_starts(round), n) for n in range(size)]

@@ -339,13 +339,15 @@ class Study:
 
     def _with_whole_survey(self) -> Lockstep:
         """A checkpoint from a call that kept no survey still has the trials to make one from."""
-        search, *others = self.run.searches
+        if self.run.searches.like.survey is None:
+            return self.run
+        search = self.run.searches[0]
         if search.survey is None or search.survey.size or not self.next_id:
             return self.run
         trials = self._log.trials(self.run.widths)
         outputs = Measured(*trials[1:5]).outputs(self.plan.problem.objective.equality_tol)
         search = turns.with_surveyed(self.run.strategy.setup, search, trials.x, outputs)
-        return self.run.replace(searches=(search, *others))
+        return self.run.replace(searches=self.run.searches.with_rows({0: search}))
 
     def _with_recorded(self, run: Lockstep, tickets: list[Ticket]) -> Lockstep:
         def source(ticket: Ticket) -> tuple[int, int]:

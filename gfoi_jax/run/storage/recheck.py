@@ -7,6 +7,7 @@ import numpy as np
 
 from gfoi_jax.core import arrays
 from gfoi_jax.run.lockstep import best_of
+from gfoi_jax.run.per_restart import row_of
 from gfoi_jax.run.storage.records import UnusableError
 from gfoi_jax.run.study import Study
 from gfoi_jax.trials.evaluation import Measured
@@ -24,8 +25,8 @@ def change(study: Study, measure: Measure) -> str | None:
     """What differs, in words, or None. A noisy objective has no value to hold it to."""
     run, plan = study.run, study.plan
     with plan.searching():
-        standings = run.standings()
-    best = standings[winner := best_of(standings)].best
+        bests = run.standings().best
+    best = row_of(bests, winner := best_of(bests))
     if plan.stepper.noisy or not np.isfinite(best.value) or not run.nit:
         return None
     row = study.flattening.rows(arrays.stacked([best.x]))[0]

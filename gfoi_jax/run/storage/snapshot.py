@@ -26,7 +26,8 @@ from gfoi_jax.phases.status import Status
 from gfoi_jax.phases.tolerances import Tolerances
 from gfoi_jax.run.history import Log, Record
 from gfoi_jax.run.lockstep import Lockstep, Standing
-from gfoi_jax.run.minima import Ending
+from gfoi_jax.run.minima import Ending, Endings
+from gfoi_jax.run.per_restart import PerRestart, row_of
 from gfoi_jax.run.storage.records import Arrays, Header, UnusableError
 from gfoi_jax.space.box import FoldedBox
 from gfoi_jax.space.constraints import Lagrangian
@@ -49,18 +50,19 @@ Visit: TypeAlias = Callable[[str, Any], Any]
 def stored(run: Lockstep) -> tuple[Header, Arrays]:
     run = run.replace(log=run.log.settled())
     arrays: Arrays = {}
-    searches = tree_arrays.stacked([search._replace(phase_state=None) for search in run.searches])
+    searches = _stacked(run)
     _lasting(run, searches, lambda name, array: arrays.setdefault(name, np.asarray(array)))
     for group in _GROUPS:
         arrays |= _named(group, getattr(searches, group))
     arrays |= _named("newest", searches.archive.newest) | _named("phase_state", _phase_states(run))
     if run.endings:
-        arrays["minima/search"] = np.array(list(run.endings), np.int64)
-        _endings(tree_arrays.stacked(list(run.endings.values())), arrays.setdefault)
+        arrays["minima/search"] = run.endings.places
+        _endings(run.endings.each, arrays.setdefault)
     names: tuple[str, ...] = ("round", "doublings", "cycle", "nit", "nfev", "widths")
     header = {name: getattr(run, name) for name in names}
     names = ("phase", "active", "phase_steps", "nfev_before_round")
     internal = {"version": INTERNALS} | {name: getattr(run, name) for name in names}
+    internal |= {"cohort": run.cohort} if run.cohort else {}
     tolerances = run.strategy.setup.tolerances
     header["tolerances"] = tolerances and [None if t is None else float(t) for t in tolerances]
     header["found_noise"] = run.plan.stepper.noisy == INDEPENDENT
@@ -75,7 +77,7 @@ def restored(blank: Lockstep, header: Header, arrays: Arrays) -> Lockstep:
         return _read(arrays, name, shape, like.dtype)
 
     run = blank.replace(earlier=blank.standings() if blank.round else None)
-    run, searches = _lasting(run, tree_arrays.stacked(list(run.searches)), read)
+    run, searches = _lasting(run, _stacked(run), read)
     log = Log(run.log.step, run.log.nfev, run.log.records, header["stride"])
     run = run.replace(log=log, cycle=header["cycle"], nit=header["nit"], nfev=header["nfev"])
     newest = _read_group("newest", searches.archive.newest, arrays)
@@ -85,17 +87,22 @@ def restored(blank: Lockstep, header: Header, arrays: Arrays) -> Lockstep:
     if tolerances and not Tolerances(*tolerances).imply(run.strategy.setup.tolerances):
         # This call asks for more digits, so the stored verdicts and the work towards them are void.
         internal, each = {}, _unconverged(run, searches, arrays)
-        coarse = {key: end._replace(is_verified=np.False_) for key, end in run.endings.items()}
-        run = run.replace(endings=coarse)
+        if (endings := run.endings) is not None:
+            coarse = endings.each._replace(is_verified=np.zeros_like(endings.each.is_verified))
+            run = run.replace(endings=endings._replace(each=coarse))
     else:
         each = tree_arrays.rows(searches)
     run = _rebuilt(run, each)
     run = _with_internals(run, internal, arrays) if internal.get("version") == INTERNALS else run
-    run = run.replace(searches=tuple(_reopened(run, search) for search in run.searches))
+    run = run.replace(searches=PerRestart.of_rows(_reopened(run, own) for own in run.searches))
     if run.endings:
         return run
     # A file of an earlier format has none, but its searches still show where they have ended.
-    return run.with_endings(n for n in range(len(run.searches)) if n not in run.active)
+    return run.with_endings(np.flatnonzero(~run.flags(run.active)).tolist())
+
+
+def _stacked(run: Lockstep) -> SearchState:
+    return run.searches.part(lambda search: search._replace(phase_state=None)).stacked()
 
 
 def _lasting(run: Lockstep, searches: SearchState, at: Visit) -> tuple[Lockstep, SearchState]:
@@ -123,11 +130,9 @@ def _lasting(run: Lockstep, searches: SearchState, at: Visit) -> tuple[Lockstep,
         verified=verified,
     )
     if run.earlier is not None:
-        best, mean, status = tree_arrays.stacked(run.earlier)
+        best, mean, status = run.earlier
         mean, status = _leaves("earlier/mean", mean, at), at("earlier/status", status)
-        run = run.replace(
-            earlier=tree_arrays.rows(Standing(_best("earlier", best, at), mean, status))
-        )
+        run = run.replace(earlier=Standing(_best("earlier", best, at), mean, status))
     # The names of `Info`'s fields are public, so they stay.
     info = Info(
         **{name: at(f"history/{name}", a) for name, a in run.log.records.info._asdict().items()}
@@ -154,17 +159,17 @@ def _endings(endings: Ending, at: Visit) -> Ending:
     )
 
 
-def _stored_endings(run: Lockstep, arrays: Arrays) -> dict[tuple[int, int], Ending]:
+def _stored_endings(run: Lockstep, arrays: Arrays) -> Endings | None:
     best, scales = run.searches[0].archive.best, run.searches[0].scales
     if "minima/search" not in arrays or scales is None:
-        return {}
-    places = [(round, restart) for round, restart in arrays["minima/search"].tolist()]
+        return None
+    places = arrays["minima/search"].astype(np.int64)
 
     def read(name: str, like: Any) -> np.ndarray:
         return _read(arrays, name, (len(places), *like.shape), like.dtype)
 
-    each = tree_arrays.rows(_endings(Ending(best.x, best.value, scales.first, np.True_), read))
-    return dict(zip(places, each, strict=True))
+    each = _endings(Ending(best.x, best.value, scales.first, np.True_), read)
+    return Endings(places, each).in_order() if len(places) else None
 
 
 def _read(arrays: Arrays, name: str, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -224,7 +229,7 @@ def _unconverged(run: Lockstep, searches: SearchState, arrays: Arrays) -> list[S
         precision=precision and precision._replace(streak=0 * precision.streak),
     )
     each = tree_arrays.rows(searches)
-    for n, (best, _, _) in enumerate(run.earlier or ()):
+    for n, best in enumerate(tree_arrays.rows(run.earlier.best) if run.earlier else ()):
         archive = each[n].archive
         each[n] = each[n]._replace(archive=archive._replace(best=archive.best.or_better(best)))
     return each
@@ -242,8 +247,8 @@ def _rebuilt(run: Lockstep, searches: list[SearchState]) -> Lockstep:
         termination = termination._replace(
             last_valid=count, last_gain=count, least=least, greatest=greatest
         )
-        if run.earlier is not None and run.earlier[n].best.violation == 0:
-            termination = termination._replace(incumbent=run.earlier[n].best.value)
+        if run.earlier is not None and run.earlier.best.violation[n] == 0:
+            termination = termination._replace(incumbent=run.earlier.best.value[n])
         if verified is not None and verified.status == Status.RUNNING:
             verified = verified._replace(value=np.full_like(verified.value, np.inf))
         # A later round has been through every phase that runs only once.
@@ -252,7 +257,7 @@ def _rebuilt(run: Lockstep, searches: list[SearchState]) -> Lockstep:
             termination=termination, verified=verified, num_finished=counts
         )
         is_evolving |= bool(run.strategy.phase(Evolution.name).is_due(searches[n]))
-    run = run.replace(searches=tuple(searches))
+    run = run.replace(searches=PerRestart.of_rows(searches))
     if not is_evolving:
         return run
     steps, active = max(int(search.step.count) for search in searches), tuple(range(len(searches)))
@@ -260,15 +265,19 @@ def _rebuilt(run: Lockstep, searches: list[SearchState]) -> Lockstep:
 
 
 def _phase_states(run: Lockstep) -> PyTree:
-    states = [run.searches[n].phase_state for n in run.active]
-    return tree_arrays.stacked(states) if states else None
+    if not run.active:
+        return None
+    if run.searches.has_stack and run.is_stacked(run.strategy.phase(run.phase)):
+        states = run.searches.part(lambda search: search.phase_state).stacked()
+        return row_of(states, np.array(run.active))
+    return tree_arrays.stacked([run.searches[n].phase_state for n in run.active])
 
 
 def _with_internals(run: Lockstep, header: Header, arrays: Arrays) -> Lockstep:
     """Put in every group of internal arrays that fits this run, and return to the stored phase."""
-    stack = tree_arrays.stacked([search._replace(phase_state=None) for search in run.searches])
+    stack = _stacked(run)
     groups = {name: _read_group(name, getattr(stack, name), arrays) for name in _GROUPS}
-    searches = tuple(tree_arrays.rows(stack._replace(**groups)))
+    searches = PerRestart.of_rows(tree_arrays.rows(stack._replace(**groups)))
     run = run.replace(searches=searches, phase="", active=())
     run = run.replace(nfev_before_round=header["nfev_before_round"])
     if header["phase"] not in [phase.name for phase in run.strategy.phases(searches[0])]:
@@ -279,7 +288,8 @@ def _with_internals(run: Lockstep, header: Header, arrays: Arrays) -> Lockstep:
     states = _read_group("phase_state", _phase_states(run), arrays)
     for n, state in zip(run.active, tree_arrays.rows(states), strict=False):
         each[n] = each[n]._replace(phase_state=state)
-    return run.replace(searches=tuple(each), phase_steps=header["phase_steps"])
+    run = run.replace(searches=PerRestart.of_rows(each), phase_steps=header["phase_steps"])
+    return run.replace(cohort=tuple(header.get("cohort", ())) or None)
 
 
 def _read_group(group: str, like: PyTree, arrays: Arrays) -> PyTree:
