@@ -378,8 +378,8 @@ class Lockstep:
         One that has ended the whole run stays as it is.
         """
         if self.is_stacked(phase):
-            is_done = self.searches.mapped(_is_done, self._shared(phase.name), phase.name)
-            is_done = is_done[np.array(self.active)]
+            shared = self._shared(phase.name)
+            is_done = self.searches.mapped(_is_done, shared, phase.name, restarts=self.active)
         else:
             is_done = np.array([phase.done(self.searches[n]) for n in self.active], bool)
         if not is_done.any():

@@ -80,7 +80,10 @@ class PerRestart(Generic[Tree]):
     def part(self, pick: Callable[[Tree], Any]) -> "PerRestart[Any]":
         """`pick` of each item. It may rearrange fields, but it must compute nothing from them."""
         rows = {n: pick(row) for n, row in self._rows.items()}
-        return PerRestart(self._size, rows, self._stack and _Stack(pick(self._stack.tree)))
+        stack = self._stack
+        if stack is not None and (picked := pick(stack.tree)) is not stack.tree:
+            stack = _Stack(picked)
+        return PerRestart(self._size, rows, stack)
 
     def stacked(self) -> Tree:
         """All the items, along the first axis of NumPy arrays."""
