@@ -207,9 +207,7 @@ class CompiledLoop:
         self._pace = int(np.clip(taken / computing * seconds, 1, 2**20))
         cohort = tuple(np.flatnonzero(np.asarray(is_in_cohort)).tolist())
         counters = {"nit": run.nit + taken, "nfev": nfev, "phase_steps": run.phase_steps + taken}
-        return run.replace(
-            searches=each, log=log, cohort=None if cohort == run.active else cohort, **counters
-        )
+        return run.replace(searches=each, log=log, cohort=cohort, **counters)
 
     def _stepper(self, run: Lockstep) -> Stepper:
         """The round's step, as the device takes it."""

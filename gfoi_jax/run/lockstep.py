@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
-from gfoi_jax.core import arrays, stretches
+from gfoi_jax.core import arrays
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.phases.base import Phase, Randomness
 from gfoi_jax.phases.evolution import Evolution
@@ -68,8 +68,8 @@ class Lockstep:
         cycle: The number of times that this round has gone round the strategy's phases.
         phase: The name of the present phase. Between phases it names the last one, or is empty.
         active: The restarts that take part in the present phase. It is empty between phases.
-        cohort: Those that took part when the present stretch of compiled steps began, or None if
-            they all still do.
+        cohort: Those that took part when the last compiled stretch of the phase began, or None
+            before the first.
         phase_steps: The steps that the present phase has taken.
         parts: If a phase splits its steps into batches, the restarts' infos for each batch of the
             present step so far. `num_in_parts` counts one restart's evaluations in them.
@@ -391,10 +391,7 @@ class Lockstep:
         done, rest = tuple(active[is_done].tolist()), tuple(active[~is_done].tolist())
         searches = self._changed(_finished, done)
         searches = searches if rest else searches.part(_between_phases)
-        cohort = (
-            (self.cohort or self.active) if rest and self.phase_steps % stretches.LENGTH else None
-        )
-        return self.replace(searches=searches, active=rest, cohort=cohort).with_endings(done)
+        return self.replace(searches=searches, active=rest).with_endings(done)
 
     def _within_exploring_share(self) -> Self:
         """End a noisy run's later round if it is eating into the regression's evaluations."""

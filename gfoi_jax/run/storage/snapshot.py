@@ -62,7 +62,8 @@ def stored(run: Lockstep) -> tuple[Header, Arrays]:
     header = {name: getattr(run, name) for name in names}
     names = ("phase", "active", "phase_steps", "nfev_before_round")
     internal = {"version": INTERNALS} | {name: getattr(run, name) for name in names}
-    internal |= {"cohort": run.cohort} if run.cohort else {}
+    if run.active and run.cohort not in (None, run.active):
+        internal["cohort"] = run.cohort
     tolerances = run.strategy.setup.tolerances
     header["tolerances"] = tolerances and [None if t is None else float(t) for t in tolerances]
     header["found_noise"] = run.plan.stepper.noisy == INDEPENDENT
