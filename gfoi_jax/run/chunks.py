@@ -192,10 +192,8 @@ def _steps(
             of_one = functools.partial(randomness_of, index=index)
             return _over_restarts(of_one, restarts.searches, phase_keys)
 
-        first, inputs = (
-            _Progress(loop.chunk.searches, loop.num_steps),
-            stretches.inputs(input_of, start),
-        )
+        first = _Progress(loop.chunk.searches, loop.num_steps)
+        inputs = stretches.inputs(input_of, start)
         last, records = stretches.run(goes_on, step_all, first, inputs, blank, skip)
         num_taken = jnp.broadcast_to(last.num_steps, is_active.shape)
         chunk = loop.chunk._replace(searches=last.searches, num_taken=num_taken)
@@ -231,6 +229,8 @@ def _steps(
         new, is_in_cohort, last_steps, records = each(
             old, phase_keys, is_active, loop.chunk.is_in_cohort
         )
+        # No restart may go beyond the step in which one has ended the run. If any has, the stretch
+        # is void, and the loop takes it again with the lower limit.
         counts, last_steps = with_others((new.num_steps, last_steps))
         limit = jnp.minimum(loop.limit, last_steps.min())
         has_overshot = counts.max() > limit

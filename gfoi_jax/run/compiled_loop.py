@@ -58,10 +58,7 @@ class _Unlogged(NamedTuple):
     def added_to(self, log: Log) -> Log:
         last = len(self.nfev) - 1
         steps = np.append(np.arange(self.span.lead, last, self.span.stride), last)
-        fetched = jax.device_get(self.records)
-        records = row_of(fetched, slice(len(steps)))
-        if 2 * len(steps) < len(fetched.info.scale):  # A slice would keep the unused rows alive.
-            records = jax.tree.map(np.copy, records)
+        records = row_of(jax.device_get(self.records), slice(len(steps)))
         return log.with_steps(self.nit + steps, self.nfev[steps], records)
 
 
@@ -175,14 +172,15 @@ class CompiledLoop:
         is_in_cohort = run.flags(run.cohort) if run.cohort else is_active
         key_data = run.key_data + np.uint32(run.cycle)
         restarts = chunks.Restarts(run.stack(), key_data, is_active, is_in_cohort)
+        # A few restarts will be wanted on the host, and are as quick to send again.
+        keep = left_on_device if plan.stacks_restarts else jax.device_get
 
         log, nfev, taken, is_over, computing = run.log, run.nfev, 0, False, -time.perf_counter()
         unlogged: _Unlogged | None = None
         while taken < limit and not is_over:
             stride = min(log.stride, _MAX_STRIDE)
-            span = chunks.Span(
-                run.phase_steps + taken, limit - taken, stride, -(run.nit + taken) % stride
-            )
+            lead = -(run.nit + taken) % stride
+            span = chunks.Span(run.phase_steps + taken, limit - taken, stride, lead)
             chunk = programs.run(chunks.advance, program, restarts, np.array(span, np.int32))
             # The host takes in the last call's records while the device works on this one.
             log = unlogged.added_to(log) if unlogged else log
@@ -190,8 +188,6 @@ class CompiledLoop:
             num_stepping = len(num_taken) - np.bincount(num_taken).cumsum()[:-1]
             counts = nfev + plan.step_cost(run.doublings) * num_stepping.cumsum()
             unlogged = _Unlogged(span, run.nit + taken, counts, chunk.records)
-            # A few restarts start every call from the host, so that all their calls are alike.
-            keep = left_on_device if plan.stacks_restarts else jax.device_get
             searches, is_in_cohort = keep((chunk.searches, chunk.is_in_cohort))
             restarts = restarts._replace(searches=searches, is_in_cohort=is_in_cohort)
             nfev, taken = int(counts[-1]), taken + len(counts)

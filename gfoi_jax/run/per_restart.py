@@ -140,7 +140,11 @@ def changed_where(
 
     All get the function's `phase_state`, or keep theirs if it gives None, so that they still stack.
     """
-    return left_on_device(programs.run(_where, Static((function, *names)), shared, stack, flags))
+    call = Static((function, *names))
+    changes, state = left_on_device(programs.run(_where, call, shared, stack, flags))
+    leaves, structure = jax.tree.flatten(stack._replace(phase_state=None))
+    new = jax.tree.unflatten(structure, [changes.get(n, leaf) for n, leaf in enumerate(leaves)])
+    return new._replace(phase_state=stack.phase_state if state is None else state)
 
 
 def left_on_device(stack: Tree) -> Tree:
@@ -148,7 +152,9 @@ def left_on_device(stack: Tree) -> Tree:
 
     Arrays that are tied to a device or a mesh go to the host, or that one would be compiled again.
     """
-    return jax.device_get(stack) if jax.tree.leaves(stack)[0].committed else stack
+    return (
+        jax.device_get(stack) if any(leaf.committed for leaf in jax.tree.leaves(stack)) else stack
+    )
 
 
 def _each(call: Static, shared: PyTree, stack: PyTree) -> PyTree:
@@ -157,13 +163,14 @@ def _each(call: Static, shared: PyTree, stack: PyTree) -> PyTree:
 
 
 def _where(call: Static, shared: PyTree, stack: PyTree, flags: jax.Array) -> PyTree:
+    """The leaves that change, by their numbers, and the new `phase_state`."""
     function, *names = call.value
 
     def changed(old: PyTree, flag: jax.Array) -> PyTree:
         new = function(shared, old, *names)
-        state = old.phase_state if new.phase_state is None else new.phase_state
-        kept = arrays.where(flag, new._replace(phase_state=None), old._replace(phase_state=None))
-        return kept._replace(phase_state=state)
+        after, before = (jax.tree.leaves(own._replace(phase_state=None)) for own in (new, old))
+        pairs = enumerate(zip(after, before, strict=True))
+        return {n: arrays.where(flag, a, b) for n, (a, b) in pairs if a is not b}, new.phase_state
 
     # A weakly typed array would have the next program compiled twice.
     return jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), jax.vmap(changed)(stack, flags))

@@ -18,6 +18,7 @@ from gfoi_jax.phases.state import SearchState
 from gfoi_jax.run import chunks, compiled_loop, history, minima, plan
 from gfoi_jax.run.per_restart import PerRestart
 from gfoi_jax.sampling import keys
+from gfoi_jax.step.state import Info
 from tests.helpers import assert_same, sphere
 
 
@@ -186,6 +187,22 @@ def test_a_thinned_history_holds_the_records_of_its_steps(monkeypatch, length):
     steps = [*range(0, last, stride), last]
     assert stride > 2
     chex.assert_trees_all_equal(thinned, jax.tree.map(lambda leaf: leaf[:, steps], whole))
+
+
+@pytest.mark.parametrize("first", [4, 37, 40])
+def test_a_log_is_not_changed_by_what_is_added_to_it(monkeypatch, first):
+    def extended(log, steps, offset):
+        values = (steps + offset).astype("f")[:, None]
+        return log.with_steps(steps, steps, history.Record(Info(*[values] * 7), None))
+
+    monkeypatch.setattr(history, "MAX_RECORDS", 16)
+    empty = history.Log.empty(history.Record(Info(*[np.float32(0)] * 7), None), 1)
+    log = extended(empty, np.arange(first), 0)
+    later = np.arange(first, first + 9)
+    seen = [extended(log, later, 100).history(), log.history(), extended(log, later, 200).history()]
+    for offset, found in zip((100, 0, 200), seen, strict=True):
+        assert found.step[0, -1] == first - 1 + 9 * bool(offset)
+        np.testing.assert_array_equal(found.gamma, found.step + offset * (found.step >= first))
 
 
 def test_rows_that_lie_over_a_stack_take_the_place_of_its_own():
