@@ -182,7 +182,8 @@ class Plan:
 
     def check_size(self) -> None:
         """Refuse a run that cannot fit in memory, before anything is allocated."""
-        stepper, size = self.problem.stepper, self.stepper.variates(self.like).size
+        stepper = self.problem.stepper._replace(on_host=self.is_python)
+        size = self.stepper.variates(self.like).size
         held = stepper.held_size(self.like) * size // (stepper.mesh.size if stepper.mesh else 1)
         held += self.has_surrogate * surrogate.capacity(size) ** 2
         if (total := self.num_restarts * (held + count(self.like))) > _MAX_NUMBERS:

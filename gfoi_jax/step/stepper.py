@@ -347,7 +347,9 @@ class Stepper(Node):
         size = self.batch_size(state)
         if self.chunk_size or self.vectorized:
             return min(self.chunk_size or size, size)
-        return min(max(2, devices.max_numbers_held() // self.variates(state).size), size)
+        # Asking about the device would start JAX, which a search on the host never needs.
+        most = devices.MAX_HELD_ON_CPU if self.on_host else devices.max_numbers_held()
+        return min(max(2, most // self.variates(state).size), size)
 
     @property
     def _family(self) -> Family:
