@@ -2,6 +2,7 @@
 
 import json
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -57,8 +58,7 @@ def test_every_part_for_the_accelerator_runs_and_names_its_device(tmp_path):
     assert all(r["setup"]["source"] == "gfoi-jax at abc1234" for r in races)
     assert all(own["seconds"] > 0 for r in races for own in r["entrants"].values())
     assert "1 passed" in tests["summary"]
-    for name, table in tables.load("accelerator")["tables"].items():
-        assert name == "transformer" or shape("|".join(table["header"])) in shape(done.stdout)
+    assert done.stdout.count("\n| --") == 5
 
 
 def test_a_sweep_goes_on_after_a_cell_has_failed(tmp_path):
@@ -77,6 +77,26 @@ def test_a_part_ends_in_time_and_is_taken_up_again(tmp_path):
         done, (_, measured) = on_the_accelerator(tmp_path, "crossover", "--reuse")
         assert done.returncode == 0
         assert "entrants" in measured
+
+
+def test_only_real_records_of_one_setup_are_published(tmp_path, monkeypatch):
+    def record(size, seconds, device="a GPU", quick=False):
+        each = {"ours": {"seconds": seconds}, "cpu": {"seconds": 6e-6}}
+        cell = {"part": "crossover", "case": ["d", size], "settings": {}, "entrants": each}
+        return cell | {"setup": {"machine": device}, "jobs": 2, "quick": quick}
+
+    def publish(*records):
+        (path := tmp_path / "records").write_text("\n".join(map(json.dumps, records)))
+        monkeypatch.setattr(sys, "argv", ["accelerator", "--publish", str(path)])
+        runpy.run_module("benchmarks.accelerator")
+        return tables.load("accelerator")
+
+    monkeypatch.setattr(tables, "RESULTS", tmp_path)
+    saved = publish(record(10, 1e-6), record(10, 2e-6), record(3, 1e-6, quick=True))
+    assert saved["tables"]["crossover"]["rows"] == [["d", "10", "2.0", "6.0", "3.00"]]
+    assert saved["runs"] == {"crossover": {"machine": "a GPU", "compiling at once": 2}}
+    with pytest.raises(SystemExit, match="mixes two setups"):
+        publish(record(10, 1e-6), record(100, 1e-6, "another GPU"))
 
 
 def test_the_scorecard_runs_in_several_processes():

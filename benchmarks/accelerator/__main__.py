@@ -17,6 +17,7 @@ from pathlib import Path
 
 from benchmarks import harness, tables
 from benchmarks.accelerator import crossover, fits, restarts, runner, steps, training
+from benchmarks.accelerator.cells import is_installed
 
 RACES = {
     "fits": fits,
@@ -52,6 +53,8 @@ def parsed() -> argparse.Namespace:
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"There is no part {min(unknown)!r}. Choose from {', '.join(PARTS)}.")
+    if any(name.startswith("JAX_") for name, *_ in options.sweep):
+        parser.error("JAX reads its JAX_ variables on import, so set those for a whole call.")
     return options
 
 
@@ -63,12 +66,23 @@ def tasks(options: argparse.Namespace, part: str) -> list[runner.Task]:
     cells = RACES[part].cells(options.quick)
     cells = [cell for cell in cells if re.search(options.cells, label(part, cell.case, {}))]
     earlier = read([options.output]) if options.reuse and options.output.exists() else []
-    done = {label(r["part"], r["case"], r["settings"]) for r in earlier if "entrants" in r}
+    done = {label(r["part"], r["case"], r["settings"]) for r in earlier if is_whole(r)}
     return [
         runner.Task(cell, settings, options.kernels)
         for cell, settings in itertools.product(cells, map(dict, itertools.product(*sweeps)))
         if label(cell.part, cell.case, settings) not in done
     ]
+
+
+def is_whole(record: dict) -> bool:
+    """Whether every entrant ran, and every peer that is installed now was there to be entered."""
+    if "entrants" not in record or {*installed_peers()} - {*record["peers"]}:
+        return False
+    return not any("error" in own for own in record["entrants"].values())
+
+
+def installed_peers() -> list[str]:
+    return [package for package in ("evosax", "optimistix") if is_installed(package)]
 
 
 def label(part: str, case: Sequence, settings: dict) -> str:
@@ -112,22 +126,30 @@ def described(record: dict) -> str:
     return "\n".join([" ".join(filter(None, words)), *lines])
 
 
+def latest(records: list[dict], part: str) -> list[dict]:
+    """The last record of each of a part's cells, of those that were measured with no sweep."""
+    own = (r for r in records if r["part"] == part and "entrants" in r and not r["settings"])
+    return list({tuple(record["case"]): record for record in own}.values())
+
+
 def laid_out(records: list[dict]):
-    """Each table's name, header, number of keys and rows. A later record replaces an earlier."""
-    usual = (record for record in records if "entrants" in record and not record["settings"])
-    latest = {(record["part"], *record["case"]): record for record in usual}
+    """Each table's name, header and rows."""
     for name, part in RACES.items():
-        own = [record for record in latest.values() if record["part"] == name]
-        yield from (table for table in part.tables(own) if table[-1])
+        yield from (table for table in part.tables(latest(records, name)) if table[-1])
 
 
 def publish(paths: list[Path]) -> None:
-    records, saved = read(paths), tables.load("accelerator")
-    for name, header, keys, rows in laid_out(records):
-        for row in rows:
-            tables.merge(saved, name, header, row, keys)
-    for record in (record for record in records if "entrants" in record and not record["settings"]):
-        saved["runs"][record["part"]] = record["setup"] | {"compiling at once": record["jobs"]}
+    """Replace the saved tables of the parts that these files have measured."""
+    records = [record for record in read(paths) if not record["quick"]]
+    saved = tables.load("accelerator")
+    for part in RACES:
+        for record in (own := latest(records, part)):
+            if record["setup"] != own[0]["setup"]:
+                sys.exit(f"The part {part} mixes two setups: {record['setup']}, {own[0]['setup']}.")
+            jobs = max(other["jobs"] for other in own)
+            saved["runs"][part] = record["setup"] | {"compiling at once": jobs}
+    for name, header, rows in laid_out(records):
+        saved["tables"][name] = {"header": header, "rows": rows}
     tables.store("accelerator", saved)
 
 
@@ -138,6 +160,7 @@ def main() -> None:
     options.output.parent.mkdir(parents=True, exist_ok=True)
     for part in options.parts or PARTS:
         for record in measured(options, part):
+            record |= {"quick": options.quick, "peers": installed_peers()}
             if options.commit and "setup" in record:
                 record["setup"]["source"] = f"gfoi-jax at {options.commit}"
             with options.output.open("a", encoding="utf-8") as file:
@@ -145,8 +168,10 @@ def main() -> None:
             print(described(record), flush=True)
             records.append(record)
     print()
-    for _, header, _, rows in laid_out(read([options.output]) if options.reuse else records):
+    for _, header, rows in laid_out(read([options.output]) if options.reuse else records):
         harness.print_table(header, rows)
+    if not (records or options.reuse):
+        sys.exit(f"No cell's name matches --cells {options.cells!r}.")
     if failed := [record for record in records if "error" in record]:
         sys.exit(f"{len(failed)} of {len(records)} failed. Their errors are in {options.output}.")
 

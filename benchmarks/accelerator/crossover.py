@@ -38,4 +38,4 @@ def tables(records):
         return [job, f"{size:,}", *micros, parts.ratio(cpu, ours)]
 
     header = ["Size of", "Size", "The device, µs each", "The CPU, µs each", "Ratio"]
-    yield "crossover", header, 2, list(map(row, records))
+    yield "crossover", header, list(map(row, records))

@@ -135,4 +135,4 @@ def tables(records):
                 yield [*batch, *both, parts.ratio(other, own), parts.compiles(own, other)]
 
     header = ["Curve", "Fits", "Ours", "With", "Fits a second", "Solved", "Peer", "Fits a second"]
-    yield "fits", [*header, "Solved", "Ratio", "Compile, s: ours, peer"], 3, list(rows())
+    yield "fits", [*header, "Solved", "Ratio", "Compile, s: ours, peer"], list(rows())

@@ -42,4 +42,4 @@ def tables(records):
         return [name, f"{count:,}", *seconds, parts.ratio(*both), millions, parts.compiles(*both)]
 
     header = ["Loss", "Restarts", "`minimize`, s", "`vmap(solve)`, s", "Ratio"]
-    yield "restarts", [*header, "Million evaluations", "Compile, s"], 2, list(map(row, records))
+    yield "restarts", [*header, "Million evaluations", "Compile, s"], list(map(row, records))

@@ -146,6 +146,8 @@ def _timed(calls: dict[str, Any], found: dict[str, Any]) -> dict[str, Any]:
         try:
             results[name], times[name] = jax.block_until_ready(call()), []
         except jax.errors.JaxRuntimeError as error:  # A peer may run out of memory.
+            if name == "ours":
+                raise
             found[name]["error"] = str(error).splitlines()[0]
     for _, (name, own) in itertools.product(range(_REPEATS), times.items()):
         if sum(own) < _REPEAT_SECONDS:

@@ -100,4 +100,4 @@ def tables(records):
         ]
 
     header = ["Family", "d", "N", "Restarts", "Floor, µs", "Ours, µs", "evosax, µs", "Its fastest"]
-    yield "steps", [*header, "Ratio", "Compile, s: ours, evosax"], 4, list(map(row, records))
+    yield "steps", [*header, "Ratio", "Compile, s: ours, evosax"], list(map(row, records))

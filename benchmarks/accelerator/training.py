@@ -113,7 +113,7 @@ def tables(records):
         return [name, f"{count:,}", *micros, *ratios, parts.compiles(*three)]
 
     header = ["Tokens a candidate", "An update, ms", "Forward, ms", "Ratio", "Compile, s"]
-    yield "transformer", header, 1, [large(r) for r in records if r["case"][0] not in NETWORKS]
+    yield "transformer", header, [large(r) for r in records if r["case"][0] not in NETWORKS]
     header = ["Network", "N", "Rank 1, µs", "Full rank, µs", "Open_ES, µs", "Ratio at rank 1"]
     rows = [small(record) for record in records if record["case"][0] in NETWORKS]
-    yield "networks", [*header, "At full rank", "Compile, s"], 2, rows
+    yield "networks", [*header, "At full rank", "Compile, s"], rows

@@ -52,7 +52,7 @@ def only_where(
         return [new[n] for n in changed]
 
     function, inputs, jaxpr = with_closure_apart(changed_leaves)
-    sizes = sizes if devices.is_cpu() else _ACCELERATOR_SIZES[: len(sizes)]
+    sizes = sizes if devices.is_cpu() else _ACCELERATOR_SIZES
     sizes = _divided(sizes, largest_array(jaxpr) // _SMALL_PROBLEM)
     inputs, kept = keys_cloned(inputs), [leaves[n] for n in changed]
     if names_an_axis(jaxpr):  # Problems that read their place, or one another, must stay in place.

@@ -36,12 +36,13 @@ _FEW_ROWS, _MAX_NUMBERS_IN_FEW = 64, 2**21
 _NEVER = 2**31 - 1
 
 
-class Restarts(NamedTuple):
+class StackedRestarts(NamedTuple):
     """Each restart's state, the words of its key for the phase, and whether it takes part.
 
     Attributes:
         is_in_cohort: Whether it took part when the present stretch began. Those keep their places
-            in the blocks until it ends, since blocks of different sizes may round differently.
+            in the blocks of `core/retiring.py` until it ends, since a batch of another size may
+            round differently.
     """
 
     searches: SearchState
@@ -54,8 +55,7 @@ class Span(NamedTuple):
     """The steps that a call may take: at most `limit`, from step number `first` of the phase.
 
     Attributes:
-        stride: Only every so many steps are recorded, and the last.
-        lead: The number of steps that come before the first such one.
+        stride: The call records its steps number `lead`, `lead + stride` and so on, and its last.
     """
 
     first: Any
@@ -113,7 +113,7 @@ def on_one_device(stepper: Stepper, num_restarts: int) -> Stepper:
     return stepper._replace(mesh=None) if _shares_restarts(stepper.mesh, num_restarts) else stepper
 
 
-def advance(program: Program, restarts: Restarts, span: jax.Array) -> Chunk:
+def advance(program: Program, restarts: StackedRestarts, span: jax.Array) -> Chunk:
     """Take the steps of a `Span`, given as a vector, or as many as there is room to record."""
     mesh, num_restarts = program.strategy.setup.stepper.mesh, len(restarts.is_active)
     size = num_restarts * (len(Info._fields) + 1)
@@ -128,7 +128,7 @@ def _shares_restarts(mesh: Mesh | None, num_restarts: int) -> bool:
     return mesh is not None and num_restarts >= mesh.size
 
 
-def _own_restarts(num_rows: int, program: Program, restarts: Restarts, span: Span) -> Chunk:
+def _own_restarts(num_rows: int, program: Program, restarts: StackedRestarts, span: Span) -> Chunk:
     """Each device steps whole restarts. Until the chunk ends, only their flags cross over."""
     setup, num_restarts = program.strategy.setup, len(restarts.is_active)
     mesh = setup.stepper.mesh
@@ -144,7 +144,7 @@ def _own_restarts(num_rows: int, program: Program, restarts: Restarts, span: Spa
 def _steps(
     num_rows: int,
     program: Program,
-    restarts: Restarts,
+    restarts: StackedRestarts,
     span: Span,
     with_others: Callable[[PyTree], PyTree] = lambda flags: flags,
 ) -> Chunk:

@@ -22,7 +22,7 @@ from gfoi_jax.run.final_draws import NoisyAnswer, final_draws
 from gfoi_jax.run.history import Log, Record
 from gfoi_jax.run.hosts import Hosts
 from gfoi_jax.run.lockstep import Lockstep
-from gfoi_jax.run.per_restart import PerRestart, left_on_device, row_of
+from gfoi_jax.run.per_restart import PerRestart, ready_for_next_call, row_of
 from gfoi_jax.run.plan import MAX_DOUBLINGS, Plan, refuse_tracers
 from gfoi_jax.run.storage import Checkpoint
 from gfoi_jax.run.study import Study
@@ -171,9 +171,9 @@ class CompiledLoop:
         is_active = run.flags(run.active)
         is_in_cohort = run.flags(run.cohort) if run.cohort else is_active
         key_data = run.key_data + np.uint32(run.cycle)
-        restarts = chunks.Restarts(run.stack(), key_data, is_active, is_in_cohort)
+        restarts = chunks.StackedRestarts(run.stack(), key_data, is_active, is_in_cohort)
         # A few restarts will be wanted on the host, and are as quick to send again.
-        keep = left_on_device if plan.stacks_restarts else jax.device_get
+        keep = ready_for_next_call if plan.stacks_restarts else jax.device_get
 
         log, nfev, taken, is_over, computing = run.log, run.nfev, 0, False, -time.perf_counter()
         unlogged: _Unlogged | None = None

@@ -147,6 +147,7 @@ class Log:
 
         old, *new = map(thinned, blocks)
         room = self.room
+        # The room serves only if no other log has added rows to it, and none of ours is dropped.
         if room is None or not room.num_used == len(old.step) == len(self.step):
             room = _Room(old, self._limit)
             room.append(old)

@@ -92,7 +92,7 @@ class PerRestart(Generic[Tree]):
 
     @staticmethod
     def all_stacked(several: Sequence["PerRestart[Tree]"]) -> Tree:
-        """The same for several of one size, with a further axis in front."""
+        """`stacked` for several of one size, with a further axis in front."""
         if any(each.has_stack for each in several):
             return _stacked([each.stacked() for each in several])
         flat = _stacked([item for each in several for item in each])
@@ -100,7 +100,7 @@ class PerRestart(Generic[Tree]):
         return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), flat)
 
     def for_program(self) -> Tree:
-        """The same, except that arrays which are on the device may stay there."""
+        """`stacked`, except that arrays which are on the device may stay there."""
         return self.stacked() if self._stack is None or self._rows else self._stack.tree
 
     def mapped(
@@ -138,16 +138,17 @@ def changed_where(
 ) -> PyTree:
     """A stack of searches, with `function(shared, search, *names)` for those whose flag is set.
 
-    All get the function's `phase_state`, or keep theirs if it gives None, so that they still stack.
+    The flags do not apply to `phase_state`, which must have one shape for all. Every search gets
+    the function's, or keeps its own if that is None.
     """
     call = Static((function, *names))
-    changes, state = left_on_device(programs.run(_where, call, shared, stack, flags))
+    changes, state = ready_for_next_call(programs.run(_where, call, shared, stack, flags))
     leaves, structure = jax.tree.flatten(stack._replace(phase_state=None))
     new = jax.tree.unflatten(structure, [changes.get(n, leaf) for n, leaf in enumerate(leaves)])
     return new._replace(phase_state=stack.phase_state if state is None else state)
 
 
-def left_on_device(stack: Tree) -> Tree:
+def ready_for_next_call(stack: Tree) -> Tree:
     """A program's result, ready for the next program.
 
     Arrays that are tied to a device or a mesh go to the host, or that one would be compiled again.

@@ -12,6 +12,7 @@ import pytest
 
 import gfoi_jax as gfoi
 from benchmarks.trust import precision
+from gfoi_jax.run import workers
 from tests.helpers import KEY, sphere
 
 pytestmark = pytest.mark.device
@@ -108,6 +109,21 @@ def test_our_processes_keep_the_users_platforms(options, monkeypatch):
 
     monkeypatch.setenv("JAX_PLATFORMS", "cuda,cpu")
     assert gfoi.minimize(fun, X0, num_steps=1, **options).fun == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("callers", "expected"), [("cuda,cpu", "cuda,cpu"), ("tpu,cpu", "cpu")])
+def test_our_processes_follow_the_callers_config_but_not_onto_a_tpu(callers, expected, monkeypatch):
+    monkeypatch.delenv("JAX_PLATFORMS", raising=False)
+    jax.devices()  # Once JAX has started, the setting no longer changes this process's devices.
+    before = jax.config.jax_platforms
+    jax.config.update("jax_platforms", callers)
+    try:
+        with workers.opened(1, lambda _: jax.config.jax_platforms, timeout=100) as pool:
+            pool.submit(0, None)
+            assert pool.finished().value == expected
+    finally:
+        jax.config.update("jax_platforms", before)
 
 
 @pytest.mark.slow

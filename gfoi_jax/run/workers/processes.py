@@ -95,8 +95,9 @@ def _environment(count: int) -> dict[str, str]:
     # JAX would otherwise claim three quarters of a GPU's memory, which the caller may hold already.
     settings["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
     # Merely starting JAX on a GPU takes hundreds of megabytes of it, so many workers could fill it.
-    usual = "cpu" if count > 1 else ""
-    settings["JAX_PLATFORMS"] = jax.config.jax_platforms or usual  # type: ignore[attr-defined]
+    platforms = jax.config.jax_platforms or ("cpu" if count > 1 else "")  # type: ignore[attr-defined]
+    # On a TPU's host JAX chooses the TPU by itself, and that serves only the caller's process.
+    settings["JAX_PLATFORMS"] = "cpu" if "tpu" in platforms else platforms
     return {name: os.environ.get(name, value) for name, value in settings.items()}
 
 
