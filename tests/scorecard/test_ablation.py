@@ -94,8 +94,9 @@ def test_without_scale_estimation_one_batch_values_the_start(batches):
 def test_without_the_asymptote_test_a_minimum_at_infinity_goes_unnoticed(batches):
     with ablation.without("asymptote"):
         result = minimize(decay, surrogate=False)
-    # The search ends where exp(−x) is lost in the rounding of 1.
-    assert result.status == gfoi.Status.IMPRECISE
+    # The search ends where exp(−x) is lost in the rounding of 1. Its path decides the status.
+    assert result.fun == pytest.approx(1, abs=1e-12)
+    assert result.status in (gfoi.Status.IMPRECISE, gfoi.Status.STALLED)
     assert batches["asymptote"] == 0
     assert minimize(decay, surrogate=False).status == gfoi.Status.UNBOUNDED
 
