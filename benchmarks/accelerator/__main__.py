@@ -100,6 +100,8 @@ def tested(options: argparse.Namespace) -> dict:
     command = [sys.executable, "-m", "pytest", "-q", "-m", "device", "-n", str(options.jobs)]
     # Other files import packages that the device's machine need not have.
     files = [p for p in Path("tests").rglob("test_*.py") if "mark.device" in p.read_text("utf-8")]
+    # If pytest-benchmark is installed, it warns of parallel runs, and warnings are errors here.
+    command += ["-p", "no:benchmark"]
     command += ["--dist", "worksteal", *map(str, sorted(files))]
     command += ["-k", "gaussian and weighted_mean"] if options.quick else []
     done = subprocess.run(command, env=sharing | os.environ, capture_output=True, text=True)

@@ -69,9 +69,11 @@ def entrants(family, size, num_samples, num_restarts):
         """Each step depends on the last, or XLA would evaluate the objective only once."""
 
         def step(values, _):
-            return jax.vmap(loss)(x + 1e-12 * values[:, None]), None
+            values = jax.vmap(loss)(x + 1e-12 * values[:, None])
+            return jax.lax.optimization_barrier(values), None
 
-        return jax.lax.scan(step, x[:, 0], length=num_steps)[0]
+        # XLA launches fewer than five kernels one by one, which is slower than as a graph.
+        return jax.lax.scan(step, x[:, 0], length=num_steps, unroll=8)[0]
 
     candidates = jax.random.uniform(jax.random.key(1), (num_restarts * num_samples, size))
     each = {name: Entrant(run, (key,), num_steps) for name, run in runs.items()}

@@ -1,8 +1,8 @@
 """An update of `smoothed_adam`, beside its forward passes and evosax's Open_ES.
 
 The transformer is GPT-2, with 124 million random weights in bfloat16. Its forward pass is one of
-the plain model, over as many rows as all the candidates see. The small networks are timed over many
-updates in one `scan`, as a training loop on a GPU would take them.
+the plain model, over as many rows as all the candidates see. Several updates are timed in one
+`scan`, which leaves out the host's cost of a call.
 """
 
 import functools
@@ -23,7 +23,7 @@ NETWORKS = {
     "64-256-256-10": ((64, 256, 256, 10), 32),
     "784-256-10": ((784, 256, 10), 32),
 }
-_NUM_UPDATES = 50
+_NUM_UPDATES, _NUM_LARGE_UPDATES = 50, 8
 
 
 def _random(shapes, dtype):
@@ -42,12 +42,18 @@ def _updater(opt):
     return update
 
 
+def _training(update, state, batches):
+    train = functools.partial(jax.lax.scan, lambda *both: (update(*both), None))
+    return Entrant(train, (state, batches), len(batches))
+
+
 def transformer(depth, num_rows):
     from benchmarks.problems import gpt2
 
     model, key = gpt2.GPT2(depth), jax.random.key(1)
-    rows = jax.random.randint(key, (NUM_SAMPLES * num_rows, NUM_TOKENS + 1), 0, gpt2.WORDS)
-    params = _random(jax.eval_shape(model.init, key, rows[:1, :-1]), jnp.bfloat16)
+    shape = _NUM_LARGE_UPDATES, NUM_SAMPLES * num_rows, NUM_TOKENS + 1
+    rows = jax.random.randint(key, shape, 0, gpt2.WORDS)
+    params = _random(jax.eval_shape(model.init, key, rows[0, :1, :-1]), jnp.bfloat16)
 
     def loss(params, batch):
         logits = model.apply(params, batch[:, :-1])
@@ -55,9 +61,13 @@ def transformer(depth, num_rows):
         return -jnp.mean(1 / jnp.sum(logits >= right, axis=1))
 
     opt = gfoi.smoothed_adam(loss, rank=1, num_samples=NUM_SAMPLES)
+
+    def forward(params, rows):
+        return jax.lax.map(functools.partial(loss, params), rows)
+
     return {
-        "ours": Entrant(_updater(opt), ((params, jax.jit(opt.init)(params)), rows[:num_rows])),
-        "forward": Entrant(loss, (params, rows)),
+        "ours": _training(_updater(opt), (params, jax.jit(opt.init)(params)), rows[:, :num_rows]),
+        "forward": Entrant(forward, (params, rows), len(rows)),
     }
 
 
@@ -72,21 +82,17 @@ def network(name, num_samples):
             batch = jax.nn.relu(logits := batch @ weights + biases)
         return jnp.mean(logits.argmax(axis=-1) != 0)
 
-    def entrant(update, state):
-        train = functools.partial(jax.lax.scan, lambda *both: (update(*both), None))
-        return Entrant(train, (state, batches), _NUM_UPDATES)
-
     each = {}
     for label, rank in {"ours": 1, "full rank": None}.items():
         opt = gfoi.smoothed_adam(loss, rank=rank, num_samples=num_samples)
-        each[label] = entrant(_updater(opt), (params, jax.jit(opt.init)(params)))
+        each[label] = _training(_updater(opt), (params, jax.jit(opt.init)(params)), batches)
     if parts.is_installed("evosax"):
         from benchmarks.training import trainers
 
         peer = trainers.METHODS["Open_ES"](
             loss, params, 0.01, 0.001, jax.random.key(0), num_samples=num_samples
         )
-        each["Open_ES"] = entrant(lambda *both: peer.step(*both)[0], peer.state)
+        each["Open_ES"] = _training(lambda *both: peer.step(*both)[0], peer.state, batches)
     return each
 
 

@@ -57,6 +57,22 @@ def grams(factors: jax.Array) -> jax.Array:
     return jax.lax.platform_dependent(factors, cpu=unrolled, default=by_library)
 
 
+def eigenvectors(matrix: jax.Array) -> jax.Array:
+    """Those of a small symmetric matrix, from its lower triangle, in NumPy or in JAX."""
+    if isinstance(matrix, np.ndarray):
+        return np.linalg.eigh(matrix).eigenvectors
+
+    def alone(matrix: jax.Array) -> jax.Array:
+        return jnp.linalg.eigh(matrix, symmetrize_input=False).eigenvectors
+
+    def as_a_batch(matrix: jax.Array) -> jax.Array:
+        """cuSOLVER does a batch in one kernel, but for one matrix it waits for the host after each
+        sweep. On an H100 that took 200 µs, and a batch of two took 24."""
+        return alone(jax.lax.optimization_barrier(jnp.stack([matrix, matrix])))[0]
+
+    return jax.lax.platform_dependent(matrix, cuda=as_a_batch, default=alone)
+
+
 def _inline(a: jax.Array, b: jax.Array) -> jax.Array:
     if a.shape[-1] > MAX_UNROLLED:
         return jnp.sum(a[..., None] * b[..., None, :, :], axis=-2)

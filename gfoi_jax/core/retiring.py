@@ -26,11 +26,11 @@ Arrays: TypeAlias = list[jax.Array]
 # The problems in a block, on a CPU. A wide block keeps several cores busy, and a narrow one is all
 # that the last few problems pay for. Each size is compiled, so brief work has one in between.
 _SIZES, _BRIEF_SIZES = (512, 16), (128,)
-# A wide block is quicker than narrow ones if it is this full.
-_FULL_ENOUGH = 3 / 4
-# An accelerator has one size, so that the step is compiled once. A narrower block would launch as
-# many kernels. The size is reasoned, and not measured.
-_ACCELERATOR_SIZES = (65_536,)
+# The same on an accelerator. On an H100, a narrow block is as quick as its kernels can be launched.
+# Without it, the slowest few of 65,536 fits made the batch take five times as long.
+_ACCELERATOR_SIZES = (65_536, 4_096)
+# A wide block is quicker than narrow ones if it is this full, on a CPU and on an accelerator.
+_FULL_ENOUGH, _FULL_ENOUGH_ON_ACCELERATORS = 3 / 4, 3 / 16
 # A problem counts as several if its largest array has several times this many numbers.
 _SMALL_PROBLEM = 2_048
 
@@ -52,7 +52,8 @@ def only_where(
         return [new[n] for n in changed]
 
     function, inputs, jaxpr = with_closure_apart(changed_leaves)
-    sizes = sizes if devices.is_cpu() else _ACCELERATOR_SIZES
+    if not devices.is_cpu():  # Brief work has one size, which here is the wide one.
+        sizes = _ACCELERATOR_SIZES[: len(sizes)]
     sizes = _divided(sizes, largest_array(jaxpr) // _SMALL_PROBLEM)
     inputs, kept = keys_cloned(inputs), [leaves[n] for n in changed]
     if names_an_axis(jaxpr):  # Problems that read their place, or one another, must stay in place.
@@ -181,9 +182,12 @@ def _in_shares(
 def _in_blocks(work: _Work, flags: jax.Array, inputs: Arrays, old: Arrays) -> Arrays:
     """Gather each block of flagged problems, work on it, and scatter its results."""
     size, count = len(flags), flags.sum(dtype=np.int32)
-    *wider, narrowest = sorted({n for n in work.block_sizes if n <= size}, reverse=True)
+    share = _FULL_ENOUGH if devices.is_cpu() else _FULL_ENOUGH_ON_ACCELERATORS
+    *wider, narrowest = sorted(set(work.block_sizes), reverse=True)
+    # Each wide size, cut to the batch, and the fewest problems for which it is worth taking.
+    wide = {min(n, size): math.ceil(share * n) for n in wider if share * n <= size}
     # The rows of the flagged problems come first. A row past the end of the batch fills the rest.
-    (rows,) = jnp.nonzero(flags, size=size + max([narrowest, *wider]), fill_value=size)
+    (rows,) = jnp.nonzero(flags, size=size + max([narrowest, *wide]), fill_value=size)
 
     def in_blocks_of(block_size: int, least: int, first: tuple[Arrays, Any]) -> tuple[Arrays, Any]:
         """Take blocks for as long as at least `least` problems are left."""
@@ -204,8 +208,8 @@ def _in_blocks(work: _Work, flags: jax.Array, inputs: Arrays, old: Arrays) -> Ar
         )
 
     progress = old, jnp.int32(0)
-    for block_size in wider:
-        progress = in_blocks_of(block_size, math.ceil(_FULL_ENOUGH * block_size), progress)
+    for block_size, least in wide.items():
+        progress = in_blocks_of(block_size, least, progress)
     return in_blocks_of(narrowest, 1, progress)[0]
 
 

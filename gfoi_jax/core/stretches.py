@@ -72,17 +72,17 @@ def _every_turn(
 ) -> tuple[Tree, PyTree]:
     """`run` for an accelerator, which takes all the turns and discards those that are not wanted.
 
-    Each array that a loop carries costs a kernel or two, so the small ones travel as one vector.
+    A record's small arrays are written as one. Packing the carry too would halve a batch's pace.
     """
-    (pack, unpack), (pack_record, unpack_records) = small_packers(first), small_packers(blank)
+    pack, unpack = small_packers(blank)
 
-    def turn(packed: PyTree, given: tuple[jax.Array, PyTree]) -> tuple[PyTree, PyTree]:
-        old, (index, own) = unpack(packed), given
+    def turn(old: Tree, given: tuple[jax.Array, PyTree]) -> tuple[Tree, PyTree]:
+        index, own = given
         new, record = body(old, own)
-        return select((index >= skip) & goes_on(old), pack(new), packed), pack_record(record)
+        return select((index >= skip) & goes_on(old), new, old), pack(record)
 
-    last, records = jax.lax.scan(turn, pack(first), (jnp.arange(LENGTH, dtype=np.int32), inputs))
-    return unpack(last), unpack_records(records)
+    last, records = jax.lax.scan(turn, first, (jnp.arange(LENGTH, dtype=np.int32), inputs))
+    return last, unpack(records)
 
 
 def row(tree: PyTree, index: jax.Array) -> PyTree:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gfoi_jax.core.arrays import clip, library
-from gfoi_jax.core.matrices import matmul
+from gfoi_jax.core.matrices import eigenvectors, matmul
 from gfoi_jax.core.outliers import divide
 from gfoi_jax.families.covariance import CovarianceUpdate, Diagonal, RankMuSum
 
@@ -58,9 +58,7 @@ class Limited(Diagonal):
         rows = xp.concatenate([kept, xp.sqrt(rate) * self._stretched(update.path)[None]])
         # A valley stays where it is while the axes change their scales.
         rows *= xp.exp(logs.mean() - logs)
-        # Both libraries then read the lower triangle alone.
-        options = {} if xp is np else {"symmetrize_input": False}
-        turn = xp.linalg.eigh(matmul(rows, rows.T), **options).eigenvectors
+        turn = eigenvectors(matmul(rows, rows.T))
         directions = matmul(turn[:, 1:].T, rows).astype(self.directions.dtype)
         return super().learnt(update)._replace(directions=directions)
 
