@@ -187,6 +187,8 @@ class AxisProbes(Node):
         known = self.value, self.violation, self.noise, self.num_draws
         found = self._of_centre(values, violations)
         value, violation, noise, num_draws = arrays.where(is_first, found, known)
+        # An answer was feasible when it was found, although another program may round it otherwise.
+        violation = xp.where(self.is_answer, 0, violation)
         # A probe that leaves the feasible set has hit a wall. But the finest steps at an answer
         # only measure rounding, which they can do on either side of a constraint.
         counts = (violations == 0) | (self.is_answer & (self.passes == 0))

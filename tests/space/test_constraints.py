@@ -31,6 +31,14 @@ def test_optimum_on_the_boundary_is_found_in_any_units(factors, family, toleranc
     assert result.x.sum() == pytest.approx(-2, abs=tolerance)
 
 
+def test_an_answer_that_rounds_to_infeasible_when_it_is_probed_is_still_verified():
+    """The probes are another program than the steps, and XLA may sum the constraint otherwise."""
+    for key in range(12):
+        result = gfoi.minimize(linear, np.full(4, 3.0), (1e9, 1e-9), constraints=in_ball, key=key)
+        assert result.success
+        assert result.x.sum() == pytest.approx(-2, abs=1e-5)
+
+
 @pytest.mark.parametrize("jit", [True, False])
 def test_vertex_of_a_linear_programme_matches_scipy(jit, x64):
     rng = np.random.default_rng(0)
