@@ -36,3 +36,24 @@ def _unless_over_batched(size: int, is_batched: list[Any], *args: PyTree) -> tup
     axes = jax.tree.map(lambda flag: 0 if flag else None, is_batched)
     kept = jax.vmap(select, tuple(axes))(*args)
     return kept, jax.tree.map(lambda _: True, kept)
+
+
+@custom_vmap
+def per_problem(tree: PyTree, inputs: PyTree) -> PyTree:
+    """`tree`. Under a `vmap` of any of it or of the `inputs`, each problem gets its own copy.
+
+    JAX batches a loop's body again and again until it knows which of the carried arrays differ
+    between the problems. If all do from the start, once is enough.
+    """
+    return tree
+
+
+@per_problem.def_vmap
+def _per_problem_batched(
+    size: int, is_batched: list[Any], tree: PyTree, inputs: PyTree
+) -> tuple[PyTree, PyTree]:
+    def stacked(has_axis: bool, leaf: jax.Array) -> jax.Array:
+        return leaf if has_axis else jax.lax.broadcast(leaf, (size,))
+
+    copies = per_problem(jax.tree.map(stacked, is_batched[0], tree), inputs)
+    return copies, jax.tree.map(lambda _: True, copies)

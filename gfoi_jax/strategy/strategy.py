@@ -84,7 +84,7 @@ class Strategy(Node):
             verified = Verified.start(like, len(scales.start), verification.WIDENING)
         # A shared key makes values of different batches incomparable, and integers have no slopes.
         is_smooth = not (stepper.shares_keys or stepper.family.num_neighbours(step.params))
-        has_trust_region = self.setup.has_surrogate and is_smooth
+        has_trust_region = self.setup.has_surrogate and is_smooth and stepper.on_host
         search = SearchState(
             step=step._replace(best_packed=[]),  # Only the archive keeps a best point.
             archive=Archive(best, None),

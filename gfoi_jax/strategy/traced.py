@@ -1,24 +1,29 @@
-"""Run the strategy under a trace, with an objective that JAX can compile.
+"""The local search as one pure program: the strategy under a trace, with a compiled objective.
 
-`solve` traces all of it, and `minimize` compiles `step` into its chunks. Each phase has a loop of
-its own, because under `vmap` a `lax.switch` over the phases would run every one at every step.
-All problems of a `vmap` are thus in the same phase. Those that do not need it, or are done with it,
-retire until a later phase needs them (`core/retiring.py`).
+    while any phase is due:
+        the evolution, in stretches of steps           the first copy of the objective
+        each brief phase that is due, in one loop      the second copy
+        with noise, the regression
 
-Neighbours in the cycle that have the same `ask`, `tell` and `done` share one loop, which is then
-compiled once. No two of them may ever be due together.
+Compiling takes time in proportion to the loops and to the copies of the objective. So the brief
+phases are modes of one loop, which differ only in the points that they ask for and in what they
+learn. Under `vmap`, all problems are in the same phase and share its random numbers. Those that do
+not need it, or are done with it, retire until a later phase needs them (`core/retiring.py`).
+
+`solve` is `run`, and `minimize` compiles `step` into its chunks.
 """
 
 import functools
-import itertools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from gfoi_jax.core import control, retiring
+from gfoi_jax.core import batching, control, retiring
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.phases.base import Phase, Randomness
+from gfoi_jax.phases.requests import Request, Rows
 from gfoi_jax.phases.state import SearchState
 from gfoi_jax.phases.status import is_decisive
 from gfoi_jax.step.objective import Evaluate
@@ -68,60 +73,168 @@ def run(
     strategy: Strategy, search: SearchState, key_data: Any, limit: Any, objective: Evaluate
 ) -> Progress:
     """Go round the cycle of phases until none is due, for at most `limit` steps."""
-    setup = strategy.setup
     phases = [phase for phase in strategy.phases(search) if phase.is_traceable]
-    groups = [list(group) for _, group in itertools.groupby(phases, _stepping_methods)]
+    evolution, *others = [phase for phase in phases if not phase.is_brief]
+    brief = [phase for phase in phases if phase.is_brief]
+    driver = _Driver(strategy, objective, limit)
 
-    def may_step(now: Progress) -> Any:
-        return (now.nit < limit) & ~is_decisive(setup.status(now.search))
+    def one_cycle(loop: tuple[Progress, jax.Array]) -> tuple[Progress, jax.Array]:
+        now, cycle = loop
+        key = streams.phase_key(key_data, strategy.setup.key_impl, cycle)
+        now = driver.long_phase(evolution, now, key)
+        now = driver.brief_phases(brief, now, key) if brief else now
+        for phase in others:
+            now = driver.long_phase(phase, now, key)
+        return now, cycle + 1
 
-    def run_group(group: list[Phase], flags: list[Any], before: Progress, key: Any) -> Progress:
-        """Run the phase of the group whose flag is set. They all take the same steps."""
-        first, is_due = group[0], jnp.stack(flags).any()
+    def is_any_due(loop: tuple[Progress, jax.Array]) -> jax.Array:
+        flags = [driver.is_due(phase, loop[0]) for phase in phases]
+        return batching.for_any(functools.reduce(jnp.logical_or, flags))
+
+    first = batching.per_problem(Progress(search, jnp.int32(0)), (strategy, objective, key_data))
+    return jax.lax.while_loop(is_any_due, jax.jit(one_cycle), (first, jnp.int32(0)))[0]
+
+
+class _Driver(NamedTuple):
+    """Runs phases, for the problems for which they are due. `key` is that of the present cycle."""
+
+    strategy: Strategy
+    objective: Evaluate
+    limit: Any
+
+    def is_due(self, phase: Phase, now: Progress) -> Any:
+        return phase.is_due(now.search) & self._may_step(now)
+
+    def long_phase(self, phase: Phase, before: Progress, key: Any) -> Progress:
+        """Problems retire from it after each stretch of steps."""
+        is_due = self.is_due(phase, before)
 
         def goes_on(now: Progress) -> Any:
-            return is_due & may_step(now) & ~first.done(now.search)
+            return is_due & self._goes_on(phase, now)
 
         def randomness_of(index: jax.Array) -> Randomness:
-            return first.draw_ahead(before.search, streams.randomness(key, index))
+            return phase.draw_ahead(before.search, streams.randomness(key, index))
 
-        def one_step(now: Progress, randomness: Randomness) -> Progress:
-            return Progress(
-                step(strategy, first, now.search, randomness, objective)[0], now.nit + 1
-            )
+        begun = before._replace(search=phase.init(before.search))
+        one_step = functools.partial(self._step, phase)
+        last = retiring.while_loop(goes_on, one_step, begun, randomness_of, retiring.LEAN)
+        return control.choose(is_due, self._ended(phase, last), before)
 
-        search = group[-1].init(before.search)
-        for phase, flag in zip(group[:-1], flags[:-1], strict=True):
-            search = control.cond(flag, functools.partial(phase.init, before.search), search)
-        begun = before._replace(search=search)
-        if first.is_brief:
-            search, nit = control.while_loop(
-                lambda now, _: goes_on(now), lambda now, n: one_step(now, randomness_of(n)), begun
-            )
+    def brief_phases(self, phases: list[Phase], first: Progress, key: Any) -> Progress:
+        """Run each phase in turn. Problems retire only before and after it."""
+
+        def one_phase(mode: jax.Array, before: Progress) -> Progress:
+            phase = _Modes(self.strategy, phases, mode)
+
+            def whole() -> Progress:
+                last = control.while_loop(
+                    lambda now, _: self._goes_on(phase, now),
+                    lambda now, index: self._step(phase, now, streams.randomness(key, index)),
+                    before._replace(search=phase.init(before.search)),
+                )
+                return self._ended(phase, last)
+
+            return retiring.cond(self.is_due(phase, before), whole, before)
+
+        return jax.lax.fori_loop(0, len(phases), jax.jit(one_phase), first)
+
+    def _step(self, phase: Phase, now: Progress, randomness: Randomness) -> Progress:
+        search, _ = step(self.strategy, phase, now.search, randomness, self.objective)
+        return Progress(search, now.nit + 1)
+
+    def _may_step(self, now: Progress) -> Any:
+        return (now.nit < self.limit) & ~is_decisive(self.strategy.setup.status(now.search))
+
+    def _goes_on(self, phase: Phase, now: Progress) -> Any:
+        return self._may_step(now) & ~phase.done(now.search)
+
+    def _ended(self, phase: Phase, last: Progress) -> Progress:
+        """A phase that was cut short is not finished, and the search ends as it stands."""
+        search = last.search
+        is_done = phase.done(search) & ~is_decisive(self.strategy.setup.status(search))
+        if isinstance(phase, _Modes):
+            finished = phase.finish(search)
         else:
-            search, nit = retiring.while_loop(goes_on, one_step, begun, randomness_of)
-        # A phase that was cut short is not finished, and the search ends as it stands.
-        is_done = first.done(search) & ~is_decisive(setup.status(search))
-        ended = search._replace(phase_state=None)
-        for phase, flag in zip(group, flags, strict=True):
-            finish = functools.partial(strategy.finish, phase, search)
-            ended = control.cond(is_done & flag, finish, ended)
-        return Progress(ended, nit)
-
-    def one_cycle(now: Progress, cycle: jax.Array) -> Progress:
-        key = streams.phase_key(key_data, setup.key_impl, cycle)
-        for group in groups:
-            flags = [phase.is_due(now.search) & may_step(now) for phase in group]
-            run_it = functools.partial(run_group, group, flags, now, key)
-            cond = retiring.cond if group[0].is_brief else control.cond
-            now = cond(jnp.stack(flags).any(), run_it, now)
-        return now
-
-    def is_any_due(now: Progress, _: jax.Array) -> Any:
-        return may_step(now) & jnp.stack([phase.is_due(now.search) for phase in phases]).any()
-
-    return control.while_loop(is_any_due, one_cycle, Progress(search, jnp.int32(0)))
+            finished = self.strategy.finish(phase, search)
+        ended = control.choose(is_done, finished, search._replace(phase_state=None))
+        return last._replace(search=ended)
 
 
-def _stepping_methods(phase: Phase) -> tuple[Any, ...]:
-    return type(phase).ask, type(phase).tell, type(phase).done
+class _Modes(Phase):
+    """Several phases that ask for `Rows`, of which the traced number `mode` chooses one.
+
+    Its `phase_state` has a slot for each kind of phase. Phases that have the same `ask`, `tell` and
+    `done` are of one kind, and those methods are compiled once for them all.
+    """
+
+    def __init__(self, strategy: Strategy, phases: list[Phase], mode: jax.Array) -> None:
+        super().__init__(strategy.setup)
+        methods = [(type(phase).ask, type(phase).tell, type(phase).done) for phase in phases]
+        self._strategy = strategy
+        self._phases = phases
+        self._mode = mode
+        # A kind goes by the number of its first phase.
+        self._kinds = [methods.index(own) for own in methods]
+        self.reads_residuals = any(phase.reads_residuals for phase in phases)  # type: ignore[misc]
+
+    def is_due(self, search: SearchState) -> Any:
+        return self._chosen([phase.is_due(search) for phase in self._phases])
+
+    def init(self, search: SearchState) -> SearchState:
+        inits = [jax.jit(functools.partial(phase.init, search)) for phase in self._phases]
+        shapes = {kind: inits[kind].eval_shape().phase_state for kind in self._kinds}
+        blanks = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+
+        def begun(number: int) -> SearchState:
+            return _in_slot(self._kinds[number], inits[number](), blanks)
+
+        return self._switch(begun, range(len(self._phases)))
+
+    def ask(self, search: SearchState, randomness: Randomness) -> Rows:
+        requests: dict[int, Any] = {
+            kind: self._phases[kind].ask(_from_slot(kind, search), randomness)
+            for kind in dict.fromkeys(self._kinds)
+        }
+
+        def points(rows: jax.Array) -> PyTree:
+            return self._switch(lambda kind: requests[kind].make(rows), self._kinds)
+
+        return Rows(self.setup, search, points, notes=requests)
+
+    def tell(
+        self, search: SearchState, request: Request, evaluated: Evaluated
+    ) -> tuple[SearchState, Info]:
+        def told(kind: int) -> SearchState:
+            own = _from_slot(kind, search)
+            new, _ = self._phases[kind].tell(own, request.notes[kind], evaluated)  # type: ignore[attr-defined]
+            return _in_slot(kind, control.cast_like(new, own), search.phase_state)
+
+        return self._switch(told, self._kinds), Info.idle(search.step.scale)
+
+    def done(self, search: SearchState) -> Any:
+        flags = {k: self._phases[k].done(_from_slot(k, search)) for k in dict.fromkeys(self._kinds)}
+        return self._chosen([flags[kind] for kind in self._kinds])
+
+    def finish(self, search: SearchState) -> SearchState:
+        def finished(number: int) -> SearchState:
+            own = _from_slot(self._kinds[number], search)
+            return self._strategy.finish(self._phases[number], own)
+
+        return self._switch(finished, range(len(self._phases)))
+
+    def _chosen(self, flags: list[Any]) -> Any:
+        return jax.lax.select_n(self._mode, *map(jnp.asarray, flags))
+
+    def _switch(self, function: Callable[[int], PyTree], arguments: Sequence[int]) -> PyTree:
+        """`function(arguments[mode])`, which is compiled once for each distinct argument."""
+        distinct = list(dict.fromkeys(arguments))
+        branches = [jax.jit(functools.partial(function, own)) for own in distinct]
+        return jax.lax.switch(jnp.array([*map(distinct.index, arguments)])[self._mode], branches)
+
+
+def _from_slot(kind: int, search: SearchState) -> SearchState:
+    return search._replace(phase_state=search.phase_state[kind])
+
+
+def _in_slot(kind: int, search: SearchState, slots: dict[int, Any]) -> SearchState:
+    return search._replace(phase_state=slots | {kind: search.phase_state})

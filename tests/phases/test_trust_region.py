@@ -107,19 +107,25 @@ def test_it_keeps_pace_with_sqp_on_hock_and_schittkowskis_problem_71():
 
 
 @pytest.mark.slow
-def test_solve_takes_it_under_vmap_with_constraints():
-    def nearest_in_disc(point):
-        def simulate(x):
-            return gfoi.Evaluation(jnp.sum((x - point) ** 2), constraints=x @ x - 1)
+def test_a_compiled_objective_with_constraints_takes_it_when_asked():
+    def simulate(x, point):
+        return gfoi.Evaluation(jnp.sum((x - point) ** 2), constraints=x @ x - 1)
 
-        return gfoi.solve(simulate, jnp.array([0.3, 0.2]), surrogate=True, bounds=(-2, 2))
+    def nearest_in_disc(optimiser, point):
+        return optimiser(simulate, jnp.array([0.3, 0.2]), (point,), surrogate=True, bounds=(-2, 2))
 
     points = jnp.array([[3.0, 4.0], [-5.0, 12.0], [0.1, -0.5]])
-    solve = jax.jit(jax.vmap(nearest_in_disc)).trace(points)
+    nearest = [[0.6, 0.8], [-5 / 13, 12 / 13], [0.1, -0.5]]
+    results = [nearest_in_disc(gfoi.minimize, point) for point in points]
+    assert all(result.success for result in results)
+    np.testing.assert_allclose([result.x for result in results], nearest, atol=2e-3)
+    assert np.median([result.nfev for result in results]) < 80
+
+    # `solve` has the evolution's model alone.
+    solve = jax.jit(jax.vmap(lambda point: nearest_in_disc(gfoi.solve, point))).trace(points)
     found = solve.lower().compile()(points)
     assert found.success.all()
-    np.testing.assert_allclose(found.x, [[0.6, 0.8], [-5 / 13, 12 / 13], [0.1, -0.5]], atol=2e-3)
-    assert np.median(found.nfev) < 80
+    np.testing.assert_allclose(found.x, nearest, atol=2e-3)
     for platform in ("cuda", "tpu"):
         assert "callback" not in solve.lower(lowering_platforms=(platform,)).as_text()
 
