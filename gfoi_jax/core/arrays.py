@@ -17,6 +17,8 @@ from gfoi_jax.core.pytree import Node, PyTree, dynamic_values
 
 # The types that the step asks about most often. A set of them is quicker than `isinstance`.
 _ON_HOST = frozenset({np.ndarray, *np.ScalarType, type(None)})
+# A larger array comes from a library's product, which XLA does not repeat.
+_MAX_DIVIDED = 256
 
 
 def library(*trees: PyTree) -> Any:
@@ -47,12 +49,24 @@ def consecutive(array: Any, start: Any, size: int) -> Any:
 
 
 def once(tree: Any) -> Any:
-    """The same arrays, computed once.
+    """The same arrays of floats or bools, computed once.
 
     XLA copies arithmetic that looks cheap into each of its uses. Under `vmap`, a small problem's
-    step would then spend a third of its time on repeating its own small matrix products.
+    step would then spend half of its time on repeating its own small matrix products.
     """
-    return tree if library(tree) is np else jax.lax.optimization_barrier(tree)
+    if library(tree) is np:
+        return tree
+    return jax.lax.optimization_barrier(jax.tree.map(_divided_by_one, tree))
+
+
+def _divided_by_one(array: jax.Array) -> jax.Array:
+    """On a CPU, jax 0.10 fuses across a barrier, but it never repeats a division."""
+    if array.size > _MAX_DIVIDED:
+        return array
+    if array.dtype == bool:
+        return _divided_by_one(jnp.where(array, np.float32(1), np.nan)) > 0
+    # XLA would remove a constant divisor of 1.
+    return array / (1 + (array != array).astype(array.dtype))
 
 
 def dot(a: Any, b: Any) -> Any:

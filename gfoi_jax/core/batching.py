@@ -12,26 +12,32 @@ from jax.custom_batching import custom_vmap
 
 from gfoi_jax.core.pytree import PyTree, select
 
+# `lanes.py` has rules of its own for the next two, and knows them by the names of their `jit`s.
 
-@custom_vmap
+
+@jax.jit
 def for_any(flag: jax.Array) -> jax.Array:
     """`flag`. Under `vmap`, whether it holds for any problem."""
-    return flag
+    return _for_any(flag)
 
 
-@for_any.def_vmap
+@jax.jit
+def unless_over(is_running: jax.Array, new: PyTree, old: PyTree) -> PyTree:
+    """`new`, inside a loop that runs while `for_any(is_running)`. Under `vmap`, `old` for those
+    problems that are not running."""
+    return _unless_over(is_running, new, old)
+
+
+_for_any = custom_vmap(lambda flag: flag)
+_unless_over = custom_vmap(lambda is_running, new, old: new)
+
+
+@_for_any.def_vmap
 def _for_any_batched(size: int, is_batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
     return for_any(jnp.any(flags)), False
 
 
-@custom_vmap
-def unless_over(is_running: jax.Array, new: PyTree, old: PyTree) -> PyTree:
-    """`new`, inside a loop that runs while `for_any(is_running)`. Under `vmap`, `old` for those
-    problems that are not running."""
-    return new
-
-
-@unless_over.def_vmap
+@_unless_over.def_vmap
 def _unless_over_batched(size: int, is_batched: list[Any], *args: PyTree) -> tuple[PyTree, PyTree]:
     axes = jax.tree.map(lambda flag: 0 if flag else None, is_batched)
     kept = jax.vmap(select, tuple(axes))(*args)

@@ -24,6 +24,8 @@ def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
     """
     if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
         return a @ b
+    if a.ndim == 1 and len(a) <= MAX_UNROLLED and b.size <= _MAX_INLINE:
+        return _inline(a[None], b)[..., 0, :]
     if a.ndim > 1 and a.shape[-2] * a.shape[-1] * b.shape[-1] <= _MAX_INLINE:
         return _inline(a, b)
     return _by_library(a, b)
@@ -40,6 +42,35 @@ def along(operation: Any, x: jax.Array, axis: int) -> jax.Array:
     if x.shape[axis] <= MAX_UNROLLED:
         return functools.reduce(operation, jnp.unstack(x, axis=axis))
     return jnp.sum(x, axis) if operation is jnp.add else jnp.max(x, axis)
+
+
+def picked(table: Any, index: Any) -> Any:
+    """`table[index]`, in NumPy too. Among a few rows it selects, which unlike a gather fuses."""
+    if isinstance(table, np.ndarray) and not isinstance(index, jax.Array):
+        return table[index]
+    if len(table) > MAX_UNROLLED:
+        return jnp.take(table, index, axis=0, mode="clip")
+    return jax.lax.select_n(index, *jnp.unstack(jnp.asarray(table)))
+
+
+def triangular_factor(rows: Any) -> Any:
+    """The R of a QR decomposition, with no negative diagonal entry, in NumPy or in JAX.
+
+    A GPU would run a library's routine for one matrix of a batch at a time. So JAX takes the
+    modified Gram-Schmidt process, whose R is as accurate (Björck and Paige, 1992).
+    """
+    if isinstance(rows, np.ndarray):
+        factor: Any = np.linalg.qr(rows, mode="r")
+        return np.where(factor.diagonal(0, -2, -1)[..., None] < 0, -factor, factor)
+
+    def one_row(rest: jax.Array, index: Any) -> tuple[jax.Array, jax.Array]:
+        column = jax.lax.dynamic_index_in_dim(rest, index, 1, allow_negative_indices=False)
+        products = (column * rest).sum(axis=0)
+        square = jax.lax.dynamic_index_in_dim(products, index, allow_negative_indices=False)
+        shares = products / jnp.where(square > 0, square, 1)
+        return rest - column * shares, shares * jnp.sqrt(square)
+
+    return jax.lax.scan(one_row, rows, np.arange(rows.shape[1], dtype=np.int32))[1]
 
 
 def grams(factors: jax.Array) -> jax.Array:

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
 
-from gfoi_jax.core import batching, devices, stretches
+from gfoi_jax.core import batching, devices, lanes, stretches
 from gfoi_jax.core.pytree import PyTree, keys_cloned, select
 from gfoi_jax.core.tracing import largest_array, names_an_axis, with_closure_apart
 
@@ -67,7 +67,8 @@ def only_where(
     if names_an_axis(jaxpr):  # Problems that read their place, or one another, must stay in place.
         new = batching.unless_over(flag, function(inputs), kept)
     else:
-        new = _with_rule(function, sizes)(flag, inputs, kept)
+        # JAX batches a loop's body twice, and with the `jit` it remembers the first time.
+        new = jax.jit(_with_rule(function, sizes))(flag, inputs, kept)
     places = dict(zip(changed, new, strict=True))
     return jax.tree.unflatten(structure, [places.get(n, leaf) for n, leaf in enumerate(leaves)])
 
@@ -159,11 +160,8 @@ def _with_rule(
 
 def _each(work: _Work, flags: jax.Array, inputs: Arrays, old: Arrays) -> Arrays:
     """Work on every problem, and keep the results of the flagged ones."""
-
-    def one(flag: jax.Array, inputs: Arrays, old: Arrays) -> Arrays:
-        return select(flag, work.function(inputs), old)
-
-    return jax.vmap(one, (0, work.axes, 0))(flags, inputs, old)
+    new = lanes.mapped(work.function, work.axes, flags.shape[0], inputs)
+    return jax.vmap(select)(flags, new, old)
 
 
 def _at_once(work: _Work, flags: jax.Array, inputs: Arrays, old: Arrays) -> Arrays:
@@ -191,13 +189,15 @@ def _in_shares(
 
 def _in_blocks(work: _Work, flags: jax.Array, inputs: Arrays, old: Arrays) -> Arrays:
     """Gather each block of flagged problems, work on it, and scatter its results."""
-    size, count = len(flags), flags.sum(dtype=np.int32)
+    size = len(flags)
     share = _FULL_ENOUGH if devices.is_cpu() else _FULL_ENOUGH_ON_ACCELERATORS
     *wider, narrowest = sorted(set(work.block_sizes), reverse=True)
     # Each wide size, cut to the batch, and the fewest problems for which it is worth taking.
     wide = {min(n, size): math.ceil(share * n) for n in wider if share * n <= size}
     # The rows of the flagged problems come first. A row past the end of the batch fills the rest.
-    (rows,) = jnp.nonzero(flags, size=size + max([narrowest, *wide]), fill_value=size)
+    # `jnp.nonzero` would do, but on a CPU it compiles into twenty kernels.
+    rows = jnp.where(flags, jnp.arange(size, dtype=np.int32), size)
+    rows = jnp.pad(jnp.sort(rows, stable=False), (0, max([narrowest, *wide])), constant_values=size)
 
     def in_blocks_of(block_size: int, least: int, first: tuple[Arrays, Any]) -> tuple[Arrays, Any]:
         """Take blocks for as long as at least `least` problems are left."""
@@ -207,14 +207,13 @@ def _in_blocks(work: _Work, flags: jax.Array, inputs: Arrays, old: Arrays) -> Ar
             own = jax.lax.dynamic_slice_in_dim(rows, start, block_size)
             # A block that is not full repeats its first problem, and drops those results.
             read = jnp.where(own < size, own, own[0])
-            taken = _own_inputs(work, lambda leaf: leaf.at[read].get(mode="clip"), inputs)
-            new = jax.vmap(work.function, (work.axes,), axis_size=block_size)(taken)
-            pairs = zip(arrays, new, strict=True)
-            return [leaf.at[own].set(part, mode="drop") for leaf, part in pairs], start + block_size
+            taken = _own_inputs(work, functools.partial(_gathered, read), inputs)
+            new = lanes.mapped(work.function, work.axes, block_size, taken)
+            return [*map(functools.partial(_scattered, own), arrays, new)], start + block_size
 
         # Under a further `vmap`, a share that has run out of problems drops all its results.
         return jax.lax.while_loop(
-            lambda loop: batching.for_any(count - loop[1] >= least), one_block, first
+            lambda loop: batching.for_any(rows[loop[1] + least - 1] < size), one_block, first
         )
 
     progress = old, jnp.int32(0)
@@ -227,3 +226,16 @@ def _own_inputs(work: _Work, function: Callable[[jax.Array], jax.Array], inputs:
     """The inputs, with `function` applied to those that the problems do not share."""
     pairs = zip(inputs, work.axes, strict=True)
     return [leaf if axis is None else function(leaf) for leaf, axis in pairs]
+
+
+# A state has dozens of arrays in a few shapes, and with a `jit` each shape is traced once.
+
+
+@jax.jit
+def _gathered(rows: jax.Array, array: jax.Array) -> jax.Array:
+    return array.at[rows].get(mode="clip", wrap_negative_indices=False)
+
+
+@jax.jit
+def _scattered(rows: jax.Array, array: jax.Array, new: jax.Array) -> jax.Array:
+    return array.at[rows].set(new, mode="drop", wrap_negative_indices=False)

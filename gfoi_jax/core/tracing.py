@@ -122,6 +122,20 @@ def called_body(eqn: JaxprEqn) -> Any:
     return call.trace(*avals[: len(eqn.invars)]).lojax.jaxpr
 
 
+def scan_inputs(eqn: JaxprEqn, inputs: Sequence[Any]) -> tuple[list[Any], list[Any], list[Any]]:
+    """A scan's inputs, split into its constants, its first carry, and those that it scans over."""
+    body, _ = opened(eqn.params["jaxpr"])
+
+    def num_stacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+        """The parameters that count these differ between versions of JAX."""
+        pairs = zip(outer, inner, strict=True)
+        return sum(getattr(a.aval, "ndim", 0) > getattr(b.aval, "ndim", 0) for a, b in pairs)
+
+    end = len(inputs) - num_stacked(eqn.invars, body.invars)
+    start = end - (len(eqn.outvars) - num_stacked(eqn.outvars, body.outvars))
+    return [*inputs[:start]], [*inputs[start:end]], [*inputs[end:]]
+
+
 def with_closure_apart(function: Callable[[], list[Any]]) -> tuple[Any, list[Any], Any]:
     """A function of a list of all the arrays that this one closes over, that list, and a jaxpr."""
     # With the `jit`, what is traced or batched again is one equation, whose body JAX has cached.
@@ -130,9 +144,12 @@ def with_closure_apart(function: Callable[[], list[Any]]) -> tuple[Any, list[Any
     return functools.partial(jax.core.eval_jaxpr, jaxpr), list(consts), closed
 
 
-def largest_array(body: Any) -> int:
-    """The most numbers in an array that a jaxpr or one of its inner bodies makes. At least 1."""
-    results = (var for eqn in _innermost(body) for var in eqn.outvars)
+def largest_array(body: Any, skipping: str = "") -> int:
+    """The most numbers in an array that a jaxpr or one of its inner bodies makes. At least 1.
+
+    The bodies of calls whose name is `skipping` do not count.
+    """
+    results = (var for eqn in _innermost(body, skipping) for var in eqn.outvars)
     return max([1, *(getattr(var.aval, "size", 1) for var in results)])
 
 
@@ -145,14 +162,16 @@ def names_an_axis(body: Any) -> bool:
     return bool(names - {*jax.sharding.get_abstract_mesh().axis_names})
 
 
-def _innermost(body: Any) -> Iterator[JaxprEqn]:
+def _innermost(body: Any, skipping: str = "") -> Iterator[JaxprEqn]:
     """The equations of a jaxpr and of its inner bodies, but for those that hold a body."""
     for eqn in opened(body)[0].eqns:
         values = [v for p in eqn.params.values() for v in (p if type(p) is tuple else [p])]
-        if inner := [*itertools.compress(values, _bodies(tuple(values)))]:
-            yield from itertools.chain.from_iterable(map(_innermost, inner))
-        else:
+        inner = [*itertools.compress(values, _bodies(tuple(values)))]
+        if not inner:
             yield eqn
+        elif eqn.params.get("name") != skipping:
+            for own in inner:
+                yield from _innermost(own, skipping)
 
 
 def has_left(traced_in: jax.sharding.AbstractMesh) -> bool:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gfoi_jax.core.arrays import library, once, where_needed
-from gfoi_jax.core.matrices import along, matmul
+from gfoi_jax.core.matrices import along, matmul, triangular_factor
 from gfoi_jax.core.outliers import divide
 from gfoi_jax.core.pytree import Node
 from gfoi_jax.families.rates import MAX_SMALL
@@ -160,7 +160,7 @@ class Full(Factor):
         def joined() -> jax.Array:
             rows = xp.concatenate([self.array * stretches[..., None, :], own], axis=-2)
             units = xp.abs(rows).max(axis=-2, keepdims=True)
-            return xp.linalg.qr(rows / xp.where(units > 0, units, 1), mode="r") * units
+            return triangular_factor(rows / xp.where(units > 0, units, 1)) * units
 
         return self._replace(array=where_needed(xp.any(stretches > 0, axis=-1), joined, own))
 

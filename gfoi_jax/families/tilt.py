@@ -17,6 +17,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from gfoi_jax.core import checks
 from gfoi_jax.core.arrays import clip, library
@@ -126,7 +127,7 @@ class Tilt:
             return weights
         xp = self._xp
         is_symmetric = (self.values[:-1:2] == self.values[1::2]).all() & self.is_informative
-        kept = xp.where(is_symmetric & (xp.arange(len(weights)) % 2 == 1), 0, weights)
+        kept = xp.where(is_symmetric & (np.arange(len(weights)) % 2 == 1), 0, weights)
         return divide(kept, along(jnp.add, kept, axis=0))
 
     def smoothed_value(self, masses: jax.Array | float) -> jax.Array:
@@ -231,7 +232,8 @@ def _twice_below(values: jax.Array) -> jax.Array:
 
     def compared(values: jax.Array, start: int = 0, end: int = len(values)) -> jax.Array:
         """XLA may compute a value twice, with other rounding. It must still tie with itself."""
-        is_itself = jnp.arange(start, end)[:, None] == jnp.arange(len(values))
+        xp = np if len(values) <= MAX_UNROLLED else jnp  # A small constant needs no kernel.
+        is_itself = xp.arange(start, end)[:, None] == xp.arange(len(values))
         return jnp.where(is_itself, 1, _pairwise(values[start:end], values))
 
     def by_product(values: jax.Array) -> jax.Array:

@@ -56,8 +56,9 @@ class Phase(abc.ABC):
             A restart leaves the phase when it is done, but with "all" it waits for the others.
         is_traceable: Whether it runs under JAX. If not, `solve` leaves it out. With many restarts,
             `is_due` is traced all the same, unless only the best of them takes part.
-        is_brief: Whether it takes about as few steps for one problem as for another. Under `vmap`,
-            problems then retire only before and after it.
+        is_brief: Whether it takes about as few steps for one problem as for another. It must then
+            ask for `Rows`, since in `solve` all such phases share one loop. Under `vmap`, problems
+            retire only before and after it.
         is_last: Whether it uses up the budget, so that any further rounds must come before it.
         reads_residuals: Whether it needs every point's residuals. If not, a compiled batch keeps
             only those of its best point.
@@ -70,7 +71,7 @@ class Phase(abc.ABC):
     is_traceable: ClassVar[bool] = True
     is_brief: ClassVar[bool] = True
     is_last: ClassVar[bool] = False
-    reads_residuals: ClassVar[bool] = False
+    reads_residuals: bool = False
     heeds_pending: ClassVar[bool] = False
 
     def __init__(self, setup: Setup) -> None:

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from gfoi_jax.core import arrays, devices, retiring, stretches
+from gfoi_jax.core import arrays, devices, lanes, retiring, stretches
 from gfoi_jax.core.pytree import Node, PyTree, count, select, static
 from gfoi_jax.phases.base import Randomness
 from gfoi_jax.phases.state import SearchState
@@ -151,6 +151,7 @@ def _steps(
     """Step some restarts. `with_others` adds the flags of the restarts on other devices."""
     strategy, is_active = program.strategy, restarts.is_active
     phase = strategy.phase(program.phase)
+    objective = lanes.opaque(program.objective)
     phase_keys = jax.random.wrap_key_data(restarts.key_data, impl=strategy.setup.key_impl)
     turns = jnp.arange(stretches.LENGTH, dtype=np.int32)
 
@@ -161,7 +162,7 @@ def _steps(
         return record(search, Info.idle(search.step.scale))
 
     def step(search: SearchState, randomness: Randomness) -> tuple[SearchState, Record]:
-        new, info = traced.step(strategy, phase, search, randomness, program.objective)
+        new, info = traced.step(strategy, phase, search, randomness, objective)
         return new, record(new, info)
 
     def randomness_of(search: SearchState, phase_key: jax.Array, index: jax.Array) -> Randomness:

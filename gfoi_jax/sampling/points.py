@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from gfoi_jax.core.arrays import clip, library
+from gfoi_jax.core.matrices import matmul
 from gfoi_jax.core.pytree import Node, static
 from gfoi_jax.sampling import words
 
@@ -92,6 +93,8 @@ class Points(Node):
         net = self._net(weights)
         if library(net, self.base_normal) is np:
             return net @ self.base_normal
+        if self.base_normal.ndim == 2:
+            return matmul(net, self.base_normal)
         return jnp.tensordot(net, self.base_normal, 1, precision="highest")
 
     def pooled(self, weights: jax.Array) -> jax.Array:

@@ -6,29 +6,30 @@
         with noise, the regression
 
 Compiling takes time in proportion to the loops and to the copies of the objective. So the brief
-phases are modes of one loop, which differ only in the points that they ask for and in what they
-learn. Under `vmap`, all problems are in the same phase and share its random numbers. Those that do
-not need it, or are done with it, retire until a later phase needs them (`core/retiring.py`).
+phases are modes of one loop (`modes.py`), which differ only in the points that they ask for and
+in what they learn. Under `vmap`, all problems are in the same phase, so that they can share its
+random numbers. Those that do not need it, or are done with it, retire until a later phase needs
+them (`core/retiring.py`).
 
 `solve` is `run`, and `minimize` compiles `step` into its chunks.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from gfoi_jax.core import batching, control, retiring
+from gfoi_jax.core import arrays, batching, control, lanes, retiring
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.phases.base import Phase, Randomness
-from gfoi_jax.phases.requests import Request, Rows
 from gfoi_jax.phases.state import SearchState
 from gfoi_jax.phases.status import is_decisive
 from gfoi_jax.step.objective import Evaluate
 from gfoi_jax.step.state import Info
 from gfoi_jax.strategy import streams
+from gfoi_jax.strategy.modes import Modes
 from gfoi_jax.strategy.strategy import Strategy
 from gfoi_jax.trials.archive import Best, Evaluated
 
@@ -76,7 +77,7 @@ def run(
     phases = [phase for phase in strategy.phases(search) if phase.is_traceable]
     evolution, *others = [phase for phase in phases if not phase.is_brief]
     brief = [phase for phase in phases if phase.is_brief]
-    driver = _Driver(strategy, objective, limit)
+    driver = _Driver(strategy, lanes.opaque(objective), limit)
 
     def one_cycle(loop: tuple[Progress, jax.Array]) -> tuple[Progress, jax.Array]:
         now, cycle = loop
@@ -118,13 +119,14 @@ class _Driver(NamedTuple):
         begun = before._replace(search=phase.init(before.search))
         one_step = functools.partial(self._step, phase)
         last = retiring.while_loop(goes_on, one_step, begun, randomness_of, retiring.LEAN)
-        return control.choose(is_due, self._ended(phase, last), before)
+        ended = self._ended(phase, last, functools.partial(self.strategy.finish, phase))
+        return control.choose(is_due, ended, before)
 
     def brief_phases(self, phases: list[Phase], first: Progress, key: Any) -> Progress:
         """Run each phase in turn. Problems retire only before and after it."""
 
         def one_phase(mode: jax.Array, before: Progress) -> Progress:
-            phase = _Modes(self.strategy, phases, mode)
+            phase = Modes(self.strategy, phases, mode)
 
             def whole() -> Progress:
                 last = control.while_loop(
@@ -132,7 +134,7 @@ class _Driver(NamedTuple):
                     lambda now, index: self._step(phase, now, streams.randomness(key, index)),
                     before._replace(search=phase.init(before.search)),
                 )
-                return self._ended(phase, last)
+                return self._ended(phase, last, phase.finish)
 
             return retiring.cond(self.is_due(phase, before), whole, before)
 
@@ -148,93 +150,12 @@ class _Driver(NamedTuple):
     def _goes_on(self, phase: Phase, now: Progress) -> Any:
         return self._may_step(now) & ~phase.done(now.search)
 
-    def _ended(self, phase: Phase, last: Progress) -> Progress:
+    def _ended(
+        self, phase: Phase, last: Progress, finish: Callable[[SearchState], SearchState]
+    ) -> Progress:
         """A phase that was cut short is not finished, and the search ends as it stands."""
         search = last.search
         is_done = phase.done(search) & ~is_decisive(self.strategy.setup.status(search))
-        if isinstance(phase, _Modes):
-            finished = phase.finish(search)
-        else:
-            finished = self.strategy.finish(phase, search)
-        ended = control.choose(is_done, finished, search._replace(phase_state=None))
+        as_it_stands = search._replace(phase_state=None)
+        ended = control.choose(arrays.once(is_done), finish(search), as_it_stands)
         return last._replace(search=ended)
-
-
-class _Modes(Phase):
-    """Several phases that ask for `Rows`, of which the traced number `mode` chooses one.
-
-    Its `phase_state` has a slot for each kind of phase. Phases that have the same `ask`, `tell` and
-    `done` are of one kind, and those methods are compiled once for them all.
-    """
-
-    def __init__(self, strategy: Strategy, phases: list[Phase], mode: jax.Array) -> None:
-        super().__init__(strategy.setup)
-        methods = [(type(phase).ask, type(phase).tell, type(phase).done) for phase in phases]
-        self._strategy = strategy
-        self._phases = phases
-        self._mode = mode
-        # A kind goes by the number of its first phase.
-        self._kinds = [methods.index(own) for own in methods]
-        self.reads_residuals = any(phase.reads_residuals for phase in phases)  # type: ignore[misc]
-
-    def is_due(self, search: SearchState) -> Any:
-        return self._chosen([phase.is_due(search) for phase in self._phases])
-
-    def init(self, search: SearchState) -> SearchState:
-        inits = [jax.jit(functools.partial(phase.init, search)) for phase in self._phases]
-        shapes = {kind: inits[kind].eval_shape().phase_state for kind in self._kinds}
-        blanks = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
-
-        def begun(number: int) -> SearchState:
-            return _in_slot(self._kinds[number], inits[number](), blanks)
-
-        return self._switch(begun, range(len(self._phases)))
-
-    def ask(self, search: SearchState, randomness: Randomness) -> Rows:
-        requests: dict[int, Any] = {
-            kind: self._phases[kind].ask(_from_slot(kind, search), randomness)
-            for kind in dict.fromkeys(self._kinds)
-        }
-
-        def points(rows: jax.Array) -> PyTree:
-            return self._switch(lambda kind: requests[kind].make(rows), self._kinds)
-
-        return Rows(self.setup, search, points, notes=requests)
-
-    def tell(
-        self, search: SearchState, request: Request, evaluated: Evaluated
-    ) -> tuple[SearchState, Info]:
-        def told(kind: int) -> SearchState:
-            own = _from_slot(kind, search)
-            new, _ = self._phases[kind].tell(own, request.notes[kind], evaluated)  # type: ignore[attr-defined]
-            return _in_slot(kind, control.cast_like(new, own), search.phase_state)
-
-        return self._switch(told, self._kinds), Info.idle(search.step.scale)
-
-    def done(self, search: SearchState) -> Any:
-        flags = {k: self._phases[k].done(_from_slot(k, search)) for k in dict.fromkeys(self._kinds)}
-        return self._chosen([flags[kind] for kind in self._kinds])
-
-    def finish(self, search: SearchState) -> SearchState:
-        def finished(number: int) -> SearchState:
-            own = _from_slot(self._kinds[number], search)
-            return self._strategy.finish(self._phases[number], own)
-
-        return self._switch(finished, range(len(self._phases)))
-
-    def _chosen(self, flags: list[Any]) -> Any:
-        return jax.lax.select_n(self._mode, *map(jnp.asarray, flags))
-
-    def _switch(self, function: Callable[[int], PyTree], arguments: Sequence[int]) -> PyTree:
-        """`function(arguments[mode])`, which is compiled once for each distinct argument."""
-        distinct = list(dict.fromkeys(arguments))
-        branches = [jax.jit(functools.partial(function, own)) for own in distinct]
-        return jax.lax.switch(jnp.array([*map(distinct.index, arguments)])[self._mode], branches)
-
-
-def _from_slot(kind: int, search: SearchState) -> SearchState:
-    return search._replace(phase_state=search.phase_state[kind])
-
-
-def _in_slot(kind: int, search: SearchState, slots: dict[int, Any]) -> SearchState:
-    return search._replace(phase_state=slots | {kind: search.phase_state})

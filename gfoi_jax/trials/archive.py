@@ -13,6 +13,7 @@ import numpy as np
 
 from gfoi_jax.core import control
 from gfoi_jax.core.arrays import library
+from gfoi_jax.core.matrices import picked
 from gfoi_jax.core.packing import Packing
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.space.constraints import Columns, outranks
@@ -43,9 +44,9 @@ class Best(NamedTuple):
         if outputs.constraints is not None:
             values = xp.where(violations == violations.min(), values, np.inf)
         row = xp.argmin(values)
-        packed = [xp.take(vectors, row, axis=0, mode="clip") for vectors in packing.pack(x)]
-        residuals = None if outputs.residuals is None else outputs.residuals[row]
-        return cls(packed, packing, values[row], violations[row], residuals)
+        packed = [picked(vectors, row) for vectors in packing.pack(x)]
+        residuals = None if outputs.residuals is None else picked(outputs.residuals, row)
+        return cls(packed, packing, picked(values, row), picked(violations, row), residuals)
 
     @property
     def x(self) -> PyTree:

@@ -62,16 +62,8 @@ def _sources(body: Any) -> list[int | None]:
 
 def _scan(walk: Walker, eqn: JaxprEqn, inputs: list[Any], wanted: list[bool]) -> list[Any]:
     body = eqn.params["jaxpr"]
-    jaxpr, _ = tracing.opened(body)
-    # The parameters that count these differ between versions of JAX.
-    num_xs, num_ys = (
-        sum(
-            getattr(a.aval, "ndim", 0) > getattr(b.aval, "ndim", 0) for a, b in zip(*p, strict=True)
-        )
-        for p in ((eqn.invars, jaxpr.invars), (eqn.outvars, jaxpr.outvars))
-    )
-    num_carried, end = len(wanted) - num_ys, len(inputs) - num_xs
-    consts, first, xs = inputs[: end - num_carried], inputs[end - num_carried : end], inputs[end:]
+    consts, first, xs = tracing.scan_inputs(eqn, inputs)
+    num_carried = len(first)
     carry = _Carry(walk, "scan", first, body, len(consts))
 
     def step(packed: list[Any], rows: list[Any]) -> tuple[list[Any], list[Any]]:
