@@ -63,10 +63,9 @@ class HeldFile:
 
     def _write(self, durably: bool) -> None:
         assert self._journal is not None
-        if self._journal.queue:
-            self._journal.flush()
-            if durably or time.monotonic() >= self._sync_due:
-                self._sync_due = next_time(self._journal.sync, 0)
+        self._journal.flush()
+        if self._journal.unsynced and (durably or time.monotonic() >= self._sync_due):
+            self._sync_due = next_time(self._journal.sync, 0)
 
     def _acquired(self) -> BinaryIO | None:
         assert self._journal is not None

@@ -38,12 +38,14 @@ class Journal:
         end: The position after the last whole record. It is None until the file is known to be a
             journal, and after that anything beyond it is a torn write.
         queue: Payloads that are waiting to be appended.
+        unsynced: Those that have been appended since the last `sync`, each with its position.
     """
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self.end: Position | None = None
         self.queue: collections.deque[bytes] = collections.deque()
+        self.unsynced: list[tuple[Position, bytes]] = []
         self._file: io.FileIO | None = None
         _ALL.add(self)
 
@@ -83,6 +85,8 @@ class Journal:
             _write(self._held, self.end.offset, bytes(4_096))
         finally:
             self._held.truncate(self.end.offset)
+        # A killed run's last records are not in `unsynced`, so they must not wait for a later sync.
+        os.fsync(self._held.fileno())
 
     def flush(self) -> None:
         """Hand the queue to the system. It then outlives this process, but not a power cut."""
@@ -90,12 +94,24 @@ class Journal:
         while self.queue:
             data, end = records.framed(self.queue[0], self.end)
             _write(self._held, self.end.offset, data)
-            self.end, _ = end, self.queue.popleft()
+            self.unsynced.append((self.end, self.queue.popleft()))
+            self.end = end
 
     def sync(self) -> None:
-        """Wait until the records are on the disk itself, and then say so in the preamble."""
+        """Wait until the records are on the disk itself, and then say so in the preamble.
+
+        A system that fails to sync may drop what it could not write, and report no error the next
+        time. So those records go back into the queue.
+        """
         assert self.end is not None
-        os.fsync(self._held.fileno())
+        unsynced, self.unsynced = self.unsynced, []
+        try:
+            os.fsync(self._held.fileno())
+        except OSError:
+            for position, payload in reversed(unsynced):
+                self.queue.appendleft(payload)
+                self.end = position
+            raise
         _write(self._held, 0, records.preamble(self.end.offset))
 
     def rewrite(self, payloads: Iterable[bytes]) -> None:
@@ -121,6 +137,7 @@ class Journal:
             file = self._renamed(file, draft)
             undo.pop_all()
         old, self._file, self.end = self._file, file, end
+        self.unsynced.clear()
         if old is not None:
             old.close()
         _flush_folder(self.path.parent)

@@ -2,12 +2,14 @@
 
 import contextlib
 import dataclasses
+import errno
 import itertools
 import os
 import resource
 import stat
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -143,6 +145,33 @@ def test_a_told_value_is_on_the_disk_itself_when_tell_returns(tmp_path, monkeypa
             size = path.stat().st_size
             minimizer.tell(trial, 1.0)
             assert sizes[-1] == path.stat().st_size > size
+
+
+@pytest.mark.parametrize("failing", [[0], [3, 4, 5], [7, 19]])
+def test_records_that_a_failed_sync_dropped_are_written_again(tmp_path, monkeypatch, failing):
+    """A network file system reports a full quota only at the sync, and forgets the new pages."""
+    path, count, fsync = tmp_path / "run", itertools.count(), os.fsync
+
+    def over_quota(handle):
+        nonlocal on_disk
+        size = os.fstat(handle).st_size
+        if next(count) in failing:
+            os.pwrite(handle, bytes(size - on_disk), on_disk)
+            raise OSError(errno.EDQUOT, "Disk quota exceeded")
+        fsync(handle)
+        on_disk = size
+
+    with gfoi.Minimizer(X0, checkpoint=path) as minimizer, warnings.catch_warnings(record=True):
+        warnings.simplefilter("always")
+        on_disk = path.stat().st_size
+        monkeypatch.setattr(os, "fsync", over_quota)
+        for _ in range(10):
+            trial = minimizer.ask()
+            minimizer.tell(trial, abs(trial.x).sum())
+    monkeypatch.undo()
+    with gfoi.Minimizer(X0, checkpoint=path) as reopened:
+        assert reopened.result().nfev == 10
+        np.testing.assert_array_equal(reopened.result().trials.x, minimizer.result().trials.x)
 
 
 @contextlib.contextmanager
