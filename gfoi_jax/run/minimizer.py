@@ -1,8 +1,10 @@
 """`Minimizer`: the whole method behind `ask` and `tell`, for evaluations that you make yourself."""
 
 import dataclasses
+import functools
 import os
-from typing import Any, Self
+import threading
+from typing import Any, Self, cast
 
 import jax
 import numpy as np
@@ -43,13 +45,24 @@ class Trial:
     fingerprint: bytes | None = dataclasses.field(default=None, compare=False, repr=False)
 
 
+def _in_turn(method: checks.Function) -> checks.Function:
+    """Make the threads that call a method of one `Minimizer` take turns."""
+
+    @functools.wraps(method)
+    def locked(minimizer: "Minimizer", *args: Any, **options: Any) -> Any:
+        with minimizer._lock:
+            return method(minimizer, *args, **options)
+
+    return cast(checks.Function, locked)
+
+
 class Minimizer:
     """Ask for points and tell their values, in any order and at any time.
 
     It takes those options of `minimize` that are not about calling `fun`, and works in float64.
     A loop that tells each trial before it asks for the next gives exactly the result of
     `minimize(..., jit=False)`. With `checkpoint`, the same call carries on in any later process.
-    Use it from one thread at a time.
+    Threads may share it.
 
     Args:
         args: More arguments for `constraints` and `equalities`, which are called at each `tell`.
@@ -99,6 +112,13 @@ class Minimizer:
         self._checkpoint, self._is_closed = Checkpoint(checkpoint, plan), False
         self._study = self._checkpoint.open()
         self._notice = noise_notice(self._study)
+        self._lock = threading.RLock()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_lock": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.RLock())
 
     def __enter__(self) -> Self:
         return self
@@ -107,15 +127,18 @@ class Minimizer:
         self.close()
 
     @property
+    @_in_turn
     def pending(self) -> list[Trial]:
         """The trials that are out, oldest first. They include those of earlier processes."""
         return [self._trial(ticket) for ticket in self._study.pending.values()]
 
     @property
+    @_in_turn
     def done(self) -> bool:
         """Whether the search has ended, and no trial is pending."""
         return self._study.is_done
 
+    @_in_turn
     def ask(self) -> Trial | None:
         """The next point to evaluate. It never waits for pending trials.
 
@@ -127,6 +150,7 @@ class Minimizer:
         self._checkpoint.save(durably=True)
         return None if ticket is None else self._trial(ticket)
 
+    @_in_turn
     def tell(self, trial: Trial | int, value: Any) -> None:
         """Give a pending trial its value. With a checkpoint, the value is on disk on return.
 
@@ -144,10 +168,12 @@ class Minimizer:
             )
         self._finish(ticket, given.as_measured(self._study, ticket.row, value))
 
+    @_in_turn
     def fail(self, trial: Trial | int) -> None:
         """Say that a trial's call gave no value. It counts in `nfev`, and ranks as the worst."""
         self._finish(self._ticket(trial), NO_VALUE)
 
+    @_in_turn
     def add(self, x: PyTree, value: Any) -> None:
         """Give an evaluation that was made elsewhere. It can become the answer, and does not count
         in `nfev`. The point must lie within the bounds."""
@@ -156,11 +182,13 @@ class Minimizer:
         self._study.add(np.array([row]), [given.as_measured(self._study, row, value)])
         self._checkpoint.save(durably=True)
 
+    @_in_turn
     def result(self) -> Result:
         """The `Result` so far. Its status is RUNNING until the search has ended."""
         is_running = self._study.is_searching or not (self.done or self._study.run.is_decided)
         return self._study.result(Status.RUNNING if is_running else None)
 
+    @_in_turn
     def close(self) -> None:
         """Let go of the checkpoint, so that another process can open it. `result` still works."""
         self._is_closed = True

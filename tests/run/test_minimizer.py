@@ -2,6 +2,8 @@
 
 import dataclasses
 import itertools
+import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -237,3 +239,25 @@ def test_a_closed_minimizer_and_an_option_about_calling_are_refused():
         minimizer.tell(trial, 1.0)
     with pytest.raises(TypeError, match="Minimizer has no option 'workers'"):
         gfoi.Minimizer(X0, workers=2)
+
+
+def test_threads_may_share_it(tmp_path):
+    def work(minimizer):
+        count = 0
+        while (trial := minimizer.ask()) is not None:
+            minimizer.tell(trial, np.sum(abs(trial.x - 3)))
+            count += 1
+        return count
+
+    options, interval = {"max_evals": 120, "checkpoint": tmp_path / "run"}, sys.getswitchinterval()
+    sys.setswitchinterval(1e-5)
+    try:
+        with gfoi.Minimizer([0, 0], **options) as minimizer, ThreadPoolExecutor(4) as threads:
+            counts = list(threads.map(work, [minimizer] * 4))
+    finally:
+        sys.setswitchinterval(interval)
+    trials = minimizer.result().trials
+    assert sum(counts) == len(trials.value) > 100
+    np.testing.assert_array_equal(trials.value, abs(trials.x - 3).sum(axis=1))
+    with gfoi.Minimizer([0, 0], **options) as reopened:
+        np.testing.assert_array_equal(reopened.result().trials.x, trials.x)
