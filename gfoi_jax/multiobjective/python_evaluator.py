@@ -97,14 +97,9 @@ class PythonEvaluator(Evaluator):
                 self._log.append(len(own), self._stacked(own, measured, self.widths), self.widths)
 
         try:
-            with self._as_user():
+            with self._pool.keeping_values(collect), self._as_user():
                 for _ in (groups := self._submit(rows)):
                     collect(self._pool.finished())
-        except BaseException:
-            for outcome in self._pool.drain():
-                with contextlib.suppress(Exception):
-                    collect(outcome)
-            raise
         finally:
             if order := sorted(done):
                 measured = [own for id in order for own in done[id]]

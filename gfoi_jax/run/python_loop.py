@@ -86,16 +86,13 @@ class PythonLoop:
         """Go on until the study is done. `watch` runs after each call, and can stop the run."""
         # These were in flight when an earlier process ended.
         self._submit(iter(list(self._study.pending.values())))
-        try:
+        with self._pool.keeping_values(self._tell):
             while self._hand_out():
                 self._tell(self._pool.finished())
                 if watch():
                     self._tell_those_in()
                     self._study.stop(Status.CALLBACK)
                     return
-        except BaseException:
-            self._tell_those_in()
-            raise
 
     def _tell_those_in(self) -> None:
         """Before the run stops, keep the values that have already come in."""

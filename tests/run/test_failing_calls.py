@@ -1,6 +1,7 @@
 """Calls that raise, crash, hang or come back out of order."""
 
 import concurrent.futures
+import itertools
 import os
 import threading
 import time
@@ -339,3 +340,24 @@ def test_a_class_or_a_pool_as_workers_is_an_error_that_says_what_to_pass():
         gfoi.minimize(np.sum, [0], workers=ThreadPoolExecutor)
     with ThreadPool(1) as pool, pytest.raises(TypeError, match="Pass its method map"):
         gfoi.minimize(np.sum, [0], workers=pool)
+
+
+@pytest.mark.parametrize("asynchronous", [False, True])
+def test_calls_that_are_running_when_another_raises_are_kept(tmp_path, asynchronous):
+    count, returned, all_running = itertools.count(), [], threading.Barrier(4)
+
+    def simulate(x):
+        if 8 <= (number := next(count)) < 12:
+            all_running.wait(60)
+            if number == 9:
+                raise RuntimeError("no licence")
+            time.sleep(0.2)
+        returned.append(x)
+        return np.sum(x**2)
+
+    options = {"num_samples": 4, "checkpoint": tmp_path / "run"}
+    with ThreadPoolExecutor(4) as pool, pytest.raises(RuntimeError, match="no licence") as raised:
+        gfoi.minimize(simulate, [1, 1], workers=pool, asynchronous=asynchronous, **options)
+    assert raised.value.gfoi_result.nfev == len(returned) >= 11
+    with gfoi.Minimizer([1, 1], **options) as reopened:
+        assert reopened.result().nfev == len(returned)

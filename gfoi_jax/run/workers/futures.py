@@ -1,6 +1,7 @@
 """The bookkeeping that all pools share whose calls are `concurrent.futures.Future`s."""
 
 import abc
+import concurrent.futures
 import contextlib
 import queue
 from concurrent.futures import Future
@@ -50,6 +51,15 @@ class FuturePool(Pool):
     def drain(self) -> list[Outcome]:
         outcomes = [self._take(future) for future in list(self._started) if future.done()]
         return [outcome for outcome in outcomes if isinstance(outcome.error, Exception | None)]
+
+    def wait_for_running(self) -> None:
+        super().wait_for_running()
+        if self._limit() is None:  # Some may then be waiting in the executor's own queue.
+            for future in self._started:
+                future.cancel()
+        while not all(future.done() for future in self._started):
+            concurrent.futures.wait(self._started, timeout=1)
+            self._fill()  # It notices a cluster that has gone.
 
     def close(self) -> None:
         super().close()

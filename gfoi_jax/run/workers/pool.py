@@ -2,7 +2,8 @@
 
 import abc
 import collections
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
 Function: TypeAlias = Callable[[Any], Any]
@@ -45,6 +46,29 @@ class Pool(abc.ABC):
     def drain(self) -> list[Outcome]:
         """Return the outcomes that are already in, without waiting or starting a call."""
         return []
+
+    def wait_for_running(self) -> None:
+        """Start no more calls, and wait for those that are running. `drain` then has them."""
+        self._queued.clear()
+
+    @contextlib.contextmanager
+    def keeping_values(self, keep: Callable[[Outcome], None]) -> Iterator[None]:
+        """If the block raises, give `keep` the calls that have returned a value.
+
+        After an error it waits for those that are running, unless Ctrl-C ends the wait.
+        """
+        try:
+            yield
+        except BaseException as error:
+            try:
+                if isinstance(error, Exception):
+                    self.wait_for_running()
+            finally:
+                for outcome in self.drain():
+                    if outcome.error is None:
+                        with contextlib.suppress(Exception):  # The first error is the one to raise.
+                            keep(outcome)
+            raise
 
     def close(self) -> None:
         """Give up the calls that have not ended. `drain` still returns the others."""
