@@ -23,21 +23,13 @@ from gfoi_jax.core.tracing import largest_array, names_an_axis, with_closure_apa
 Tree = TypeVar("Tree")
 Arrays: TypeAlias = list[jax.Array]
 
-
-class BlockSizes(NamedTuple):
-    """The numbers of problems in a block, widest first. The work is compiled once for each."""
-
-    on_cpu: tuple[int, ...]
-    on_accelerators: tuple[int, ...]
-
-
-# A wide block keeps the device busy, and a narrow one is all that the last few problems pay for.
-# On an H100, the slowest few of 65,536 fits made the batch take five times as long without it.
-WIDE_AND_NARROW = BlockSizes((512, 16), (65_536, 4_096))
-# On a CPU, one size in between runs nearly as fast, and compiles in half the time.
-LEAN = BlockSizes((128,), WIDE_AND_NARROW.on_accelerators)
-# Brief work has no slow problems to wait for.
-_BRIEF = BlockSizes(LEAN.on_cpu, LEAN.on_accelerators[:1])
+# The problems in a block, on a CPU. A wide block spreads the cost of calling each kernel, and a
+# narrow one is all that the last few problems pay for. The work is compiled for each size, so a
+# program that must compile quickly takes one size in between.
+WIDE_AND_NARROW, ONE_SIZE = (512, 16), (64,)
+# The same on an accelerator. On an H100, a narrow block is as quick as its kernels can be launched.
+# Without it, the slowest few of 65,536 fits made the batch take five times as long.
+_ACCELERATOR_SIZES = (65_536, 4_096)
 # A wide block is quicker than narrow ones if it is this full, on a CPU and on an accelerator.
 _FULL_ENOUGH, _FULL_ENOUGH_ON_ACCELERATORS = 3 / 4, 3 / 16
 # A problem counts as several if its largest array has several times this many numbers.
@@ -45,11 +37,20 @@ _SMALL_PROBLEM = 2_048
 
 
 def only_where(
-    flag: jax.Array, make_new: Callable[[], Tree], old: Tree, blocks: BlockSizes = WIDE_AND_NARROW
+    flag: jax.Array,
+    make_new: Callable[[], Tree],
+    old: Tree,
+    sizes: tuple[int, ...] = WIDE_AND_NARROW,
+    *,
+    is_brief: bool = False,
 ) -> Tree:
     """Without `vmap` this is always `make_new()`, so call it only if some problem's flag is set.
 
     Under `vmap`, a problem whose own flag is not set keeps `old`, and takes no place in a block.
+
+    Args:
+        sizes: The sizes of the blocks on a CPU.
+        is_brief: Whether the work is called only a few times, and so needs no narrow block.
     """
     leaves, structure = jax.tree.flatten(old)
     changed: list[int] = []
@@ -61,7 +62,8 @@ def only_where(
         return [new[n] for n in changed]
 
     function, inputs, jaxpr = with_closure_apart(changed_leaves)
-    sizes = blocks.on_cpu if devices.is_cpu() else blocks.on_accelerators
+    if not devices.is_cpu():
+        sizes = _ACCELERATOR_SIZES[:1] if is_brief else _ACCELERATOR_SIZES
     sizes = _divided(sizes, largest_array(jaxpr) // _SMALL_PROBLEM)
     inputs, kept = keys_cloned(inputs), [leaves[n] for n in changed]
     if names_an_axis(jaxpr):  # Problems that read their place, or one another, must stay in place.
@@ -75,7 +77,7 @@ def only_where(
 
 def cond(flag: jax.Array, make_new: Callable[[], Tree], old: Tree) -> Tree:
     """`make_new()` if the scalar flag is set, and otherwise `old`. It is for brief work."""
-    branch = functools.partial(only_where, flag, make_new, old, _BRIEF)
+    branch = functools.partial(only_where, flag, make_new, old, ONE_SIZE, is_brief=True)
     return jax.lax.cond(batching.for_any(flag), branch, lambda: old)
 
 
@@ -84,7 +86,7 @@ def while_loop(
     body: Callable[[Tree, PyTree], Tree],
     first: Tree,
     input_of: Callable[[jax.Array], PyTree],
-    blocks: BlockSizes = WIDE_AND_NARROW,
+    sizes: tuple[int, ...] = WIDE_AND_NARROW,
 ) -> Tree:
     """Apply `body(carry, input_of(index))` while `goes_on(carry)`, a stretch of turns at a time.
 
@@ -97,7 +99,7 @@ def while_loop(
 
     def turn(loop: tuple[Tree, jax.Array]) -> tuple[Tree, jax.Array]:
         old, start = loop
-        new = only_where(goes_on(old), lambda: stretch(old, start), old, blocks)
+        new = only_where(goes_on(old), lambda: stretch(old, start), old, sizes)
         return new, start + stretches.LENGTH
 
     def any_goes_on(loop: tuple[Tree, jax.Array]) -> jax.Array:

@@ -118,7 +118,7 @@ class _Driver(NamedTuple):
 
         begun = before._replace(search=phase.init(before.search))
         one_step = functools.partial(self._step, phase)
-        last = retiring.while_loop(goes_on, one_step, begun, randomness_of, retiring.LEAN)
+        last = retiring.while_loop(goes_on, one_step, begun, randomness_of, retiring.ONE_SIZE)
         ended = self._ended(phase, last, functools.partial(self.strategy.finish, phase))
         return control.choose(is_due, ended, before)
 

@@ -80,9 +80,7 @@ def test_a_stack_ends_as_its_rows_do(monkeypatch, options):
 @pytest.mark.parametrize("options", [{}, {"target": -0.406045}, {"max_evals": 7_000}])
 def test_the_length_of_a_chunk_changes_nothing(monkeypatch, options):
     # Blocks of these two sizes round differently, and restarts move from one to the other.
-    monkeypatch.setattr(
-        retiring.only_where, "__defaults__", (retiring.BlockSizes((16, 1), (16, 1)),)
-    )
+    monkeypatch.setattr(retiring.only_where, "__defaults__", ((16, 1),))
     monkeypatch.setattr(programs, "_programs", collections.OrderedDict())
     results = []
     for length in (1, 7, 10_000):
@@ -109,9 +107,7 @@ def test_all_restarts_stop_in_the_step_that_reaches_the_target(monkeypatch, is_c
 @pytest.mark.slow
 @pytest.mark.usefixtures("few_are_many", "optimised")
 def test_a_stack_resumes_as_if_it_had_never_stopped(monkeypatch, tmp_path):
-    monkeypatch.setattr(
-        retiring.only_where, "__defaults__", (retiring.BlockSizes((16, 1), (16, 1)),)
-    )
+    monkeypatch.setattr(retiring.only_where, "__defaults__", ((16, 1),))
     monkeypatch.setattr(programs, "_programs", collections.OrderedDict())
     whole = restarted(sigma=None)
     for num_steps in range(2, whole.nit, 7):
