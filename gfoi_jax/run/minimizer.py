@@ -49,9 +49,9 @@ def _in_turn(method: checks.Function) -> checks.Function:
     """Make the threads that call a method of one `Minimizer` take turns."""
 
     @functools.wraps(method)
-    def locked(minimizer: "Minimizer", *args: Any, **options: Any) -> Any:
-        with minimizer._lock:
-            return method(minimizer, *args, **options)
+    def locked(self: "Minimizer", *args: Any, **options: Any) -> Any:
+        with self._lock:
+            return method(self, *args, **options)
 
     return cast(checks.Function, locked)
 
