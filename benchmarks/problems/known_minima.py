@@ -1,4 +1,4 @@
-"""Small problems in float32 whose minima are known, of several kinds that each make one batch.
+"""Small problems whose minima are known, of several kinds that each make one batch.
 
 A kind's `draw(rng)` gives one problem's data as a dictionary of arrays, with its start under "x0"
 and its minimiser under "answer". Its functions take `(x, data, xp)`, so that JAX can solve a
@@ -8,8 +8,10 @@ problem and NumPy can judge the result in float64.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
+import gfoi_jax as gfoi
 from benchmarks.problems import curves
 
 SIZE = 5
@@ -24,10 +26,21 @@ class Kind(NamedTuple):
     constraint: Callable | None = None
     has_residuals: bool = False
 
-    def batch(self, count, seed):
+    def batch(self, count, seed, dtype=np.float32):
         """The data of this many problems, stacked."""
         each = [self.draw(np.random.default_rng([seed, n])) for n in range(count)]
-        return {name: np.array([data[name] for data in each], np.float32) for name in each[0]}
+        return {name: np.array([data[name] for data in each], dtype) for name in each[0]}
+
+    def solve(self, data, key):
+        """One call of `solve`, with no settings."""
+
+        def fun(x):
+            output = self.fun(x, data, jnp)
+            return gfoi.Evaluation(residuals=output) if self.has_residuals else output
+
+        bounds = (data["lower"], data["upper"]) if "lower" in data else None
+        constraints = self.constraint and (lambda x: self.constraint(x, data, jnp))
+        return gfoi.solve(fun, data["x0"], key=key, bounds=bounds, constraints=constraints)
 
     def value(self, x, data):
         with np.errstate(all="ignore"):

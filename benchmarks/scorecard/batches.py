@@ -5,10 +5,8 @@ stops, and only those that its answer meets.
 """
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-import gfoi_jax as gfoi
 from benchmarks.problems.known_minima import KINDS
 from benchmarks.scorecard.outcome import FIRST_SEED, GAPS, Outcome
 
@@ -23,18 +21,9 @@ def solved(name, count):
     kind = KINDS[name]
     batch = kind.batch(count, FIRST_SEED)
 
-    def solve(data, key):
-        def fun(x):
-            output = kind.fun(x, data, jnp)
-            return gfoi.Evaluation(residuals=output) if kind.has_residuals else output
-
-        bounds = (data["lower"], data["upper"]) if "lower" in data else None
-        constraints = kind.constraint and (lambda x: kind.constraint(x, data, jnp))
-        return gfoi.solve(fun, data["x0"], key=key, bounds=bounds, constraints=constraints)
-
     with jax.enable_x64(False):
         keys = jax.random.split(jax.random.key(FIRST_SEED), count)
-        found = jax.device_get(jax.jit(jax.vmap(solve))(batch, keys))
+        found = jax.device_get(jax.jit(jax.vmap(kind.solve))(batch, keys))
     each = [{field: rows[n].astype(float) for field, rows in batch.items()} for n in range(count)]
     results = zip(each, found.x.astype(float), found.nfev, found.success, strict=True)
     return [judged(kind, *result) for result in results]
