@@ -86,6 +86,10 @@ class Verified(NamedTuple):
         status: The status of such an answer. It is RUNNING while `is_runaway` is to be tested.
         is_runaway: For each coordinate, whether the minimum may lie at infinity along it.
         roughness: The size of the repeatable noise that the probes found there, or 0.
+        centre: The answer of the latest verification, as a vector of `Axes`.
+        slack: The width of that verification's band.
+        goes_beyond: Whether the asymptote test has asked for a verification that starts beyond
+            the answer.
     """
 
     num_runs: Any
@@ -95,15 +99,28 @@ class Verified(NamedTuple):
     status: Any
     is_runaway: Any
     roughness: Any
+    centre: Any
+    slack: Any
+    goes_beyond: Any
 
     @classmethod
-    def start(cls, like: Any, size: int, widening: float) -> Self:
-        """Nothing is verified yet. `like` is a value of the loss."""
+    def start(cls, like: Any, start: Any, widening: float) -> Self:
+        """Nothing is verified yet. `like` is a value of the loss, and `start` a vector."""
         xp = library(like)
         zero, inf = xp.zeros((), np.int32), xp.full_like(like, np.inf)
         running = zero + np.int32(Status.RUNNING)
-        found = xp.zeros(size, bool), xp.zeros_like(like)
-        return cls(zero, xp.full_like(like, widening), running, inf, running, *found)
+        return cls(
+            num_runs=zero,
+            widening=xp.full_like(like, widening),
+            provisional=running,
+            value=inf,
+            status=running,
+            is_runaway=xp.zeros(len(start), bool),
+            roughness=xp.zeros_like(like),
+            centre=start,
+            slack=xp.zeros_like(like),
+            goes_beyond=xp.zeros((), bool),
+        )
 
 
 class Evidence(NamedTuple):

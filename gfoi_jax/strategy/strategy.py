@@ -81,7 +81,7 @@ class Strategy(Node):
         if has_axes(stepper.family):
             scales = initial_scales(Axes(stepper.family, step.params), start, like)
         if scales is not None:
-            verified = Verified.start(like, len(scales.start), verification.WIDENING)
+            verified = Verified.start(like, scales.start, verification.WIDENING)
         # A shared key makes values of different batches incomparable, and integers have no slopes.
         is_smooth = not (stepper.shares_keys or stepper.family.num_neighbours(step.params))
         has_trust_region = self.setup.has_surrogate and is_smooth and stepper.on_host
