@@ -21,7 +21,7 @@ from gfoi_jax.core.arrays import library
 # loss by a quarter of the gain goes half the way to the minimum.
 _GAIN_SHARE = 1 / 4
 # The target is at least this many times the noise, and at an answer this many times the tolerance.
-_ABOVE_NOISE, _ABOVE_TOLERANCE = 16, 1_000
+_ABOVE_NOISE, ABOVE_TOLERANCE = 16, 1_000
 # An axis is settled by a rise whose log₂ is this near to the target's, or a bracket this narrow.
 _NEAR_TARGET, _NARROW_BRACKET = 4, 2
 # A pair that gains nothing is a straight climb if its rise is within this factor of its slope.
@@ -147,22 +147,23 @@ def read(pairs: Pairs, limits: StepLimits, centre: Centre) -> tuple[Findings, An
     at_zeros = centre.stride * xp.where(centre.is_zero, finest, 0).sum()
     elsewhere = centre.stride * xp.where(centre.is_zero, 0, finest).sum()
     tolerance = xp.maximum(elsewhere + 2 * centre.noise, max(1e-13, 8 * eps) * centre.magnitude)
-    floor = xp.where(centre.is_answer, _ABOVE_TOLERANCE * tolerance, _usual_rise(shapes, centre))
+    floor = xp.where(centre.is_answer, ABOVE_TOLERANCE * tolerance, _usual_rise(shapes, centre))
     gain = _finite(-xp.minimum(pairs.one, pairs.other)).max()
     target = xp.maximum(xp.maximum(_GAIN_SHARE * gain, floor), _ABOVE_NOISE * noise)
 
     # Beyond the width of a well, all steps change the loss alike. Such steps are too wide whatever
     # the target is, and the target must be less than the well's depth.
     widest = xp.where(shapes.is_used & xp.isfinite(shapes.lesser), log_steps, -np.inf)
-    depth = _at(shapes.lesser, xp.argmax(widest, axis=1))[:, None]
+    widest = widest.max(axis=1)
+    depth = _at(shapes.lesser, log_steps, widest)[:, None]
     is_outside = shapes.is_used & (xp.abs(shapes.lesser - depth) < xp.abs(depth) / 20)
-    is_outside &= xp.abs(depth) > xp.maximum(
-        _ABOVE_NOISE * noise, math.sqrt(eps) * centre.magnitude
-    )
+    rounding = xp.where(centre.is_answer, math.sqrt(eps) * centre.magnitude, 0)
+    is_outside &= xp.abs(depth) > xp.maximum(_ABOVE_NOISE * noise, rounding)
     # A lucky answer amid repeatable noise looks like the bottom of a tiny well, and is not one.
     roughness = xp.where(centre.is_answer, _roughness(pairs, shapes, centre, eps), 0)
     is_outside &= roughness == 0
-    is_well = (is_outside & (log_steps <= widest.max(axis=1)[:, None] - 3)).any(axis=1)[:, None]
+    narrower = widest[:, None] - xp.where(centre.is_answer, 3, 1 / 2)
+    is_well = (is_outside & (log_steps <= narrower)).any(axis=1)[:, None]
     target = xp.where(is_well, xp.minimum(target, _GAIN_SHARE * xp.abs(depth)), target)
 
     # A rise is not too large while the pair's own parabola promises a gain of four times as much.
@@ -171,7 +172,11 @@ def read(pairs: Pairs, limits: StepLimits, centre: Centre) -> tuple[Findings, An
     promise = 2 * xp.log2(4 * shapes.rise / shapes.slope)
     promise = xp.where((shapes.slope > 0) & ~is_climb, promise, np.inf)
     excess = xp.minimum(xp.log2(shapes.rise / target), promise)
-    excess = xp.where(shapes.rise > noise, xp.where(is_outside & is_well, np.inf, excess), -np.inf)
+    # One pair cannot show a well. If its two probes rise alike, a wider pair must follow.
+    is_lone = ~shapes.is_used[:, 1:2] & ~centre.is_answer & (excess <= _NEAR_TARGET)
+    is_lone &= xp.abs(pairs.one - pairs.other) < depth / 20
+    excess = xp.where(is_outside & is_well, np.inf, excess)
+    excess = xp.where((shapes.rise > noise) & ~is_lone, excess, -np.inf)
     found, following = _bracketed(log_steps, excess, shapes, noise, limits, centre.is_answer)
     if centre.usual is not None:
         faint = _amid_noise(log_steps, shapes.size, noise, limits, centre.usual)
@@ -195,19 +200,12 @@ def read(pairs: Pairs, limits: StepLimits, centre: Centre) -> tuple[Findings, An
 def _bracketed(
     log_steps: Any, excess: Any, shapes: _Shapes, noise: Any, limits: StepLimits, is_answer: Any
 ) -> tuple[Any, Any]:
-    """Each axis's estimate and its next log step. `excess` is log₂ of each rise over the target.
-
-    The bracket's `high` end is the least step that rose too much, and its `low` end is the
-    greatest step under that one. Either end may be missing.
-    """
+    """Each axis's estimate and its next log step. `excess` is log₂ of rise over target."""
     xp = library(log_steps)
-    wide = xp.where(shapes.is_used & (excess > 0), log_steps, np.inf)
-    high, high_column = wide.min(axis=1), xp.argmin(wide, axis=1)
-    narrow = xp.where(log_steps < high[:, None], log_steps, -np.inf)
-    low, low_column = narrow.max(axis=1), xp.argmax(narrow, axis=1)
+    low, high = _ends(log_steps, excess > 0)
     has_high, has_low = high < np.inf, low > -np.inf
-    over = xp.where(has_high, _at(excess, high_column), np.inf)
-    under = xp.where(has_low, _at(excess, low_column), -np.inf)
+    over = xp.where(has_high, _at(excess, log_steps, high), np.inf)
+    under = _at(excess, log_steps, low)
     # Extrapolate as on a parabola, from whichever end is nearer to the target.
     guess, miss = (
         xp.where(over < -under, high - over / 2, low - under / 2),
@@ -221,14 +219,14 @@ def _bracketed(
     finer = xp.maximum(4 * xp.minimum(high, 0) - 4, xp.where(miss < np.inf, guess, -np.inf))
     following = xp.where(has_high, xp.where(has_low, between, finer), wider)
 
-    size = _at(shapes.size, low_column)
+    size = _at(shapes.size, log_steps, low)
     grows = size > 4 * xp.maximum(noise, xp.where(log_steps < low[:, None], shapes.size, 0).max(1))
     is_silent = ~has_high & ~grows & (low >= _HORIZON)
     # A start of 1e-300 may stand for 0, so a silent axis also tries a step of 1.
     following = xp.where(is_silent, limits.unit, following)
     # The loss is flat up to a wall, beyond which it has no valid value. Such an axis keeps its
     # prior, since a search as wide as the wall would draw nearly twice as many points beyond it.
-    is_walled = has_high & has_low & (size <= noise) & (_at(shapes.lesser, high_column) == np.inf)
+    is_walled = has_low & (size <= noise) & (_at(shapes.lesser, log_steps, high) == np.inf)
     is_settled = (
         is_near
         | (gap <= _NARROW_BRACKET)
@@ -261,9 +259,8 @@ def _amid_noise(
     xp = library(log_steps)
     # Far out, a bounded loss differs from the centre too, and that says nothing of its scale.
     is_clear = sizes > noise * xp.where(log_steps > _NOISY_BRACKET, _CLEAR_FAR, _CLEAR)
-    clear = xp.where(is_clear, log_steps, np.inf)
-    high, size = clear.min(axis=1), _at(sizes, xp.argmin(clear, axis=1))
-    low = xp.where(log_steps < high[:, None], log_steps, -np.inf).max(axis=1)
+    low, high = _ends(log_steps, is_clear)
+    size = _at(sizes, log_steps, high)
     has_high, has_low = high < np.inf, low > -np.inf
     # On a parabola, this step changes the loss by `_JOINT_CHANGE` times the noise, over √d.
     guess = high - xp.log2(size / noise * math.sqrt(len(high)) / _JOINT_CHANGE) / 2
@@ -295,13 +292,13 @@ def _has_kink(log_steps: Any, shapes: _Shapes, found: Any, noise: Any, limits: S
     is_clear &= log_rises < np.inf
 
     def nearest(among: Any) -> Any:
-        return xp.argmin(xp.where(among, xp.abs(log_steps - found[:, None]), np.inf), axis=1)
+        distances = xp.where(among, xp.abs(log_steps - found[:, None]), np.nan)
+        return _at(log_steps, distances, xp.where(among, distances, np.inf).min(axis=1))
 
     one = nearest(is_clear)
-    is_apart = is_clear & (xp.abs(log_steps - _at(log_steps, one)[:, None]) >= _NARROW_BRACKET)
-    other = nearest(is_apart)
-    rise, run = (_at(table, one) - _at(table, other) for table in (log_rises, log_steps))
-    return is_apart.any(axis=1) & (xp.abs(rise / run - 1) < 1 / 2)
+    other = nearest(is_clear & (xp.abs(log_steps - one[:, None]) >= _NARROW_BRACKET))
+    rise = _at(log_rises, log_steps, one) - _at(log_rises, log_steps, other)
+    return xp.abs(rise / (one - other) - 1) < 1 / 2
 
 
 def _roughness(pairs: Pairs, shapes: _Shapes, centre: Centre, eps: float) -> Any:
@@ -333,9 +330,20 @@ def _usual_rise(shapes: _Shapes, centre: Centre) -> Any:
     return xp.where(centre.magnitude > 0, xp.minimum(usual, _GAIN_SHARE * centre.magnitude), usual)
 
 
-def _at(table: Any, columns: Any) -> Any:
-    """One entry from each row."""
-    return library(table, columns).take_along_axis(table, columns[:, None], axis=1)[:, 0]
+def _ends(log_steps: Any, is_too_wide: Any) -> tuple[Any, Any]:
+    """The bracket's high end is the least step that is too wide, and its low end is the greatest
+    step under that one. An end that is missing is infinite."""
+    xp = library(log_steps)
+    high = xp.where(is_too_wide & ~xp.isnan(log_steps), log_steps, np.inf).min(axis=1)
+    return xp.where(log_steps < high[:, None], log_steps, -np.inf).max(axis=1), high
+
+
+def _at(table: Any, keys: Any, wanted: Any) -> Any:
+    """From each row, the entry whose key is the wanted one, or −inf if there is none.
+
+    It compiles to less than `argmin` and an index would.
+    """
+    return library(table, keys).where(keys == wanted[:, None], table, -np.inf).max(axis=1)
 
 
 def _finite(array: Any) -> Any:
