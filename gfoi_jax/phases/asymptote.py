@@ -6,8 +6,13 @@ real. They differ at the edge of the level part: an asymptote leaves it by a rou
 hinge or a stair by a real amount.
 
 So this phase follows the ray from the start through the answer, in the coordinates that have run
-far. The ray's points are start + t·(answer − start). It checks that the loss does not rise again
+far. The ray's points are origin + t·(answer − origin). It checks that the loss does not rise again
 beyond the answer, and brackets the t at which the level part begins.
+
+If the level part is the floor of a valley that follows no axis, that ray crosses it. The loss then
+rises beyond the answer too, but far less than it does behind. The test asks for a verification that
+starts beyond the answer, and so finds a second point of the floor. It then follows the ray through
+both points.
 """
 
 from typing import Any, NamedTuple
@@ -16,37 +21,68 @@ import jax.numpy as jnp
 import numpy as np
 
 from gfoi_jax.core.arrays import library
+from gfoi_jax.core.outliers import divide
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.phases.axes import Axes
 from gfoi_jax.phases.base import Phase, Randomness
 from gfoi_jax.phases.probing import AxisProbes
 from gfoi_jax.phases.requests import Rows
 from gfoi_jax.phases.state import Scales, SearchState
-from gfoi_jax.phases.status import Status
+from gfoi_jax.phases.status import Status, is_settled
 from gfoi_jax.step.state import Info
 from gfoi_jax.trials.archive import Evaluated
 
-# A coordinate has run far if it has moved by this many first scales, and the loss is level over
-# this share of the move.
-_FAR, _LEVEL_SHARE = 8, 2**-10
+# A coordinate has run far if it has moved by this many first scales. With 8, three times as many
+# noisy curve fits pay for a verification from beyond their answer.
+_FAR = 16
+# The first scales may be far too wide. So a coordinate has also run far if it has moved by this
+# many of the steps that would lose the search's whole gain again.
+_FAR_FOR_GAIN = 4
+# A large constant in the loss ends the fall before the search has run far. The search then ends
+# wider than this share of its move, as it does at only one in a hundred real minima.
+_WIDE_SHARE = 2**-10
 # The t beyond the answer at which the loss must be no higher.
 _BEYOND = 4.0
-# The bracket is narrow enough at this width in log₂ t.
-_NARROW = 1 / 32
-# A rise counts as rounding up to this many of the value's last bits. The rise at the start must be
-# twice that, or the loss has never really fallen.
-_ROUNDING = 16
+# The first batch begins with these t: the start, that one, and the mirror image of each.
+_FIXED = np.array([0, _BEYOND, 2, 2 - _BEYOND], np.float32)
+# On a valley's floor the second lies between the two known points, where a bent one is not level.
+# The third lies behind the start, where even a loss with a large constant has risen clearly.
+_FIXED_ON_FLOOR = np.array([0, 1.5, -0.5, 0], np.float32)
+# The ray may cross a valley if the loss rises this many times as much at the start as at its mirror
+# image, or this many times as much far behind as beyond. A bowl rises alike on both sides.
+_LOPSIDED, _LOPSIDED_FAR = 17 / 16, 4
+# In log₂ t, the bracket begins at least this wide, and is narrow enough at this width.
+_LEAST_WIDTH, _NARROW = 12, 1 / 32
+# A rise counts as rounding up to this many of the value's last bits, plus this many times the
+# slack. The rise at the start must be twice that, or the loss has never really fallen.
+_ROUNDING, _SLACKS = 16, 8
 
 
 def suspects(axes: Axes, probes: AxisProbes, scales: Scales) -> Any:
     """The coordinates that the test should follow, given the probes about an answer."""
-    move, (lower, upper) = probes.centre - scales.start, axes.limits
-    is_open = library(move).where(move > 0, upper == np.inf, lower == -np.inf)
-    is_far = (abs(move) > _FAR * scales.first) & (probes.level_steps() > _LEVEL_SHARE * abs(move))
-    is_far &= is_open & (axes.granularity(probes.centre) == 0)
-    # A coordinate that the loss ignores may drift far too. It is left out, unless none matters.
-    matters = is_far & probes.rises_within(np.inf)
-    return matters | (is_far & ~matters.any())
+    xp, is_open = library(probes.centre), _is_open(axes, scales, probes.centre)
+    steps = probes.steps_for(scales.baseline.value - probes.value)
+    far = xp.fmin(_FAR * scales.first, _FAR_FOR_GAIN * steps)
+    move = abs(probes.centre - scales.start)
+    is_far = is_open & (move > far)
+    # A coordinate that the loss ignores may drift far too, so one side of it must rise.
+    is_runaway = is_far & probes.is_level & probes.rises_within(np.inf)
+    is_wide = is_open & (axes.stds > _WIDE_SHARE * move) & (move > steps / 2)
+    is_along_axes = is_runaway.any() & (probes.is_level | ~is_far).all()
+    return xp.where(is_along_axes, is_runaway, is_open & (is_far | is_wide).any())
+
+
+def beyond(axes: Axes, scales: Scales, answer: Any) -> Any:
+    """The start of the local run that looks for a second point of a valley's floor."""
+    move = (_BEYOND - 1) * (answer - scales.start)
+    return library(move).where(_is_open(axes, scales, answer), answer + move, answer)
+
+
+def _is_open(axes: Axes, scales: Scales, answer: Any) -> Any:
+    """For each coordinate, whether it is a plain real that could go on for ever as it has gone."""
+    lower, upper = axes.limits
+    has_no_bound = library(answer).where(answer > scales.start, upper == np.inf, lower == -np.inf)
+    return has_no_bound & (axes.granularity(answer) == 0)
 
 
 class Bracket(NamedTuple):
@@ -54,27 +90,34 @@ class Bracket(NamedTuple):
 
     Attributes:
         answer: The vector of the answer, where t is 1, with its `value`.
+        direction: The answer less the ray's origin.
+        slack: The rise up to which the loss counts as level.
         low: The log₂ of the greatest t at which the loss is known to lie above that value.
         high: The log₂ of the least t beyond `low` at which the loss is known not to.
         rise: How far the loss at `low` lies above the value, or +inf until that is known.
         start_rise: The same at t = 0, or if that point is invalid or infeasible, the greatest rise
             of the first batch. It is NaN before that batch.
         stays_level: Whether the loss is no higher beyond the answer.
+        is_lopsided: Whether it rises far less there than behind the answer.
     """
 
     answer: Any
     value: Any
+    direction: Any
+    slack: Any
     low: Any
     high: Any
     rise: Any
     start_rise: Any
     stays_level: Any
+    is_lopsided: Any
 
     @property
     def is_rise_rounding(self) -> Any:
         """A value of 0 has no last bit, so there the rise at the start sets the scale."""
         eps = float(jnp.finfo(self.value.dtype).eps)
         rounding = _ROUNDING * eps * (abs(self.value) + eps * self.start_rise)
+        rounding += _SLACKS * self.slack
         return (self.rise <= rounding) & (self.start_rise > 2 * rounding)
 
 
@@ -94,41 +137,48 @@ class Asymptote(Phase):
     def init(self, search: SearchState) -> SearchState:
         assert search.verified is not None
         assert search.scales is not None
-        best = search.archive.best
-        x, xp = self.setup.axes(search).ravel(best.x), library(best.value)
+        axes, best, verified = self.setup.axes(search), search.archive.best, search.verified
+        xp, first = library(best.value), search.scales.first
+        x = xp.where(verified.goes_beyond, verified.centre, axes.ravel(best.x))
+        move = xp.where(verified.is_runaway, x - search.scales.start, 0)
         # The bracket begins one first scale from the start, in the coordinate that ran furthest.
-        # The −1 only fills in for the coordinates that did not run.
-        log_shares = xp.log2(search.scales.first) - xp.log2(abs(x - search.scales.start))
-        low = xp.where(search.verified.is_runaway, log_shares, -1).min().astype(best.value.dtype)
+        log_move = _log_length(move, first)
+        # Along a valley the origin lies abreast of the start. The two points of the floor are a
+        # little off, so the ray goes back no further than they are apart.
+        floor = xp.where(axes.granularity(x) == 0, axes.mean - x, 0)
+        share = xp.exp2(xp.fmin(log_move - _log_length(floor, first), 0))
+        # Nor is that ray exactly level, and nor is a loss that is 0 but for the rounding of x.
+        has_slack = verified.goes_beyond | (abs(best.value) <= verified.slack)
         zero = xp.zeros_like(best.value)
         bracket = Bracket(
             answer=x,
             value=best.value,
-            low=low,
+            direction=xp.where(verified.goes_beyond, share * floor, move),
+            slack=xp.where(has_slack, verified.slack, zero),
+            low=-xp.maximum(log_move, _LEAST_WIDTH).astype(zero.dtype),
             high=zero,
             rise=zero + np.inf,
             start_rise=zero + np.nan,
             stays_level=xp.ones((), bool),
+            is_lopsided=xp.zeros((), bool),
         )
         return search._replace(phase_state=bracket)
 
     def ask(self, search: SearchState, randomness: Randomness) -> Rows:
-        """The first batch begins with t = 0 and t = `_BEYOND`. All other rows cut the bracket."""
+        """All rows but the fixed ones cut the bracket."""
         assert search.verified is not None
-        assert search.scales is not None
-        bracket, start, is_runaway = (
-            search.phase_state,
-            search.scales.start,
-            search.verified.is_runaway,
-        )
-        xp, axes = library(bracket.low), self.setup.axes(search)
+        bracket, axes = search.phase_state, self.setup.axes(search)
+        xp = library(bracket.low)
+        fixed = xp.where(search.verified.goes_beyond, _FIXED_ON_FLOOR, _FIXED)
 
         def points(rows: Any) -> PyTree:
+            is_fixed = xp.isnan(bracket.start_rise) & (rows < len(_FIXED))
             t = xp.exp2(self._log_places(search, rows))
-            t = xp.where(xp.isnan(bracket.start_rise) & (rows < 2), (rows == 1) * _BEYOND, t)
-            on_ray = start + t[:, None].astype(start.dtype) * (bracket.answer - start)
-            vectors = xp.clip(xp.where(is_runaway, on_ray, bracket.answer), *axes.limits)
-            return axes.points(vectors, search.archive.best.x)
+            t = xp.where(is_fixed, xp.take(fixed, rows, mode="clip"), t)
+            on_ray = (
+                bracket.answer + (t[:, None] - 1).astype(bracket.answer.dtype) * bracket.direction
+            )
+            return axes.points(xp.clip(on_ray, *axes.limits), search.archive.best.x)
 
         return Rows(self.setup, search, points)
 
@@ -137,46 +187,64 @@ class Asymptote(Phase):
     ) -> tuple[SearchState, Info]:
         old, (values, violations) = search.phase_state, evaluated.outputs.screened()
         xp, rows = library(values), np.arange(len(values), dtype=np.int32)
-        rises, is_first = (
-            xp.where(violations > 0, np.inf, values - old.value),
-            xp.isnan(old.start_rise),
-        )
-        places, is_inside = self._log_places(search, rows), ~is_first | (rows >= 2)
-        above = xp.where(is_inside & (rises > 0), places, -np.inf)
-        low = xp.maximum(old.low, above.max())
+        rises = xp.where(violations > 0, np.inf, values - old.value)
+        is_first = xp.isnan(old.start_rise)
+        first_inside = xp.where(is_first, min(len(_FIXED), len(rows)), 0)
+        is_inside = rows >= first_inside
+        # Rows are compared, and not places, since XLA may round two copies of a place differently.
+        last_above = xp.where(is_inside & (rises > old.slack), rows, -1).max()
+        first_level = xp.maximum(last_above + 1, first_inside)
         greatest = xp.where(is_inside & (rises < np.inf), rises, 0).max()
-        start_rise = xp.where(rises[0] < np.inf, rises[0], greatest)
+        # So far out the objective may overflow, which is no sign of a rise.
+        stays_level = (rises[1] <= old.slack) | (values[1] == np.inf)
+        start, ahead, mirror, behind = (rises[min(n, len(rows) - 1)] for n in range(len(_FIXED)))
+        start_rise = xp.where(
+            start < np.inf, xp.maximum(start, xp.where(mirror < np.inf, mirror, 0)), greatest
+        )
+        is_lopsided = (start > _LOPSIDED * mirror) | (behind > _LOPSIDED_FAR * ahead)
         new = old._replace(
-            low=low,
-            high=xp.where(is_inside & (places > low), places, old.high).min(),
-            rise=xp.where(low > old.low, rises[xp.argmax(above)], old.rise),
+            low=self._log_places(search, last_above),
+            high=self._log_places(search, first_level),
+            rise=xp.where(last_above >= 0, rises[last_above], old.rise),
             start_rise=xp.where(is_first, start_rise, old.start_rise),
-            # So far out the objective may overflow, which is no sign of a rise.
-            stays_level=xp.where(
-                is_first, (rises[1] <= 0) | (values[1] == np.inf), old.stays_level
-            ),
+            stays_level=xp.where(is_first, stays_level, old.stays_level),
+            is_lopsided=xp.where(is_first, is_lopsided, old.is_lopsided),
         )
         search, info = self.observed(search, evaluated, self.setup.axes(search).stds)
         return search._replace(phase_state=new), info
 
     def done(self, search: SearchState) -> Any:
         bracket = search.phase_state
-        is_decided = ~bracket.stays_level | (bracket.start_rise <= 0) | bracket.is_rise_rounding
+        has_not_fallen = bracket.start_rise <= bracket.slack
+        is_decided = ~bracket.stays_level | has_not_fallen | bracket.is_rise_rounding
         return is_decided | ~(bracket.high - bracket.low > _NARROW)
 
     def finish(self, search: SearchState) -> SearchState:
         verified, bracket = search.verified, search.phase_state
         assert verified is not None
-        is_asymptote = bracket.stays_level & bracket.is_rise_rounding
-        status = library(bracket.low).where(is_asymptote, Status.UNBOUNDED, verified.provisional)
+        assert search.scales is not None
+        xp, is_asymptote = library(bracket.low), bracket.stays_level & bracket.is_rise_rounding
+        goes_beyond = ~bracket.stays_level & bracket.is_lopsided
+        goes_beyond &= is_settled(verified.provisional) & ~verified.goes_beyond
         # A point on the ray may have gained a last bit, which needs no new verification.
-        value = library(bracket.low).where(is_asymptote, search.archive.best.value, verified.value)
-        is_runaway = verified.is_runaway & is_asymptote
-        return search._replace(
-            verified=verified._replace(status=status, value=value, is_runaway=is_runaway)
+        value = xp.where(is_asymptote, search.archive.best.value, verified.value)
+        lengths = divide(abs(bracket.direction), search.scales.first)
+        verified = verified._replace(
+            status=xp.where(is_asymptote, Status.UNBOUNDED, verified.provisional),
+            value=xp.where(goes_beyond, np.inf, value),
+            is_runaway=is_asymptote & (lengths > lengths.max() / _FAR),
+            goes_beyond=goes_beyond,
         )
+        return search._replace(verified=verified)
 
     def _log_places(self, search: SearchState, rows: Any) -> Any:
-        """For each row, the log₂ of a t inside the bracket. They are evenly spaced."""
+        """For each row, the log₂ of a t inside the bracket. They are evenly spaced, and the
+        rows just outside the batch stand for the bracket's ends."""
         bracket, size = search.phase_state, self.setup.stepper.batch_size(search.step)
         return bracket.low + (bracket.high - bracket.low) * ((rows + 1) / (size + 1)).astype("f")
+
+
+def _log_length(vector: Any, scales: Any) -> Any:
+    """The log₂ of the vector's greatest entry, in these scales. The ratio itself could overflow."""
+    xp = library(vector, scales)
+    return xp.where(scales > 0, xp.log2(abs(vector)) - xp.log2(scales), -np.inf).max()

@@ -130,6 +130,12 @@ class AxisProbes(Node):
         """The scale that has been found for each coordinate so far."""
         return self._steps(self.findings.log_steps)
 
+    def steps_for(self, rise: Any) -> Any:
+        """At an answer, about the steps that raise the loss by this much, or the scales if more."""
+        xp, findings = library(self.findings, rise), self.findings
+        log_ratio = xp.log2(xp.maximum(rise / (bracketing.ABOVE_TOLERANCE * findings.tolerance), 1))
+        return self._steps(findings.log_steps + log_ratio / xp.where(findings.is_kinked, 1, 2))
+
     @property
     def num_copies(self) -> Any:
         """The number of rows at the head of the next batch that hold exactly the centre."""
@@ -144,16 +150,11 @@ class AxisProbes(Node):
         rises = xp.maximum(one, other) > self.findings.tolerance
         return self._to_all((is_short & rises).any(axis=1))
 
-    def level_steps(self) -> Any:
-        """For each coordinate, about the longest step that leaves the loss level on one side.
-
-        The probes may lie far apart, so it is midway between the longest such step and the next.
-        """
-        xp, (log_steps, one, other) = library(self.pairs), self.pairs
-        is_level = (xp.minimum(one, other) <= self.findings.tolerance) & ~xp.isnan(log_steps)
-        low = xp.where(is_level, log_steps, -np.inf).max(axis=1)
-        high = xp.where(log_steps > low[:, None], log_steps, np.inf).min(axis=1)
-        return self._steps(xp.where(high < np.inf, (low + high) / 2, low))
+    @property
+    def is_level(self) -> Any:
+        """For each coordinate, whether every pair has left the loss level on one side."""
+        xp, (_, one, other) = library(self.pairs), self.pairs
+        return self._to_all(xp.minimum(one, other).max(axis=1) <= self.findings.tolerance)
 
     def vectors(self, rows: Any, seed: Any) -> Any:
         """These rows of the next batch. `seed` is a random word for the rows that are scattered."""

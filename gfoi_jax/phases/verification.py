@@ -17,6 +17,7 @@ verification's run has one.
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from gfoi_jax.core import arrays
@@ -40,6 +41,12 @@ _UNIFORM_SHARE = 0.5
 # An answer on a log scale may lie at the last float. If a step back of no more than this raises the
 # loss, the loss was still falling there, and the answer is no minimum.
 _LAST_STEP = 8.0
+# Coordinates at 0 widen the band by at most this share of the value, unless that is 0 too.
+_ZEROS_SHARE = 1e-10
+# A verification can narrow to this many times less than the probes' scales, whatever `sigma` was.
+_RESOLVED = 16
+# A retry that was narrower than the probes' scales over this would start within the band.
+_RETRY_NARROWING = 16
 
 
 class Verification(AxisProbing):
@@ -103,13 +110,15 @@ class Verification(AxisProbing):
         assert search.verified is not None
         assert search.scales is not None
         axes, probes, archive = self.setup.axes(search), search.phase_state, search.archive
+        low, high = _band(axes, probes, search)
         verified = search.verified._replace(
             num_runs=search.verified.num_runs + 1,
             provisional=_provisional_status(axes, probes, search.termination.status),
             is_runaway=asymptote.suspects(axes, probes, search.scales),
             roughness=probes.findings.roughness,
+            centre=probes.centre,
+            slack=high - low,
         )
-        low, high = _band(axes, probes, search)
         search = self.with_local_run(search, self._widened(search))
         is_on_kink = probes.findings.is_kinked
         return search._replace(
@@ -132,6 +141,10 @@ class Verification(AxisProbing):
             floors = axes.each(lambda p: p.floors)
             stds = xp.where(axes.is_integer, floors, xp.maximum(stds, floors))
 
+        # A search resolves only so small a share of its first width, above all in a bound's fold.
+        # One that could not resolve the probes' scales could come back to what is no minimum.
+        widest = stds / (_RESOLVED * max(1e-12, 4 * float(jnp.finfo(stds.dtype).eps)))
+
         # The search gets no wider than it first was, on the geometric mean over the coordinates.
         can_move = (capped > 0) & (first > 0)
         log_room = xp.where(can_move, xp.log2(first / capped), 0).sum() / xp.maximum(
@@ -141,20 +154,29 @@ class Verification(AxisProbing):
         # On a kink a narrow search can come back although there is a way down. So can a search
         # whose discrete parts cannot move unless other parts do. Both start afresh.
         is_afresh = probes.findings.is_kinked | axes.has_discrete_moves
-        is_afresh &= search.verified.widening > 0
-        stds = xp.where(is_afresh, xp.maximum(stds, first), stds)
+        is_afresh = (is_afresh & (search.verified.widening > 0)) | search.verified.goes_beyond
+        # A wide run from beyond the answer could drift back to it, along the level ground.
+        gain = search.scales.baseline.value - probes.value
+        first = xp.where(search.verified.goes_beyond, xp.fmin(first, probes.steps_for(gain)), first)
+        stds = xp.where(is_afresh, xp.clip(first, stds, widest), stds)
         widening = xp.where(is_afresh, 0, widening)
+        # In a well that is only a few tolerances deep, the probes' scales reach beyond its rim.
+        # So a retry narrows towards the first scale.
+        is_retry = search.verified.widening == 0
+        stds = xp.where(is_retry, xp.clip(first, stds / _RETRY_NARROWING, stds), stds)
 
         # `units` become the new run's `first_stds`, and it will converge at a tiny share of them. A
         # coordinate at 0 has no size of its own, so there the units are the new run's widths.
         widths = xp.hypot(widening * capped, stds)
-        units = xp.minimum(axes.first_stds, probes.extent)
+        units = xp.minimum(xp.minimum(axes.first_stds, probes.extent), widest)
         units = xp.where(probes.is_zero, widths, xp.maximum(units, widths))
         # The new covariance is the last one, stretched by these factors, plus diag(stds²).
         stretches = widening * xp.where(capped < last, capped / last, 1)
         if axes.has_discrete_moves:
             axes = axes.with_discrete_at(best, _UNIFORM_SHARE * is_afresh)
-        return axes.restarted_at(axes.ravel(best), stds, stretches, units)
+        x = axes.ravel(best)
+        x = xp.where(search.verified.goes_beyond, asymptote.beyond(axes, search.scales, x), x)
+        return axes.restarted_at(x, stds, stretches, units)
 
 
 def concluded(axes: Axes, search: SearchState) -> SearchState:
@@ -170,6 +192,8 @@ def concluded(axes: Axes, search: SearchState) -> SearchState:
     )
     is_near = (axes.stds < search.scales.extent(axes.ravel(best.x))).any()
     is_back = (termination.least <= termination.high) | (was_retry & is_near & is_at_rest)
+    # A run that starts beyond the answer need not come back, since an earlier one has.
+    is_back |= verified.goes_beyond
     has_gained = best.value < termination.low
     is_confirmed, is_lost = is_back & ~has_gained, ~is_back & ~has_gained
     is_closed = is_confirmed | (is_lost & was_retry) | (verified.num_runs >= _MAX_RUNS)
@@ -182,6 +206,7 @@ def concluded(axes: Axes, search: SearchState) -> SearchState:
         provisional=xp.where(is_closed, verdict, verified.provisional),
         value=xp.where(is_closed, xp.minimum(termination.low, best.value), verified.value),
         status=xp.where(is_closed, xp.where(is_suspect, Status.RUNNING, verdict), verified.status),
+        goes_beyond=verified.goes_beyond & is_confirmed & is_suspect,
     )
     # The search must end as settled, so that another verification or another round can follow.
     status = xp.where(has_gained & is_settled(status), status, verified.provisional)
@@ -192,6 +217,11 @@ def concluded(axes: Axes, search: SearchState) -> SearchState:
     # A run that gained and then crawled has no answer to verify, and ends the search as it is.
     is_final = is_decisive(termination.status) | (has_gained & (termination.status == Status.SLOW))
     applies = was_verification & ~is_final
+    # A search that saw one value only has missed the well in which a lower one is known to lie.
+    has_missed = (termination.status == Status.FLAT) & (best.value < termination.least)
+    termination = termination._replace(
+        status=xp.where(has_missed, Status.STALLED, termination.status).astype(np.int32)
+    )
     termination, verified = arrays.where(applies, (ended, new), (termination, verified))
     return search._replace(termination=termination, verified=verified)
 
@@ -202,7 +232,9 @@ def _band(axes: Axes, probes: AxisProbes, search: SearchState) -> tuple[Any, Any
     xp, tolerance = library(best.value), findings.tolerance
     # If 0 is the best place for some coordinates, the search need only come as near to 0 as it was.
     zeros_hold = probes.value - tolerance <= best.value
-    slack = 4 * (tolerance + xp.where(zeros_hold, findings.zeros_tolerance, 0))
+    # That distance comes from the first scale, which may be huge. So it must not cost many digits.
+    most = xp.where(abs(best.value) <= tolerance, np.inf, _ZEROS_SHARE * abs(best.value))
+    slack = 4 * (tolerance + xp.where(zeros_hold, xp.minimum(findings.zeros_tolerance, most), 0))
     if search.precision is not None:
         tolerance, slack = (xp.maximum(a, search.precision.slack) for a in (tolerance, slack))
     # A better neighbour of an integer counts as a gain, so that its own neighbours get tried too.

@@ -84,6 +84,20 @@ def test_verification_notices_a_kink_and_floats_that_are_too_coarse(fun, is_kink
     assert (findings.is_kinked, findings.is_coarse) == (is_kinked, is_coarse)
 
 
+@pytest.mark.parametrize("sigma", [1e10, 1e20, 1e30])
+def test_verification_keeps_its_digits_beside_a_bound_whatever_the_sigma(sigma):
+    """A run as wide as `sigma` would lose them in the bound's fold."""
+
+    def ridge(x):
+        return np.abs((x - LEAST) @ TURN).sum()
+
+    driver = Driver(ridge, np.zeros(4), sigma=sigma, bounds=(None, LEAST + 1))
+    driver.settle_at(LEAST + 1e-6 * TURN[:, 0])
+    assert driver.run("verification").findings.is_kinked
+    driver.run("evolution")
+    assert driver.search.archive.best.value < 1e-9
+
+
 @pytest.mark.parametrize(
     ("tail", "status"),
     [

@@ -2,6 +2,7 @@
 
 import re
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -59,3 +60,69 @@ def test_the_start_may_be_infeasible(constant):
             lambda x: constant + np.exp(-x), 1.0, constraints=lambda x: 1.5 - x, jit=False
         )
     assert result.status == Status.UNBOUNDED
+
+
+def softplus(a, xp):
+    return xp.logaddexp(0, a)
+
+
+# Each is a function of the distance `u` along a valley, and of the offsets `v` across it.
+ENDLESS_VALLEYS = {
+    "exponential": lambda u, v, xp: xp.exp(-u) + v @ v,
+    "with a constant": lambda u, v, xp: 100 + xp.exp(-u) + v @ v,
+    "with a kink": lambda u, v, xp: xp.exp(-u) + abs(v).sum(),
+    "partly separable logistic fit": lambda u, v, xp: (
+        softplus(v.sum() - u, xp) + (softplus(v + 1, xp) + softplus(-v, xp)).sum()
+    ),
+}
+VALLEYS_WITH_MINIMA = {
+    "hinge": lambda u, v, xp: xp.maximum(0, 20 - u) + v @ v,
+    "level floor": lambda u, v, xp: 1 + (v - 20) @ (v - 20),
+    "bent level floor": lambda u, v, xp: 1 + (u * v[0] - 400) ** 2 + v[1] ** 2,
+    "weak penalty": lambda u, v, xp: 1 + xp.exp(-u) + 1e-5 * u**2 + v @ v,
+}
+
+
+def solved_in_any_direction(valleys, count=16):
+    """For each valley a row of solutions, each with a rotation and a start of its own."""
+    rng, which = np.random.default_rng(0), np.repeat(np.arange(len(valleys)), count)
+    turns = np.linalg.qr(rng.normal(size=(len(which), 3, 3)))[0]
+
+    def solve(index, turn, x0):
+        def loss(x):
+            y = turn @ x
+            return jnp.stack([valley(y[0], y[1:], jnp) for valley in valleys.values()])[index]
+
+        return gfoi.solve(loss, x0)
+
+    found = jax.jit(jax.vmap(solve))(which, turns, rng.normal(size=(len(which), 3)))
+    return jax.tree.map(lambda a: a.reshape(len(valleys), count, -1), found)
+
+
+@pytest.mark.slow
+def test_a_valley_that_follows_no_axis_may_lead_to_infinity():
+    assert (solved_in_any_direction(ENDLESS_VALLEYS).status == Status.UNBOUNDED).all()
+
+
+@pytest.mark.slow
+def test_a_long_valley_may_have_a_minimum():
+    found = solved_in_any_direction(VALLEYS_WITH_MINIMA)
+    assert found.success.all()
+    assert (found.fun[:3] < np.reshape([0, 1, 1], (3, 1, 1)) + 1e-5).all()
+
+
+@pytest.mark.parametrize("key", range(3))
+@pytest.mark.parametrize(
+    "options",
+    [{"jit": False}, {"jit": False, "surrogate": False}, {"jit": True}],
+    ids=["Python", "no surrogate", "compiled"],
+)
+def test_the_message_names_the_coordinates_of_a_diagonal_valley(options, key):
+    def loss(x, xp):
+        return xp.exp(-x[0] - x[2]) + (x[0] - x[2]) ** 2 + (x[1] - 2) ** 2
+
+    with np.errstate(all="ignore"):
+        xp = jnp if options["jit"] else np
+        result = gfoi.minimize(loss, [1, 0, -0.5], (xp,), key=key, **options)
+    assert result.status == Status.UNBOUNDED
+    assert "along x[0], x[2]:" in result.message

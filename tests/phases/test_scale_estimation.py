@@ -173,3 +173,36 @@ def test_a_long_probe_away_from_a_bound_is_not_taken_for_the_scale():
     fits = jax.jit(jax.vmap(fit))(turns, units, best, upper)
     assert fits.success.all()
     np.testing.assert_allclose(fits.x / units, best, atol=1e-3)
+
+
+def well(x, bottom, width, depth, constant, xp):
+    return constant - depth * xp.exp(-(((x - bottom) / width) ** 2).sum())
+
+
+@pytest.mark.parametrize("jit", [False, True])
+@pytest.mark.parametrize("sigma", [None, 1.0])
+@pytest.mark.parametrize("constant", [0, 3])
+def test_a_start_in_a_narrow_well_reaches_its_bottom(constant, sigma, jit):
+    shape = np.full(2, 5.0001), 3e-4, 1.0, constant
+    result = gfoi.minimize(
+        lambda x, *shape: well(x, *shape, jnp if jit else np), [5, 5], shape, sigma=sigma, jit=jit
+    )
+    assert result.success
+    assert result.fun == pytest.approx(constant - 1, abs=1e-4)
+
+
+@pytest.mark.slow
+def test_wells_of_any_width_and_depth_are_kept():
+    rng, count, size = np.random.default_rng(0), 128, 6
+    widths = 10 ** rng.uniform(-6, 6, (count, size))
+    bottoms = widths * rng.normal(size=widths.shape) * 10 ** rng.uniform(1, 3, (count, 1))
+    depths = 10 ** rng.uniform(-6, 6, count)
+    constants = depths * rng.choice([0, 1, -30], count)
+    starts = bottoms + widths * rng.uniform(-0.7, 0.7, widths.shape)
+
+    def solve(x0, *shape):
+        return gfoi.solve(lambda x: well(x, *shape, jnp), x0)
+
+    found = jax.jit(jax.vmap(solve))(starts, bottoms, widths, depths, constants)
+    assert found.success.all()
+    np.testing.assert_allclose((constants - found.fun) / depths, 1, atol=1e-4)

@@ -101,3 +101,18 @@ def test_a_search_that_strays_over_a_plateau_is_no_false_success(seed):
         nearby = result.x * (1 + 1e-3 * np.random.default_rng(0).normal(size=(200, 3)))
         assert not result.success or np.nanmin([loss(p) for p in nearby]) > 0.999 * result.fun
         assert not result.success or np.ptp(growth(result.x)) > 0
+
+
+@pytest.mark.slow
+def test_a_huge_sigma_is_no_false_success_at_a_start_of_zero():
+    """The least step that so wide a search resolves must not pass for rounding."""
+    rng, count = np.random.default_rng(0), 48
+    turns = np.linalg.qr(rng.normal(size=(count, 4, 4)))[0] * np.geomspace(0.1, 1, 4)[:, None]
+    best, sigmas = rng.uniform(-1, 1, (count, 4)), 10 ** rng.uniform(13, 16, count)
+
+    def fit(turn, best, sigma):
+        return gfoi.solve(lambda x: 1e3 + abs(turn @ (x - best)).sum(), jnp.zeros(4), sigma=sigma)
+
+    fits = jax.jit(jax.vmap(fit))(turns, best, sigmas)
+    assert fits.success.all()
+    assert (fits.fun < 1e3 + 0.02).all()
