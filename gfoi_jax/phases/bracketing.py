@@ -24,6 +24,9 @@ _GAIN_SHARE = 1 / 4
 _ABOVE_NOISE, ABOVE_TOLERANCE = 16, 1_000
 # An axis is settled by a rise whose log₂ is this near to the target's, or a bracket this narrow.
 _NEAR_TARGET, _NARROW_BRACKET = 4, 2
+# An axis is flat up to a wall only if it is flat this near to it, as a log step. Any further off,
+# a large constant in the loss can hide a slope, and the coordinate would never move.
+_NEAR_WALL = 4
 # A pair that gains nothing is a straight climb if its rise is within this factor of its slope.
 _STRAIGHT = 1.1
 # An axis that has shown no change at this log step keeps its prior.
@@ -233,7 +236,7 @@ def _bracketed(
         | (~has_high & (low >= limits.most))
         | (~has_low & (high <= limits.least))
         | (is_silent & (low >= limits.unit))
-        | (is_walled & (low >= 0))
+        | (is_walled & (low >= 0) & (gap <= _NEAR_WALL))
     )
     is_probed = shapes.is_used[:, 0]
 

@@ -84,6 +84,16 @@ def test_verification_notices_a_kink_and_floats_that_are_too_coarse(fun, is_kink
     assert (findings.is_kinked, findings.is_coarse) == (is_kinked, is_coarse)
 
 
+def test_scale_estimation_finds_a_slope_between_a_flat_step_and_a_wall():
+    """The constant hides the change at the first two steps, and the third has no valid value."""
+
+    def loss(x):
+        return 1e12 + abs(x[0] - 1) + abs(x[1] - 1) if abs(x[0]) < 2 else np.nan
+
+    driver = Driver(loss, np.array([1e-5, 0.5]))
+    assert 0.01 < driver.run("scale estimation").scales[0] < 4
+
+
 @pytest.mark.parametrize("sigma", [1e10, 1e20, 1e30])
 def test_verification_keeps_its_digits_beside_a_bound_whatever_the_sigma(sigma):
     """A run as wide as `sigma` would lose them in the bound's fold."""
