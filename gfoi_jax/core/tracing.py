@@ -88,10 +88,22 @@ class Traced(Node):
         return self.computation(*jax.tree.leaves(inputs), *self.operands)
 
 
+class Trace(NamedTuple):
+    """Two forms of one traced function. Both are pytrees of the numbers that it reads.
+
+    Attributes:
+        opened: It can share programs, but has lost any custom derivatives.
+        whole: It is for taking derivatives.
+    """
+
+    opened: Traced
+    whole: Callable[..., PyTree]
+
+
 def trace(
     function: Callable[..., PyTree], like: tuple[PyTree, ...], data: PyTree, owner: Any
-) -> tuple[Traced, PyTree]:
-    """Trace `function(*inputs, data)` afresh, for inputs shaped `like`. Also give its shapes.
+) -> Trace:
+    """Trace `function(*inputs, data)` afresh, for inputs shaped `like`.
 
     `owner` is the user's function. No program that refers to their objects outlives it.
     """
@@ -103,8 +115,16 @@ def trace(
     slots = map(listing.operand, given, closed.in_avals[num_inputs:])
     results = listing.add(closed, [*listing.inputs, *slots])
     listing.free_scalars()
-    computation = Computation(listing, results, jax.tree.structure(shapes), owner)
-    return Traced(list(listing.operands.values()), computation), shapes
+    jaxpr, consts = opened(closed)
+    structure = jax.tree.structure(shapes)
+
+    def whole(consts: list[Any], given: list[Any], *inputs: PyTree) -> PyTree:
+        results = jax.core.eval_jaxpr(jaxpr, consts, *jax.tree.leaves(inputs), *given)
+        return structure.unflatten(results)
+
+    computation = Computation(listing, results, structure, owner)
+    traced = Traced(list(listing.operands.values()), computation)
+    return Trace(traced, jax.tree_util.Partial(whole, list(consts), given))
 
 
 def called_body(eqn: JaxprEqn) -> Any:

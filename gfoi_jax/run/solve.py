@@ -1,6 +1,7 @@
 """`solve`: a whole optimisation, with its stopping, as one pure function."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -13,6 +14,7 @@ from gfoi_jax.core.strictness import exempt
 from gfoi_jax.families.base import Family
 from gfoi_jax.families.tilt import Scaling
 from gfoi_jax.models.choice import has_surrogate
+from gfoi_jax.run.derivative.rule import with_derivative
 from gfoi_jax.run.traced_objective import TracedObjective, Traces
 from gfoi_jax.sampling import keys
 from gfoi_jax.step.problem import Problem
@@ -114,8 +116,11 @@ def solve(
 
     It is the first round of `minimize`, with the same termination criteria and most of its options.
     Under `vmap` each problem stops by itself, and then costs no more time. `fun` is traced at every
-    call, and may close over tracers. Derivatives of the solution are zero. There is a surrogate
-    only with `surrogate=True`.
+    call, and may close over tracers. There is a surrogate only with `surrogate=True`.
+
+    `jax.grad` and `jax.jvp` give the derivative of the minimum, in `args`, the bounds and what the
+    functions close over. It holds at kinks and on constraints. It is NaN unless the search succeeds
+    and the minimum is strict, and also at a jump and with noise.
 
     Examples:
         >>> def median(y):
@@ -123,6 +128,9 @@ def solve(
         >>> fits = jax.jit(jax.vmap(median))(jnp.array([[1.0, 2.0, 9.0], [4.0, -7.0, 5.0]]))
         >>> fits.success.tolist(), fits.x.round(3).tolist()
         ([True, True], [2.0, 4.0])
+        >>> slopes = jax.grad(lambda y: median(y).x)(jnp.array([1.0, 2.0, 9.0]))
+        >>> abs(slopes).round(3).tolist()
+        [0.0, 1.0, 0.0]
     """
     problem = Problem.of_call(options := dict(locals()))
     stepper, start = problem.stepper, problem.prepare(x0)
@@ -136,15 +144,17 @@ def solve(
     # The last chunk of a batch of probes may be shorter, and a noisy answer is evaluated alone.
     sizes |= {num_samples % max(sizes), int(bool(noisy))} - {0}
     impl = jax.random.key_impl(key)
-    objective = Traces(problem.objective, like.packing.like, impl).for_stacks(sizes)
+    traces = Traces(problem.objective, like.packing.like, impl)
+    objective = traces.for_stacks(sizes)
     objective.check_draws(stepper)
     has_model = has_surrogate(surrogate, stepper, like, is_python=False)
     is_constrained = objective.widths.columns is not None
     strategy = Strategy(goal.setup(stepper, like, impl, is_constrained, has_model))
-    return programs.run(_solve, *_constant((strategy, objective, start)), key, limit)
+    search, inputs = partial(programs.run, _solve), (strategy, objective, start, key, limit)
+    return with_derivative(search, inputs, traces.for_derivatives(), stepper, start)
 
 
-def _solve(strategy: Strategy, *inputs: Any) -> Solution:
+def _solve(strategy: Strategy, *inputs: Any) -> tuple[Solution, jax.Array | None]:
     if (mesh := strategy.setup.stepper.mesh) is None:
         return devices.placed_by_compiler(_search, strategy, *inputs)
     return devices.on_each(mesh, _search, strategy, *inputs)
@@ -152,7 +162,8 @@ def _solve(strategy: Strategy, *inputs: Any) -> Solution:
 
 def _search(
     strategy: Strategy, objective: TracedObjective, start: PyTree, key: jax.Array, limit: jax.Array
-) -> Solution:
+) -> tuple[Solution, jax.Array | None]:
+    """The solution, and for its derivative the first scales of any adaptive coordinates."""
     setup = strategy.setup._replace(probe_key=streams.probe_key(key))
     strategy, stepper = Strategy(setup), setup.stepper
     key_data = keys.to_data(streams.key_of(key, streams.of_steps(round=0)))
@@ -183,11 +194,7 @@ def _search(
     success, maxcv = verdict.is_success(setup, status), jnp.where(violation < jnp.inf, violation, 0)
     solution = Solution(x, value, nfev, nit, status, success, maxcv, search.step.mean)
     covariance, x_stderr = uncertainty.error_bars(search, x)
-    return solution._replace(
+    solution = solution._replace(
         fun_stderr=stderr, residuals=residuals, covariance=covariance, x_stderr=x_stderr
     )
-
-
-def _constant(tree: PyTree) -> PyTree:
-    """Like `argmin`'s, the answer has no useful derivative."""
-    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if checks.is_traced(a) else a, tree)
+    return solution, None if search.scales is None else search.scales.first

@@ -5,14 +5,14 @@ the compiled program, so objectives that compute alike share one program (`core/
 """
 
 import contextlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from gfoi_jax.core.pytree import Node, PyTree, is_numeric, static
-from gfoi_jax.core.tracing import Traced, trace
+from gfoi_jax.core.tracing import Trace, Traced, trace
 from gfoi_jax.step.objective import Objective
 from gfoi_jax.step.stepper import INDEPENDENT, Stepper
 from gfoi_jax.trials.evaluation import Outputs, Widths
@@ -53,6 +53,26 @@ class TracedObjective(Node):
             )
 
 
+class PointObjective(Node):
+    """The objective at one point and without noise, in a form that can be differentiated.
+
+    Attributes:
+        size: The size of the stack that `function` takes, or 0 if it takes a point.
+    """
+
+    function: Callable[[PyTree, jax.Array], Outputs]
+    size: int = static()
+    widths: Widths = static()
+    key_impl: Any = static()
+
+    def __call__(self, x: PyTree) -> Outputs:
+        key = jax.random.key(0, impl=self.key_impl)
+        if self.size == _POINT:
+            return self.function(x, key)
+        stack = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (self.size, *leaf.shape)), x)
+        return jax.tree.map(lambda rows: rows[0], self.function(stack, key))
+
+
 class Traces:
     """One call's traces of its objective, each made when it is first needed.
 
@@ -64,16 +84,21 @@ class Traces:
 
     def __init__(self, objective: Objective, point: PyTree, key_impl: Any) -> None:
         self._objective, self._point, self._key_impl = objective, point, key_impl
-        self._made: dict[int, Traced] = {}
+        self._made: dict[int, Trace] = {}
         self._widths = Widths()
 
     def for_stacks(self, sizes: Iterable[int]) -> TracedObjective:
         """The objective, ready for stacks of these sizes."""
         needed = set(sizes) if self._objective.vectorized else {_POINT}
         self._made |= {size: self._trace(size) for size in needed - self._made.keys()}
-        return TracedObjective({size: self._made[size] for size in needed}, self._widths)
+        return TracedObjective({size: self._made[size].opened for size in needed}, self._widths)
 
-    def _trace(self, size: int) -> Traced:
+    def for_derivatives(self) -> PointObjective:
+        """The objective, from the smallest trace that `for_stacks` has made."""
+        size = min(self._made)
+        return PointObjective(self._made[size].whole, size, self._widths, self._key_impl)
+
+    def _trace(self, size: int) -> Trace:
         leaves, structure = jax.tree.flatten(self._objective.args)
         numbers = {place: leaf for place, leaf in enumerate(leaves) if is_numeric(leaf)}
 
@@ -87,7 +112,7 @@ class Traces:
         x = jax.tree.map(lambda a: jax.ShapeDtypeStruct(leading + a.shape, a.dtype), self._point)
         key = jax.eval_shape(lambda: jax.random.key(0, impl=self._key_impl))
         with exact_products():
-            return trace(once, (x, key), numbers, self._objective.fun)[0]
+            return trace(once, (x, key), numbers, self._objective.fun)
 
 
 def exact_products() -> contextlib.AbstractContextManager[Any]:

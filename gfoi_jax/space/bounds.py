@@ -141,15 +141,25 @@ def _round_inward(low: Any, high: Any, dtype: np.dtype) -> tuple[Any, Any]:
         inner_low, inner_high = near_low, near_high
         # A cast to float64 rounds nothing, and a TPU has no `nextafter` for it.
         if dtype != np.float64:
+            next_float = np.nextafter if xp is np else _next_float
             is_under, is_over = near_low.astype(float) < low, near_high.astype(float) > high
-            inner_low = xp.where(is_under, xp.nextafter(near_low, inf), near_low)
-            inner_high = xp.where(is_over, xp.nextafter(near_high, -inf), near_high)
+            inner_low = xp.where(is_under, next_float(near_low, inf), near_low)
+            inner_high = xp.where(is_over, next_float(near_high, -inf), near_high)
     # XLA takes subnormal numbers for 0, which would put a bound of 1e-300 on the wrong side of it.
     tiny = np.array(jnp.finfo(dtype).tiny, dtype)
     inner_low = xp.where(low > 0, xp.maximum(inner_low, tiny), inner_low)
     inner_high = xp.where(high < 0, xp.minimum(inner_high, -tiny), inner_high)
     is_empty = inner_low > inner_high
     return xp.where(is_empty, near_low, inner_low), xp.where(is_empty, near_low, inner_high)
+
+
+@jax.custom_jvp
+def _next_float(bound: jax.Array, towards: jax.Array) -> jax.Array:
+    """`nextafter`, with the derivative of the bound that it stands for."""
+    return jnp.nextafter(bound, towards)
+
+
+_next_float.defjvps(lambda tangent, *_: tangent, None)
 
 
 def _is_sequence(node: Any) -> bool:

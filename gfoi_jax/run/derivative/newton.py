@@ -1,0 +1,170 @@
+"""Newton's method on the active set, which shows whether the answer is near a strict minimum.
+
+The search's answer is only as precise as the loss's values, so a ball must be large enough to reach
+the kinks that it missed by a little. It must also be small enough to hold no others. So the balls
+grow, and the first one counts in which all the probes lead to one minimum.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import cho_solve
+
+from gfoi_jax.run.derivative.active_set import ActiveSet, active_set
+from gfoi_jax.run.derivative.ball import Ball, Program, norm
+
+# The largest ball, and the farthest that the minimum may lie from the answer, in extents.
+_MAX_SIZE = 0.01
+_MAX_DISTANCE = 0.05
+# Each ball is this many times as large as the last.
+_GROWTH = 4
+# Newton's method has converged when its step is under this many radii.
+_MAX_STEP = 0.25
+# The most by which the minima of two probes may differ, in radii. It bounds the Hessian's error.
+_MAX_DISAGREEMENT = 0.05
+# The greatest share of the inverse Hessian that may be rounding.
+_MAX_ROUNDING = 0.01
+# An adaptive solver leaves small jumps in a loss. They may be as large as the lesser of these shares
+# of the loss and of its rise over an extent. A larger jump is the problem's own.
+_ROUGHNESS_OF_VALUE = 1e-2
+_ROUGHNESS_OF_RISE = 1e-5
+
+
+class Model(NamedTuple):
+    """The optimality conditions in a ball, linearised. Lengths are in radii.
+
+    If the rows change by r and the Lagrangian's gradient by g, the minimum moves by
+    `by_rows @ r + by_gradient @ g`.
+
+    Attributes:
+        lagrangian: The coefficient of each term in the Lagrangian.
+        step: From the centre to the minimum.
+        curvature: The Hessian's largest entry.
+        is_strict: Whether the probes agree on one minimum, from which the loss rises on all sides.
+    """
+
+    active: ActiveSet
+    lagrangian: jax.Array
+    by_rows: jax.Array
+    by_gradient: jax.Array
+    step: jax.Array
+    curvature: jax.Array
+    is_strict: jax.Array
+
+
+class _Attempt(NamedTuple):
+    """A ball to try next, or once `is_found`, the ball of `model`."""
+
+    centre: jax.Array
+    size: jax.Array
+    last_step: jax.Array
+    is_found: jax.Array
+    model: Model
+
+
+def find_minimum(program: Program, is_wanted: jax.Array) -> tuple[Ball, Model, jax.Array]:
+    """A ball about the minimum, its model, and whether they can be trusted."""
+    answer = program.answer
+    far = jnp.full((), jnp.inf, answer.dtype)
+
+    def is_open(attempt: _Attempt) -> jax.Array:
+        return is_wanted & ~attempt.is_found & (attempt.size <= _MAX_SIZE)
+
+    def attempted(attempt: _Attempt) -> _Attempt:
+        ball = Ball(program, attempt.centre, attempt.size)
+        model = modelled(ball.centre, ball.size)
+        step = norm(model.step)
+        moved = jnp.clip(ball.point(model.step), program.lower, program.upper)
+        is_near = (abs(moved - answer) <= _MAX_DISTANCE * program.extents).all()
+        is_found = is_near & (step <= _MAX_STEP) & model.is_strict
+        is_converging = is_near & (step > _MAX_STEP) & (step < attempt.last_step / 2)
+        return _Attempt(
+            centre=jnp.where(is_found, ball.centre, jnp.where(is_converging, moved, answer)),
+            size=ball.size * jnp.where(is_found | is_converging, 1, _GROWTH),
+            last_step=jnp.where(is_converging, step, far),
+            is_found=is_found,
+            model=model,
+        )
+
+    size = jnp.asarray(program.eps**0.75, answer.dtype)
+    # With the `jit`, the model is traced once for its shapes and for the loop.
+    modelled = jax.jit(lambda centre, size: model_in(Ball(program, centre, size)))
+    blank = jax.tree.map(jnp.zeros_like, modelled.eval_shape(answer, size))
+    last = jax.lax.while_loop(is_open, attempted, _Attempt(answer, size, far, False, blank))
+    ball = Ball(program, last.centre, last.size)
+    return ball, last.model, last.is_found & _is_no_higher(ball, last.model)
+
+
+def model_in(ball: Ball) -> Model:
+    """Probe a ball, and take a step of sequential quadratic programming."""
+    program, active = ball.program, active_set(ball)
+    basis, pieces, count = active.basis, active.pieces, len(active.is_inequality)
+    gradient = pieces.gradient.mean(axis=0)
+    multipliers = -gradient @ basis.inverse
+    lagrangian = (multipliers @ active.rows).at[count:].add(1 / len(pieces.value))
+    hessian = _hessian(ball, active, lagrangian)
+
+    is_vertex = basis.is_independent.sum() == len(gradient)
+    by_gradient = jnp.where(is_vertex, 0, -_reduced_inverse(hessian, basis.normals))
+    by_rows = -basis.inverse - by_gradient @ hessian @ basis.inverse
+    step = by_rows @ basis.values + by_gradient @ gradient
+
+    disagreement = norm((pieces.gradient - gradient) @ by_gradient).max()
+    rounding = program.eps * abs(jnp.diag(hessian) * jnp.diag(by_gradient)).max()
+    # The values must show where a kink is. If not, it is the gradients' own rounding.
+    blur = program.eps * abs(pieces.value).max() * norm(basis.inverse[:, count:]).max()
+    gaps = (basis.values + basis.gradients @ step)[:count]
+    forces = active.weights[:count] @ (lagrangian @ active.weights)
+    is_pushed = active.is_inequality & basis.is_independent[:count]
+    is_strict = (
+        active.is_sound
+        & (disagreement <= _MAX_DISAGREEMENT)
+        & (rounding <= _MAX_ROUNDING)
+        & (blur <= 1)
+        & (abs(gaps) <= _MAX_STEP).all()
+        & (forces > 0).all(where=is_pushed)
+    )
+    if not program.calculus.is_exact:
+        # Differences give a Hessian only where they cross no kink, and are well above rounding.
+        is_smooth = ~active.is_active[count:].any() & (ball.size >= math.sqrt(program.eps))
+        is_strict &= is_vertex | is_smooth
+    return Model(active, lagrangian, by_rows, by_gradient, step, abs(hessian).max(), is_strict)
+
+
+def _hessian(ball: Ball, active: ActiveSet, lagrangian: jax.Array) -> jax.Array:
+    calculus = ball.program.calculus
+
+    def product(offset: jax.Array, weights: jax.Array, direction: jax.Array) -> jax.Array:
+        gradient = calculus.jacobian(lambda a: ball.term(a, ball.program.data, weights))
+        return calculus.along(gradient, offset, direction)[1]
+
+    def column(direction: jax.Array) -> jax.Array:
+        products = jax.vmap(product, (0, 0, None))(active.offsets, active.weights, direction)
+        return lagrangian @ jnp.where(lagrangian[:, None] == 0, 0, products)
+
+    hessian = jax.lax.map(column, jnp.eye(len(ball.centre), dtype=ball.centre.dtype))
+    return (hessian + hessian.T) / 2
+
+
+def _reduced_inverse(hessian: jax.Array, normals: jax.Array) -> jax.Array:
+    """The inverse within the space that is normal to none. It is NaN unless positive there."""
+    across = normals.T @ normals
+    along = jnp.eye(len(hessian), dtype=hessian.dtype) - across
+    reduced = along @ hessian @ along
+    unit = abs(reduced).max()
+    factor = jnp.linalg.cholesky(reduced / unit + across)
+    return along @ cho_solve((factor, True), along) / unit
+
+
+def _is_no_higher(ball: Ball, model: Model) -> jax.Array:
+    """Slopes do not show a jump. If one holds the answer back, the model's minimum lies higher."""
+    program, pieces = ball.program, model.active.pieces
+    weights = model.lagrangian @ model.active.weights
+    offsets = jnp.stack([(program.answer - ball.centre) / ball.radii, ball.inside(model.step)])
+    before, after = jax.vmap(lambda a: ball.term(a, program.data, weights))(offsets)
+    rise = model.curvature / ball.size**2
+    roughness = jnp.minimum(_ROUGHNESS_OF_VALUE * abs(before), _ROUGHNESS_OF_RISE * rise)
+    rounding = 16 * program.eps * abs(before) + (norm(pieces.gradient) + pieces.bend).max()
+    return after <= before + roughness + rounding
