@@ -19,7 +19,8 @@ from gfoi_jax.run.derivative.ball import Ball, norm
 # Pairs beyond d, in case a direction happens to lie along a kink.
 _NUM_SPARE = 2
 # The last pairs cross the known kinks on purpose. They show if more meet than there is room for.
-_NUM_CHECKS = 4
+# These are their lengths in radii. A short one falls between two kinks that were taken for one.
+_CHECKS = (1, 1, 1 / 4, 1 / 16)
 # The rounding of a gradient, in spacings of the floats. It covers a sum of thousands of terms.
 _ROUNDING = 256
 # A kink changes the gradient this many times more than the curvature does. The edge of Huber's
@@ -27,7 +28,7 @@ _ROUNDING = 256
 _SHARPNESS = 4
 # The error of a gradient that is extended to the centre, as a share of the change on the way.
 _EXTENSION_ERROR = 0.05
-# Each probe lies this many radii off the known kinks, since a norm has no gradient on its own.
+# Each probe lies this many radii off the known kinks, and more if rounding could put it on one.
 _JITTER = 1e-3
 # Constraints are added to the loss with this many times its slope, so that their kinks show too.
 _PENALTY = 4
@@ -87,15 +88,17 @@ class Basis(NamedTuple):
 
 
 class Piece(NamedTuple):
-    """What a probe at `offset` shows. The value and the gradient are extended to the centre.
+    """What a probe at `offset` shows. The value and its derivatives are extended to the centre.
 
     Attributes:
+        partials: The value's derivative in each array of the data.
         bend: How much the curvature changes the gradient between the centre and the probe.
     """
 
     offset: jax.Array
     value: jax.Array
     gradient: jax.Array
+    partials: list[jax.Array]
     bend: jax.Array
 
 
@@ -109,19 +112,22 @@ class ActiveSet(NamedTuple):
         basis: The C + P rows.
         is_active: (C + P,) Whether a row is an active constraint or a kink.
         is_inequality: (C,)
-        offsets: (C + 2P, d) Where each term is taken.
-        weights: (C + 2P, outputs)
-        pieces: The last 2P terms.
+        weights: (C + 2P, outputs) The weights of each term.
+        terms: (C + 2P,) What the probes showed of each.
         is_sound: Whether all active constraints have a row, and the loss rises off each kink.
     """
 
     basis: Basis
     is_active: jax.Array
     is_inequality: jax.Array
-    offsets: jax.Array
     weights: jax.Array
-    pieces: Piece
+    terms: Piece
     is_sound: jax.Array
+
+    @property
+    def pieces(self) -> Piece:
+        """The terms of the pairs."""
+        return jax.tree.map(lambda a: a[len(self.is_inequality) :], self.terms)
 
     @property
     def rows(self) -> np.ndarray:
@@ -136,28 +142,29 @@ class ActiveSet(NamedTuple):
 def active_set(ball: Ball) -> ActiveSet:
     """Probe a ball."""
     program, size = ball.program, len(ball.centre)
-    num_pairs = size + _NUM_SPARE + _NUM_CHECKS
+    num_pairs = size + _NUM_SPARE + len(_CHECKS)
     middle = ball.inside(jnp.zeros_like(ball.centre))
     chosen = _nearest_constraints(ball, middle)
-    count = len(chosen.values)
+    count = len(chosen.is_active)
     rounding = jnp.asarray(_ROUNDING * program.eps, middle.dtype)
+    jitter = _JITTER + 2 * program.eps / ball.size
 
     def add_constraint(row: jax.Array, basis: Basis) -> Basis:
-        gradient = jnp.where(chosen.is_active[row], chosen.gradients[row], 0)
-        return basis.with_row(row, chosen.values[row], gradient, rounding, rounding)
+        return basis.with_row(row, sides.value[row], sides.gradient[row], rounding, rounding)
 
     constrained = Basis.empty(count + num_pairs, middle)
     if count:
+        sides = jax.vmap(lambda weights: _piece(ball, middle, weights))(chosen.weights)
         constrained = jax.lax.fori_loop(0, count, add_constraint, constrained)
 
-    def add_pair(basis: Basis, inputs: tuple[jax.Array, jax.Array]) -> tuple[Basis, tuple]:
-        pair, draw = inputs
+    def add_pair(basis: Basis, inputs: tuple[jax.Array, ...]) -> tuple[Basis, tuple]:
+        pair, draw, reach = inputs
         along = basis.tangent(draw)
-        is_check = (pair >= num_pairs - _NUM_CHECKS) | (norm(along) < _JITTER)
+        is_check = (pair >= size + _NUM_SPARE) | (norm(along) < _JITTER)
         direction = jnp.where(is_check, constrained.tangent(draw), along)
         direction = jnp.where(norm(direction) < _JITTER, 0, direction / norm(direction))
-        crossing = jnp.clip(-basis.inverse @ basis.values, -1, 1) + _JITTER * draw
-        outward = jnp.stack([direction, -direction])
+        crossing = jnp.clip(-basis.inverse @ basis.values, -1, 1) + jitter * draw
+        outward = reach * jnp.stack([direction, -direction])
         pieces = jax.vmap(lambda a: _piece(ball, crossing + a, chosen.penalised))(outward)
 
         jump, bend = pieces.gradient[0] - pieces.gradient[1], pieces.bend.max()
@@ -170,16 +177,18 @@ def active_set(ball: Ball) -> ActiveSet:
 
     draws = np.random.default_rng(0).normal(size=(num_pairs, size))
     draws = (draws / np.linalg.norm(draws, axis=1, keepdims=True)).astype(middle.dtype)
-    basis, found = jax.lax.scan(add_pair, constrained, (np.arange(num_pairs), draws))
+    reaches = np.r_[np.ones(size + _NUM_SPARE), _CHECKS].astype(middle.dtype)
+    basis, found = jax.lax.scan(add_pair, constrained, (np.arange(num_pairs), draws, reaches))
     pairs, is_kink, rises = found
-    pieces = jax.tree.map(lambda a: a.reshape(2 * num_pairs, *a.shape[2:]), pairs)
+    terms = jax.tree.map(lambda a: a.reshape(2 * num_pairs, *a.shape[2:]), pairs)
+    if count:
+        terms = jax.tree.map(lambda *parts: jnp.concatenate(parts), sides, terms)
     return ActiveSet(
         basis,
         is_active=jnp.concatenate([chosen.is_active, is_kink]),
         is_inequality=chosen.is_inequality,
-        offsets=jnp.concatenate([jnp.tile(middle, (count, 1)), pieces.offset]),
         weights=jnp.concatenate([chosen.weights, jnp.tile(chosen.penalised, (2 * num_pairs, 1))]),
-        pieces=pieces,
+        terms=terms,
         is_sound=chosen.is_complete & rises.all(),
     )
 
@@ -193,8 +202,6 @@ class _Constraints(NamedTuple):
         is_complete: Whether no others are active.
     """
 
-    values: jax.Array
-    gradients: jax.Array
     is_active: jax.Array
     is_inequality: jax.Array
     weights: jax.Array
@@ -211,18 +218,15 @@ def _nearest_constraints(ball: Ball, offset: jax.Array) -> _Constraints:
         return program.outputs(ball.point(offset), program.data) if total else 0 * offset[:1]
 
     gradients = program.calculus.jacobian(outputs)(offset)
-    slope, gradients = norm(gradients[0]), gradients[1:]
-    values, lengths = outputs(offset)[1:] - gradients @ offset, norm(gradients)
+    values, lengths = outputs(offset)[1:], norm(gradients[1:])
     # A constraint with no slope depends only on the integers, or says only pass or fail.
     is_equality = program.is_equality & (lengths != 0)
     is_active = is_equality | (~program.is_equality & ~(values + lengths <= 0))
     order = jnp.argsort(-2 * is_equality - is_active)[: len(offset) + _NUM_SPARE]
     scales = jnp.where(is_active, 1 / lengths, 0)[order]
     weights = scales[:, None] * jax.nn.one_hot(order + 1, total + 1, dtype=offset.dtype)
-    penalty = _PENALTY * jnp.nan_to_num(slope)
+    penalty = _PENALTY * jnp.nan_to_num(norm(gradients[0]))
     return _Constraints(
-        values=jnp.where(is_active[order], scales * values[order], 0),
-        gradients=scales[:, None] * gradients[order],
         is_active=is_active[order],
         is_inequality=~is_equality[order],
         weights=weights,
@@ -232,11 +236,14 @@ def _nearest_constraints(ball: Ball, offset: jax.Array) -> _Constraints:
 
 
 def _piece(ball: Ball, offset: jax.Array, weights: jax.Array) -> Piece:
-    calculus, offset = ball.program.calculus, ball.inside(offset)
+    calculus, data = ball.program.calculus, ball.program.data
+    offset = ball.inside(offset)
 
-    def term(offset: jax.Array) -> jax.Array:
-        return ball.term(offset, ball.program.data, weights)
+    def slopes(offset: jax.Array) -> tuple[jax.Array, list[jax.Array]]:
+        """In one pass, since two might round to different sides of a kink."""
+        return calculus.jacobian(lambda inputs: ball.term(*inputs, weights))((offset, data))
 
-    gradient, change = calculus.along(calculus.jacobian(term), offset, offset)
-    value = term(offset) - (gradient - change / 2) @ offset
-    return Piece(offset, value, gradient - change, norm(change))
+    at_probe, changes = calculus.along(slopes, offset, offset)
+    gradient, partials = jax.tree.map(jnp.subtract, at_probe, changes)
+    value = ball.term(offset, data, weights) - (gradient + changes[0] / 2) @ offset
+    return Piece(offset, value, gradient, partials, norm(changes[0]))

@@ -71,8 +71,4 @@ class Ball(NamedTuple):
 def norm(vectors: jax.Array) -> jax.Array:
     """Euclid's norm along the last axis, even where the squares would overflow or underflow."""
     largest = abs(vectors).max(axis=-1, keepdims=True)
-    return largest[..., 0] * jnp.linalg.norm(vectors / nonzero(largest), axis=-1)
-
-
-def nonzero(divisor: jax.Array) -> jax.Array:
-    return jnp.where(divisor == 0, 1, divisor)
+    return largest[..., 0] * jnp.linalg.norm(vectors / jnp.where(largest == 0, 1, largest), axis=-1)

@@ -9,11 +9,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from gfoi_jax.run.derivative.ball import Ball, Program, nonzero, norm
+from gfoi_jax.run.derivative.active_set import ActiveSet
+from gfoi_jax.run.derivative.ball import Ball, Program, norm
 from gfoi_jax.run.derivative.newton import Model, find_minimum
 
-# The most by which the minimum may drift off a kink or a constraint, as a share of its own move.
+# The most by which the minimum may drift off a kink or a constraint, as a share of how far the data
+# move those, and as a share of its own move.
 _MAX_DRIFT = 0.03
+_SLOPE_ERROR = 1e-3
 
 
 class Jacobian(NamedTuple):
@@ -37,48 +40,49 @@ def jacobians(program: Program, is_success: jax.Array) -> list[Jacobian]:
         values = map(jnp.ravel, slopes(program.data))
         return [Jacobian(jnp.zeros((0, len(a))), a, is_success & jnp.isfinite(a)) for a in values]
     ball, model, is_found = find_minimum(program, is_success)
-    each = zip(program.data, *_partials(ball, model), strict=True)
+    each = zip(program.data, model.active.terms.partials, _slides(ball, model), strict=True)
     return [_jacobian(ball, model, is_found, *arrays) for arrays in each]
 
 
-def _partials(ball: Ball, model: Model) -> tuple[list[jax.Array], list[jax.Array]]:
-    """The derivatives in the data, at a fixed point: of each term, and of the Newton step that the
-    Lagrangian's gradient causes."""
-    calculus, active, data = ball.program.calculus, model.active, ball.program.data
-
-    def of_term(offset: jax.Array, weights: jax.Array) -> list[jax.Array]:
-        slopes = calculus.jacobian(lambda data, offset: ball.term(offset, data, weights))
-        at_probe, change = calculus.along(lambda offset: slopes(data, offset), offset, offset)
-        return jax.tree.map(jnp.subtract, at_probe, change)
+def _slides(ball: Ball, model: Model) -> list[jax.Array]:
+    """How the minimum moves along the active set, as the data change the Lagrangian's gradient."""
+    calculus, active = ball.program.calculus, model.active
 
     def lagrangian(data: list[jax.Array], shift: jax.Array) -> jax.Array:
-        terms = jax.vmap(ball.term, (0, None, 0))(active.offsets + shift, data, active.weights)
-        return model.lagrangian @ terms
+        offsets = active.terms.offset + shift
+        return model.lagrangian @ jax.vmap(ball.term, (0, None, 0))(offsets, data, active.weights)
 
-    def of_step(row: jax.Array) -> list[jax.Array]:
-        slopes = calculus.jacobian(lagrangian)
-        return calculus.along(lambda shift: slopes(data, shift), jnp.zeros_like(row), row)[1]
+    def partials(shift: jax.Array) -> list[jax.Array]:
+        return calculus.jacobian(lagrangian)(ball.program.data, shift)
 
-    terms = jax.vmap(of_term)(active.offsets, active.weights)
-    return terms, jax.lax.map(of_step, model.by_gradient)
+    return jax.lax.map(lambda row: calculus.along(partials, 0 * row, row)[1], model.by_gradient)
 
 
 def _jacobian(
-    ball: Ball, model: Model, is_found: jax.Array, array: jax.Array, terms: jax.Array, step: jax.Array
+    ball: Ball, model: Model, is_found: jax.Array, array: jax.Array, terms: jax.Array, slide: jax.Array
 ) -> Jacobian:
     active = model.active
     terms = terms.reshape(len(terms), array.size)
-    rows = active.rows @ terms
-    move = model.by_rows @ rows + step.reshape(len(step), array.size)
+    move = model.by_rows @ active.rows @ terms + slide.reshape(len(slide), array.size)
     value = model.lagrangian @ terms
     is_finite = jnp.isfinite(move).all(axis=0) & jnp.isfinite(value)
 
     # Where more kinks and constraints meet than there is room for, the data may pull them apart.
-    gradients = active.basis.gradients
-    drift = abs(rows + gradients @ move) / nonzero(norm(gradients))[:, None]
+    changes = terms + active.terms.gradient @ move
     largest = abs(array).max(initial=0)
-    # A drift of one radius, while the data change by their own size, is the probes' own error.
-    floor = jnp.where(largest > 0, 1 / largest, 0)
-    allowed = _MAX_DRIFT * abs(move).max(where=is_finite, initial=0) + floor
-    stays = (drift <= allowed).all(axis=0, where=active.is_active[:, None])
-    return Jacobian(ball.radii[:, None] * move, value, is_found & is_finite & stays)
+    allowed = (
+        _MAX_DRIFT * _drift(active, terms).max(where=is_finite, initial=0)
+        + _SLOPE_ERROR * abs(move).max(where=is_finite, initial=0)
+        # One radius, while the data change by their own size, is the probes' own error.
+        + jnp.where(largest > 0, 1 / largest, 0)
+    )
+    exists = is_found & is_finite & (_drift(active, changes) <= allowed)
+    return Jacobian(ball.radii[:, None] * move, value, exists)
+
+
+def _drift(active: ActiveSet, changes: jax.Array) -> jax.Array:
+    """How many radii off the constraints and kinks a point gets, if the terms change like this."""
+    count, slopes = len(active.is_inequality), active.pieces.gradient
+    off_constraints = abs(changes[:count]).max(axis=0, initial=0)
+    off_kinks = jnp.ptp(changes[count:], axis=0) / norm(slopes - slopes[0]).max()
+    return off_constraints + jnp.where(active.is_active[count:].any(), off_kinks, 0)

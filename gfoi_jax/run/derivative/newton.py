@@ -20,9 +20,9 @@ _MAX_SIZE = 0.01
 _MAX_DISTANCE = 0.05
 # Each ball is this many times as large as the last.
 _GROWTH = 4
-# Newton's method has converged when its step is under this many radii.
-_MAX_STEP = 0.25
-# The most by which the minima of two probes may differ, in radii. It bounds the Hessian's error.
+# Newton's method has converged when its error is under this many radii.
+_MAX_ERROR = 0.25
+# The most by which the minima of a pair of probes may differ, in radii. It bounds the Hessian's error.
 _MAX_DISAGREEMENT = 0.05
 # The greatest share of the inverse Hessian that may be rounding.
 _MAX_ROUNDING = 0.01
@@ -41,6 +41,7 @@ class Model(NamedTuple):
     Attributes:
         lagrangian: The coefficient of each term in the Lagrangian.
         step: From the centre to the minimum.
+        error: How far the centre is from meeting the conditions.
         curvature: The Hessian's largest entry.
         is_strict: Whether the probes agree on one minimum, from which the loss rises on all sides.
     """
@@ -50,6 +51,7 @@ class Model(NamedTuple):
     by_rows: jax.Array
     by_gradient: jax.Array
     step: jax.Array
+    error: jax.Array
     curvature: jax.Array
     is_strict: jax.Array
 
@@ -59,7 +61,7 @@ class _Attempt(NamedTuple):
 
     centre: jax.Array
     size: jax.Array
-    last_step: jax.Array
+    last_error: jax.Array
     is_found: jax.Array
     model: Model
 
@@ -75,15 +77,15 @@ def find_minimum(program: Program, is_wanted: jax.Array) -> tuple[Ball, Model, j
     def attempted(attempt: _Attempt) -> _Attempt:
         ball = Ball(program, attempt.centre, attempt.size)
         model = modelled(ball.centre, ball.size)
-        step = norm(model.step)
         moved = jnp.clip(ball.point(model.step), program.lower, program.upper)
         is_near = (abs(moved - answer) <= _MAX_DISTANCE * program.extents).all()
-        is_found = is_near & (step <= _MAX_STEP) & model.is_strict
-        is_converging = is_near & (step > _MAX_STEP) & (step < attempt.last_step / 2)
+        is_found = is_near & (model.error <= _MAX_ERROR) & model.is_strict
+        is_falling = (model.error > _MAX_ERROR) & (model.error < attempt.last_error / 2)
+        is_converging = is_near & is_falling
         return _Attempt(
             centre=jnp.where(is_found, ball.centre, jnp.where(is_converging, moved, answer)),
             size=ball.size * jnp.where(is_found | is_converging, 1, _GROWTH),
-            last_step=jnp.where(is_converging, step, far),
+            last_error=jnp.where(is_converging, model.error, far),
             is_found=is_found,
             model=model,
         )
@@ -111,7 +113,13 @@ def model_in(ball: Ball) -> Model:
     by_rows = -basis.inverse - by_gradient @ hessian @ basis.inverse
     step = by_rows @ basis.values + by_gradient @ gradient
 
-    disagreement = norm((pieces.gradient - gradient) @ by_gradient).max()
+    # Where kinks meet at an acute angle, the step to them is much longer than the way to each.
+    misses = abs(basis.values) / norm(basis.gradients)
+    slide = by_gradient @ (gradient - hessian @ basis.inverse @ basis.values)
+    error = misses.max(where=basis.is_independent, initial=0) + norm(slide)
+
+    # Third derivatives cancel within a pair. A kink that was missed does not.
+    disagreement = norm(basis.gradients[count:] @ by_gradient).max() / 2
     rounding = program.eps * abs(jnp.diag(hessian) * jnp.diag(by_gradient)).max()
     # The values must show where a kink is. If not, it is the gradients' own rounding.
     blur = program.eps * abs(pieces.value).max() * norm(basis.inverse[:, count:]).max()
@@ -123,14 +131,15 @@ def model_in(ball: Ball) -> Model:
         & (disagreement <= _MAX_DISAGREEMENT)
         & (rounding <= _MAX_ROUNDING)
         & (blur <= 1)
-        & (abs(gaps) <= _MAX_STEP).all()
+        & (abs(gaps) <= _MAX_ERROR).all()
         & (forces > 0).all(where=is_pushed)
     )
     if not program.calculus.is_exact:
         # Differences give a Hessian only where they cross no kink, and are well above rounding.
         is_smooth = ~active.is_active[count:].any() & (ball.size >= math.sqrt(program.eps))
         is_strict &= is_vertex | is_smooth
-    return Model(active, lagrangian, by_rows, by_gradient, step, abs(hessian).max(), is_strict)
+    curvature = abs(hessian).max()
+    return Model(active, lagrangian, by_rows, by_gradient, step, error, curvature, is_strict)
 
 
 def _hessian(ball: Ball, active: ActiveSet, lagrangian: jax.Array) -> jax.Array:
@@ -141,7 +150,7 @@ def _hessian(ball: Ball, active: ActiveSet, lagrangian: jax.Array) -> jax.Array:
         return calculus.along(gradient, offset, direction)[1]
 
     def column(direction: jax.Array) -> jax.Array:
-        products = jax.vmap(product, (0, 0, None))(active.offsets, active.weights, direction)
+        products = jax.vmap(product, (0, 0, None))(active.terms.offset, active.weights, direction)
         return lagrangian @ jnp.where(lagrangian[:, None] == 0, 0, products)
 
     hessian = jax.lax.map(column, jnp.eye(len(ball.centre), dtype=ball.centre.dtype))
