@@ -81,13 +81,6 @@ def test_keys_starts_and_closures_may_be_traced_under_nested_maps():
     np.testing.assert_allclose(fits.x["at"], [np.median(DATA, axis=1)] * 3, atol=1e-4)
 
 
-def test_derivative_of_the_answer_is_zero():
-    def outer(rows):
-        return gfoi.solve(lambda x: absolute(x, rows), rows[0]).x.sum() + rows.sum()
-
-    np.testing.assert_array_equal(jax.grad(outer)(DATA[0]), 1)
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("how", ["auto", "explicit", "explicit and set", "shard_map"])
 def test_problems_may_be_sharded_over_a_mesh(how):

@@ -70,7 +70,12 @@ class Basis(NamedTuple):
         return vector - (self.normals @ vector) @ self.normals
 
     def with_row(
-        self, row: jax.Array, value: jax.Array, gradient: jax.Array, error: jax.Array, least: jax.Array
+        self,
+        row: jax.Array,
+        value: jax.Array,
+        gradient: jax.Array,
+        error: jax.Array,
+        least: jax.Array,
     ) -> Self:
         """The row adds a direction if its new part exceeds its error by more than `least`."""
         errors = self.errors.at[row].set(error)
@@ -92,7 +97,7 @@ class Piece(NamedTuple):
 
     Attributes:
         partials: The value's derivative in each array of the data.
-        bend: How much the curvature changes the gradient between the centre and the probe.
+        bend: What the curvature adds to the gradient between the centre and the probe.
     """
 
     offset: jax.Array
@@ -139,8 +144,8 @@ class ActiveSet(NamedTuple):
         return rows.astype(self.weights.dtype)
 
 
-def active_set(ball: Ball) -> ActiveSet:
-    """Probe a ball."""
+def active_set(ball: Ball, downhill: jax.Array) -> ActiveSet:
+    """Probe a ball. If a smaller one sloped `downhill`, a kink in this one must end that slope."""
     program, size = ball.program, len(ball.centre)
     num_pairs = size + _NUM_SPARE + len(_CHECKS)
     middle = ball.inside(jnp.zeros_like(ball.centre))
@@ -167,16 +172,17 @@ def active_set(ball: Ball) -> ActiveSet:
         outward = reach * jnp.stack([direction, -direction])
         pieces = jax.vmap(lambda a: _piece(ball, crossing + a, chosen.penalised))(outward)
 
-        jump, bend = pieces.gradient[0] - pieces.gradient[1], pieces.bend.max()
+        jump, bend = pieces.gradient[0] - pieces.gradient[1], norm(pieces.bend).max()
         noise = rounding * norm(pieces.gradient).max()
         error, least = noise + _EXTENSION_ERROR * bend, _SHARPNESS * bend
         basis = basis.with_row(count + pair, pieces.value[0] - pieces.value[1], jump, error, least)
         is_kink = norm(jump) > least + error
         rises = (pieces.gradient * outward).sum(axis=1).min() > noise
-        return basis, (pieces, is_kink, rises | ~is_kink | ~basis.is_independent[count + pair])
+        return basis, (pieces, is_kink, rises | ~is_kink)
 
     draws = np.random.default_rng(0).normal(size=(num_pairs, size))
-    draws = (draws / np.linalg.norm(draws, axis=1, keepdims=True)).astype(middle.dtype)
+    draws = jnp.asarray(draws / np.linalg.norm(draws, axis=1, keepdims=True), middle.dtype)
+    draws = draws.at[-len(_CHECKS)].set(jnp.where(downhill.any(), downhill, draws[-len(_CHECKS)]))
     reaches = np.r_[np.ones(size + _NUM_SPARE), _CHECKS].astype(middle.dtype)
     basis, found = jax.lax.scan(add_pair, constrained, (np.arange(num_pairs), draws, reaches))
     pairs, is_kink, rises = found
@@ -246,4 +252,4 @@ def _piece(ball: Ball, offset: jax.Array, weights: jax.Array) -> Piece:
     at_probe, changes = calculus.along(slopes, offset, offset)
     gradient, partials = jax.tree.map(jnp.subtract, at_probe, changes)
     value = ball.term(offset, data, weights) - (gradient + changes[0] / 2) @ offset
-    return Piece(offset, value, gradient, partials, norm(changes[0]))
+    return Piece(offset, value, gradient, partials, changes[0])

@@ -40,30 +40,22 @@ def jacobians(program: Program, is_success: jax.Array) -> list[Jacobian]:
         values = map(jnp.ravel, slopes(program.data))
         return [Jacobian(jnp.zeros((0, len(a))), a, is_success & jnp.isfinite(a)) for a in values]
     ball, model, is_found = find_minimum(program, is_success)
-    each = zip(program.data, model.active.terms.partials, _slides(ball, model), strict=True)
+    each = zip(program.data, model.active.terms.partials, model.mixed, strict=True)
     return [_jacobian(ball, model, is_found, *arrays) for arrays in each]
 
 
-def _slides(ball: Ball, model: Model) -> list[jax.Array]:
-    """How the minimum moves along the active set, as the data change the Lagrangian's gradient."""
-    calculus, active = ball.program.calculus, model.active
-
-    def lagrangian(data: list[jax.Array], shift: jax.Array) -> jax.Array:
-        offsets = active.terms.offset + shift
-        return model.lagrangian @ jax.vmap(ball.term, (0, None, 0))(offsets, data, active.weights)
-
-    def partials(shift: jax.Array) -> list[jax.Array]:
-        return calculus.jacobian(lagrangian)(ball.program.data, shift)
-
-    return jax.lax.map(lambda row: calculus.along(partials, 0 * row, row)[1], model.by_gradient)
-
-
 def _jacobian(
-    ball: Ball, model: Model, is_found: jax.Array, array: jax.Array, terms: jax.Array, slide: jax.Array
+    ball: Ball,
+    model: Model,
+    is_found: jax.Array,
+    array: jax.Array,
+    terms: jax.Array,
+    mixed: jax.Array,
 ) -> Jacobian:
     active = model.active
     terms = terms.reshape(len(terms), array.size)
-    move = model.by_rows @ active.rows @ terms + slide.reshape(len(slide), array.size)
+    mixed = mixed.reshape(len(mixed), array.size)
+    move = model.by_rows @ active.rows @ terms + model.by_gradient @ mixed
     value = model.lagrangian @ terms
     is_finite = jnp.isfinite(move).all(axis=0) & jnp.isfinite(value)
 

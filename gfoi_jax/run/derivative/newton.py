@@ -24,7 +24,7 @@ _GROWTH = 4
 _MAX_ERROR = 0.25
 # The most by which the minima of a pair of probes may differ, in radii. It bounds the Hessian's error.
 _MAX_DISAGREEMENT = 0.05
-# The greatest share of the inverse Hessian that may be rounding.
+# The greatest share of the inverse Hessian, or of a multiplier, that may be rounding.
 _MAX_ROUNDING = 0.01
 # An adaptive solver leaves small jumps in a loss. They may be as large as the lesser of these shares
 # of the loss and of its rise over an extent. A larger jump is the problem's own.
@@ -40,18 +40,22 @@ class Model(NamedTuple):
 
     Attributes:
         lagrangian: The coefficient of each term in the Lagrangian.
+        mixed: For each array of the data, the derivative in it of the Lagrangian's gradient.
         step: From the centre to the minimum.
         error: How far the centre is from meeting the conditions.
+        downhill: The unit vector down the active set, or if that is a point, the last such vector.
         curvature: The Hessian's largest entry.
         is_strict: Whether the probes agree on one minimum, from which the loss rises on all sides.
     """
 
     active: ActiveSet
     lagrangian: jax.Array
+    mixed: list[jax.Array]
     by_rows: jax.Array
     by_gradient: jax.Array
     step: jax.Array
     error: jax.Array
+    downhill: jax.Array
     curvature: jax.Array
     is_strict: jax.Array
 
@@ -76,7 +80,7 @@ def find_minimum(program: Program, is_wanted: jax.Array) -> tuple[Ball, Model, j
 
     def attempted(attempt: _Attempt) -> _Attempt:
         ball = Ball(program, attempt.centre, attempt.size)
-        model = modelled(ball.centre, ball.size)
+        model = modelled(ball.centre, ball.size, attempt.model.downhill)
         moved = jnp.clip(ball.point(model.step), program.lower, program.upper)
         is_near = (abs(moved - answer) <= _MAX_DISTANCE * program.extents).all()
         is_found = is_near & (model.error <= _MAX_ERROR) & model.is_strict
@@ -92,21 +96,21 @@ def find_minimum(program: Program, is_wanted: jax.Array) -> tuple[Ball, Model, j
 
     size = jnp.asarray(program.eps**0.75, answer.dtype)
     # With the `jit`, the model is traced once for its shapes and for the loop.
-    modelled = jax.jit(lambda centre, size: model_in(Ball(program, centre, size)))
-    blank = jax.tree.map(jnp.zeros_like, modelled.eval_shape(answer, size))
+    modelled = jax.jit(lambda centre, size, downhill: _model(Ball(program, centre, size), downhill))
+    blank = jax.tree.map(jnp.zeros_like, modelled.eval_shape(answer, size, answer))
     last = jax.lax.while_loop(is_open, attempted, _Attempt(answer, size, far, False, blank))
     ball = Ball(program, last.centre, last.size)
     return ball, last.model, last.is_found & _is_no_higher(ball, last.model)
 
 
-def model_in(ball: Ball) -> Model:
+def _model(ball: Ball, downhill: jax.Array) -> Model:
     """Probe a ball, and take a step of sequential quadratic programming."""
-    program, active = ball.program, active_set(ball)
+    program, active = ball.program, active_set(ball, downhill)
     basis, pieces, count = active.basis, active.pieces, len(active.is_inequality)
     gradient = pieces.gradient.mean(axis=0)
     multipliers = -gradient @ basis.inverse
     lagrangian = (multipliers @ active.rows).at[count:].add(1 / len(pieces.value))
-    hessian = _hessian(ball, active, lagrangian)
+    probed, hessian, mixed = _second_derivatives(ball, active, lagrangian)
 
     is_vertex = basis.is_independent.sum() == len(gradient)
     by_gradient = jnp.where(is_vertex, 0, -_reduced_inverse(hessian, basis.normals))
@@ -124,10 +128,14 @@ def model_in(ball: Ball) -> Model:
     # The values must show where a kink is. If not, it is the gradients' own rounding.
     blur = program.eps * abs(pieces.value).max() * norm(basis.inverse[:, count:]).max()
     gaps = (basis.values + basis.gradients @ step)[:count]
+    # A probe on a kink may be rounded to its other side when the Hessian is taken.
+    flipped = probed - lagrangian @ (active.terms.gradient + active.terms.bend)
+    is_consistent = is_vertex | (abs(flipped @ basis.inverse[:, count:]).max() <= _MAX_ROUNDING)
     forces = active.weights[:count] @ (lagrangian @ active.weights)
     is_pushed = active.is_inequality & basis.is_independent[:count]
     is_strict = (
         active.is_sound
+        & is_consistent
         & (disagreement <= _MAX_DISAGREEMENT)
         & (rounding <= _MAX_ROUNDING)
         & (blur <= 1)
@@ -138,23 +146,34 @@ def model_in(ball: Ball) -> Model:
         # Differences give a Hessian only where they cross no kink, and are well above rounding.
         is_smooth = ~active.is_active[count:].any() & (ball.size >= math.sqrt(program.eps))
         is_strict &= is_vertex | is_smooth
+    slope = basis.tangent(basis.tangent(gradient))
+    downhill = jnp.where(is_vertex | ~(norm(slope) > 0), downhill, -slope / norm(slope))
     curvature = abs(hessian).max()
-    return Model(active, lagrangian, by_rows, by_gradient, step, error, curvature, is_strict)
+    return Model(
+        active, lagrangian, mixed, by_rows, by_gradient, step, error, downhill, curvature, is_strict
+    )
 
 
-def _hessian(ball: Ball, active: ActiveSet, lagrangian: jax.Array) -> jax.Array:
-    calculus = ball.program.calculus
+def _second_derivatives(
+    ball: Ball, active: ActiveSet, lagrangian: jax.Array
+) -> tuple[jax.Array, jax.Array, list[jax.Array]]:
+    """The Lagrangian's gradient at the probes, and its derivatives in the point and in the data."""
+    calculus, size = ball.program.calculus, len(ball.centre)
 
-    def product(offset: jax.Array, weights: jax.Array, direction: jax.Array) -> jax.Array:
-        gradient = calculus.jacobian(lambda a: ball.term(a, ball.program.data, weights))
-        return calculus.along(gradient, offset, direction)[1]
+    def value(inputs: tuple[jax.Array, list[jax.Array]]) -> jax.Array:
+        shift, data = inputs
+        offsets = active.terms.offset + shift
+        return lagrangian @ jax.vmap(ball.term, (0, None, 0))(offsets, data, active.weights)
 
-    def column(direction: jax.Array) -> jax.Array:
-        products = jax.vmap(product, (0, 0, None))(active.terms.offset, active.weights, direction)
-        return lagrangian @ jnp.where(lagrangian[:, None] == 0, 0, products)
+    def slopes(shift: jax.Array) -> tuple[jax.Array, list[jax.Array]]:
+        return calculus.jacobian(value)((shift, ball.program.data))
 
-    hessian = jax.lax.map(column, jnp.eye(len(ball.centre), dtype=ball.centre.dtype))
-    return (hessian + hessian.T) / 2
+    def along(axis: jax.Array) -> tuple[jax.Array, ...]:
+        (gradient, _), changes = calculus.along(slopes, jnp.zeros_like(axis), axis)
+        return gradient, *changes
+
+    gradients, hessian, mixed = jax.lax.map(along, jnp.eye(size, dtype=ball.centre.dtype))
+    return gradients[0], (hessian + hessian.T) / 2, mixed
 
 
 def _reduced_inverse(hessian: jax.Array, normals: jax.Array) -> jax.Array:
@@ -175,5 +194,5 @@ def _is_no_higher(ball: Ball, model: Model) -> jax.Array:
     before, after = jax.vmap(lambda a: ball.term(a, program.data, weights))(offsets)
     rise = model.curvature / ball.size**2
     roughness = jnp.minimum(_ROUGHNESS_OF_VALUE * abs(before), _ROUGHNESS_OF_RISE * rise)
-    rounding = 16 * program.eps * abs(before) + (norm(pieces.gradient) + pieces.bend).max()
+    rounding = 16 * program.eps * abs(before) + (norm(pieces.gradient) + norm(pieces.bend)).max()
     return after <= before + roughness + rounding

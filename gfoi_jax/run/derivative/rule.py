@@ -70,7 +70,13 @@ def with_derivative(
         _, family, start, _ = call_with(arrays)
         with exact_products():
             moved = tangents_of(
-                solution, scales, family, start, is_noisy, dependence, [jnp.asarray(changes[p]) for p in moving]
+                solution,
+                scales,
+                family,
+                start,
+                is_noisy,
+                dependence,
+                [jnp.asarray(changes[p]) for p in moving],
             )
         return (solution, scales), (moved, jax.tree.map(jnp.zeros_like, scales))
 
