@@ -120,7 +120,7 @@ def trace(
 
     def whole(consts: list[Any], given: list[Any], *inputs: PyTree) -> PyTree:
         results = jax.core.eval_jaxpr(jaxpr, consts, *jax.tree.leaves(inputs), *given)
-        return structure.unflatten(results)
+        return jax.tree.unflatten(structure, results)
 
     computation = Computation(listing, results, structure, owner)
     traced = Traced(list(listing.operands.values()), computation)

@@ -1,4 +1,4 @@
-"""The derivative of `solve`, against closed forms and differences. Where there is none, it is NaN."""
+"""The derivative of `solve`, against closed forms and differences. It is right or NaN."""
 
 import jax
 import jax.numpy as jnp
@@ -66,7 +66,8 @@ def test_problem_with_no_derivative_spoils_no_other():
     pull = jax.vjp(medians, rows, 0.0)[1]
     of_rows, of_shift = pull(jnp.array([1.0, 1.0, 1.0]))
     assert_allclose(of_rows[0], [0, 0, 1, 0], atol=1e-4)
-    assert np.isnan(of_rows[1:]).all() and np.isnan(of_shift)
+    assert np.isnan(of_rows[1:]).all()
+    assert np.isnan(of_shift)
     # A loss that leaves those two out has a gradient in what all of them share.
     assert_allclose(pull(jnp.array([1.0, 0.0, 0.0]))[1], 1, rtol=1e-4)
 
@@ -175,7 +176,8 @@ def test_residuals_of_a_vectorized_fit_and_its_error_bars():
     expected = np.linalg.pinv(A) @ YS[1]
     assert_allclose(change.x, expected, atol=1e-4)
     assert_allclose(change.residuals, A @ expected - YS[1], atol=1e-4)
-    assert np.isnan(change.x_stderr).all() and np.isnan(change.covariance).all()
+    assert np.isnan(change.x_stderr).all()
+    assert np.isnan(change.covariance).all()
 
 
 @pytest.mark.slow

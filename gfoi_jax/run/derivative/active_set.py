@@ -162,7 +162,7 @@ def active_set(ball: Ball, downhill: jax.Array) -> ActiveSet:
         sides = jax.vmap(lambda weights: _piece(ball, middle, weights))(chosen.weights)
         constrained = jax.lax.fori_loop(0, count, add_constraint, constrained)
 
-    def add_pair(basis: Basis, inputs: tuple[jax.Array, ...]) -> tuple[Basis, tuple]:
+    def add_pair(basis: Basis, inputs: tuple) -> tuple[Basis, tuple]:
         pair, draw, reach = inputs
         along = basis.tangent(draw)
         is_check = (pair >= size + _NUM_SPARE) | (norm(along) < _JITTER)
@@ -180,11 +180,11 @@ def active_set(ball: Ball, downhill: jax.Array) -> ActiveSet:
         rises = (pieces.gradient * outward).sum(axis=1).min() > noise
         return basis, (pieces, is_kink, rises | ~is_kink)
 
-    draws = np.random.default_rng(0).normal(size=(num_pairs, size))
-    draws = jnp.asarray(draws / np.linalg.norm(draws, axis=1, keepdims=True), middle.dtype)
+    normal = np.random.default_rng(0).normal(size=(num_pairs, size))
+    draws = jnp.asarray(normal / np.linalg.norm(normal, axis=1, keepdims=True), middle.dtype)
     draws = draws.at[-len(_CHECKS)].set(jnp.where(downhill.any(), downhill, draws[-len(_CHECKS)]))
     reaches = np.r_[np.ones(size + _NUM_SPARE), _CHECKS].astype(middle.dtype)
-    basis, found = jax.lax.scan(add_pair, constrained, (np.arange(num_pairs), draws, reaches))
+    basis, found = jax.lax.scan(add_pair, constrained, (jnp.arange(num_pairs), draws, reaches))
     pairs, is_kink, rises = found
     terms = jax.tree.map(lambda a: a.reshape(2 * num_pairs, *a.shape[2:]), pairs)
     if count:
@@ -247,7 +247,7 @@ def _piece(ball: Ball, offset: jax.Array, weights: jax.Array) -> Piece:
 
     def slopes(offset: jax.Array) -> tuple[jax.Array, list[jax.Array]]:
         """In one pass, since two might round to different sides of a kink."""
-        return calculus.jacobian(lambda inputs: ball.term(*inputs, weights))((offset, data))
+        return calculus.jacobian(lambda both: ball.term(both[0], both[1], weights))((offset, data))
 
     at_probe, changes = calculus.along(slopes, offset, offset)
     gradient, partials = jax.tree.map(jnp.subtract, at_probe, changes)

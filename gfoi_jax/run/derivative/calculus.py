@@ -33,12 +33,12 @@ class Calculus(NamedTuple):
         def gradient(inputs: PyTree) -> PyTree:
             return jax.grad(total)(inputs)
 
-        if _can_trace(lambda a: jax.jvp(gradient, (a,), (a,)), inputs):
+        if _can_trace(_forward(gradient), inputs):
             return cls(has_reverse=True, is_exact=True)
         if _can_trace(gradient, inputs):
             return cls(has_reverse=True, is_exact=False)
         try:
-            jax.eval_shape(lambda a: jax.jvp(total, (a,), (a,)), inputs)
+            jax.eval_shape(_forward(total), inputs)
         except Exception as error:
             raise TypeError(
                 "The derivative of solve needs that of fun and its constraints, which JAX cannot "
@@ -72,6 +72,12 @@ def linear_change(function: Callable[..., jax.Array], inputs: tuple, changes: tu
     matrices = calculus.jacobian(lambda inputs: function(*inputs))(inputs)
     products = jax.tree.map(lambda a, b: jnp.tensordot(a, b, b.ndim).real, matrices, changes)
     return jax.tree.reduce(jnp.add, products)
+
+
+def _forward(function: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
+    """Forward mode, under `vmap`. Without that, a `custom_vjp` refuses only when it is run."""
+    batched = jax.vmap(lambda inputs: jax.jvp(function, (inputs,), (inputs,)))
+    return lambda inputs: batched(jax.tree.map(lambda leaf: leaf[None], inputs))
 
 
 def _can_trace(function: Callable[[PyTree], PyTree], inputs: PyTree) -> bool:

@@ -22,12 +22,12 @@ _MAX_DISTANCE = 0.05
 _GROWTH = 4
 # Newton's method has converged when its error is under this many radii.
 _MAX_ERROR = 0.25
-# The most by which the minima of a pair of probes may differ, in radii. It bounds the Hessian's error.
+# How far the minima that a pair of probes show may lie from their middle, in radii.
 _MAX_DISAGREEMENT = 0.05
 # The greatest share of the inverse Hessian, or of a multiplier, that may be rounding.
 _MAX_ROUNDING = 0.01
-# An adaptive solver leaves small jumps in a loss. They may be as large as the lesser of these shares
-# of the loss and of its rise over an extent. A larger jump is the problem's own.
+# An adaptive solver leaves small jumps in a loss. They may be as large as the lesser of these
+# shares of the loss and of its rise over an extent. A larger jump is the problem's own.
 _ROUGHNESS_OF_VALUE = 1e-2
 _ROUGHNESS_OF_RISE = 1e-5
 
@@ -98,7 +98,9 @@ def find_minimum(program: Program, is_wanted: jax.Array) -> tuple[Ball, Model, j
     # With the `jit`, the model is traced once for its shapes and for the loop.
     modelled = jax.jit(lambda centre, size, downhill: _model(Ball(program, centre, size), downhill))
     blank = jax.tree.map(jnp.zeros_like, modelled.eval_shape(answer, size, answer))
-    last = jax.lax.while_loop(is_open, attempted, _Attempt(answer, size, far, False, blank))
+    last = jax.lax.while_loop(
+        is_open, attempted, _Attempt(answer, size, far, jnp.array(False), blank)
+    )
     ball = Ball(program, last.centre, last.size)
     return ball, last.model, last.is_found & _is_no_higher(ball, last.model)
 

@@ -10,93 +10,83 @@ import numpy as np
 from gfoi_jax.core import devices, programs
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.core.tracing import Traced, trace
-from gfoi_jax.families.base import Family
 from gfoi_jax.run.derivative.ball import Program
 from gfoi_jax.run.derivative.calculus import Calculus, linear_change
 from gfoi_jax.run.derivative.jacobians import jacobians
 from gfoi_jax.run.derivative.variables import Variables, has_variables
 from gfoi_jax.run.traced_objective import PointObjective
 from gfoi_jax.space.bounds import Limits
+from gfoi_jax.step.stepper import Stepper
 
 # The derivative holds several matrices of d² numbers, and takes 2d² products with a Hessian.
 MAX_VARIABLES = 256
 
 
-class Given(NamedTuple):
-    """All that the minimum depends on."""
+class Call(NamedTuple):
+    """What the derivative needs of a call of `solve`. The minimum depends on the first two."""
 
     objective: PointObjective
     limits: list[Limits | None]
-
-
-class Dependence(NamedTuple):
-    """The arrays in which a call is differentiated, and what it is given for any values of them."""
-
-    given_at: Callable[[list[jax.Array]], Given]
-    data: list[jax.Array]
+    stepper: Stepper
+    start: PyTree
 
 
 def tangents_of(
     solution: Any,
     scales: jax.Array | None,
-    family: Family,
-    start: PyTree,
-    is_noisy: bool,
-    dependence: Dependence,
+    call_at: Callable[[list[jax.Array]], Call],
+    data: list[jax.Array],
     changes: list[jax.Array],
 ) -> Any:
-    """A `Solution` of tangents. A field that has no rule here gets NaN."""
+    """A `Solution` of tangents, for `call_at(data)`. A field with no rule here gets NaN."""
     unknown = sum(_nan_unless(False, change).sum().real for change in changes)
-    tangents = jax.tree.map(lambda leaf: _like(leaf, unknown * _generic(leaf.shape)), solution)
-    if is_noisy or not changes or not has_variables(family, start):
+    tangents = jax.tree.map(lambda leaf: unknown * _generic(leaf.shape), solution)
+    _, _, stepper, start = call_at(data)
+    if stepper.noisy or not has_variables(stepper.family, start):
         return tangents
 
-    variables = Variables.of(family, start, solution.x, scales)
+    variables = Variables.of(stepper.family, start, solution.x, scales)
     if (size := len(variables.vector)) > MAX_VARIABLES:
         raise ValueError(
             f"solve has a derivative for up to {MAX_VARIABLES} real variables, and x0 has {size}. "
             "To treat the answer as a constant, put jax.lax.stop_gradient around args, and around "
             "what fun closes over."
         )
-    found = _compiled(lambda: jacobians(_program(variables, dependence), solution.success))
+    found = _compiled(lambda: jacobians(_program(variables, call_at, data), solution.success))
     changes = [
         _nan_unless(jacobian.exists.reshape(change.shape), change)
         for jacobian, change in zip(found, changes, strict=True)
     ]
     total = jnp.zeros(size + 2, variables.vector.dtype)
     for (x, value, exists), change in zip(found, changes, strict=True):
-        # The rows are x, the value, and the violation, which stays 0.
+        # The last row is for the fields that stay 0.
         matrix = jnp.vstack([x, value, jnp.zeros_like(value)])
         matrix = jnp.where(exists, matrix, _generic((len(matrix), 1)))
         total += (matrix @ change.ravel()).real.astype(total.dtype)
-    move = total[:size]
+    move, fun, zero = total[:size], total[size], total[size + 1]
 
     def residuals(vector: jax.Array, data: list[jax.Array]) -> jax.Array:
-        return dependence.given_at(data).objective(variables.point(vector)).residuals
+        return call_at(data).objective(variables.point(vector)).residuals
 
-    x = jax.jvp(variables.point, (variables.vector,), (move,))[1]
     if solution.residuals is not None:
-        change = linear_change(residuals, (variables.vector, dependence.data), (move, changes))
-        tangents = tangents._replace(residuals=_like(solution.residuals, change))
-    if variables.is_gaussian:
-        tangents = tangents._replace(mean=jax.tree.map(_like, solution.mean, x))
-    return tangents._replace(
-        x=x,
-        fun=_like(solution.fun, total[-2]),
-        maxcv=_like(solution.maxcv, total[-1]),
-        fun_stderr=_like(solution.fun_stderr, total[-1]),
-    )
+        change = linear_change(residuals, (variables.vector, data), (move, changes))
+        tangents = tangents._replace(residuals=change)
+    x = variables.change(move)
+    mean = x if variables.is_gaussian else tangents.mean
+    return tangents._replace(x=x, fun=fun, mean=mean, maxcv=zero, fun_stderr=zero)
 
 
-def _program(variables: Variables, dependence: Dependence) -> Program:
+def _program(
+    variables: Variables, call_at: Callable[[list[jax.Array]], Call], data: list[jax.Array]
+) -> Program:
     """The constraints are the user's inequalities, the equalities, and each nearer bound."""
-    answer, given = variables.vector, dependence.given_at(dependence.data)
-    widths, has_bounds = given.objective.widths, any(given.limits)
-    lower, upper = variables.bounds(given.limits)
+    answer, call = variables.vector, call_at(data)
+    widths, has_bounds = call.objective.widths, any(call.limits)
+    lower, upper = variables.bounds(call.limits)
     is_lower = answer - lower <= upper - answer
 
     def outputs(vector: jax.Array, data: list[jax.Array]) -> jax.Array:
-        objective, limits = dependence.given_at(data)
+        objective, limits, _, _ = call_at(data)
         returned = objective(variables.point(vector))
         parts = [returned.values[None]]
         if widths.columns is not None:
@@ -110,14 +100,14 @@ def _program(variables: Variables, dependence: Dependence) -> Program:
     is_equality = np.repeat([False, True], [widths.constraints, widths.equalities])
     return Program(
         outputs,
-        dependence.data,
+        data,
         jnp.concatenate([is_equality, *[lower == upper] * has_bounds]),
         answer,
         variables.extents,
         lower,
         upper,
         variables.resolution,
-        Calculus.of(lambda inputs: outputs(*inputs), (answer, dependence.data)),
+        Calculus.of(lambda inputs: outputs(*inputs), (answer, data)),
     )
 
 
@@ -159,10 +149,3 @@ def _nan_unless(exists: Any, change: jax.Array) -> jax.Array:
 def _generic(shape: tuple[int, ...]) -> np.ndarray:
     """Stand-ins for unknown derivatives. No cotangent's entries cancel in them, to hide a NaN."""
     return np.random.default_rng(0).uniform(1, 2, shape).astype(np.float32)
-
-
-def _like(leaf: jax.Array, tangent: Any) -> Any:
-    """A tangent in the dtype that JAX wants for this leaf."""
-    if jnp.issubdtype(leaf.dtype, jnp.inexact):
-        return jnp.asarray(tangent, leaf.dtype)
-    return np.zeros(leaf.shape, jax.dtypes.float0)

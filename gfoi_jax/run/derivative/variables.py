@@ -51,7 +51,8 @@ class Variables(NamedTuple):
         """`first` has the scales that the search found for its adaptive coordinates."""
         parts, structure = axes.parts(family, start)
         pieces = structure.flatten_up_to(x)
-        is_real, scales = [], []
+        is_real: list[np.ndarray] = []
+        scales: list[Any] = []
         for (part, own), piece in zip(parts, pieces, strict=True):
             if not isinstance(own, Start):
                 is_real.append(np.zeros(len(_raveled(piece)), bool))
@@ -95,13 +96,20 @@ class Variables(NamedTuple):
         leaves = []
         for leaf, mask in self._masked(self.pieces):
             own, vector = jnp.split(vector, [mask.sum()])
-            filled = leaf.ravel().at[mask].set(own.astype(leaf.dtype)) if mask.any() else leaf
-            leaves.append(filled.reshape(leaf.shape))
-        return self.structure.unflatten(jax.tree.structure(self.pieces).unflatten(leaves))
+            entries = own.astype(leaf.dtype)
+            if not mask.all():
+                entries = leaf.ravel().at[np.flatnonzero(mask)].set(entries, unique_indices=True)
+            leaves.append(entries.reshape(leaf.shape))
+        return self.structure.unflatten(jax.tree.unflatten(jax.tree.structure(self.pieces), leaves))
+
+    def change(self, move: jax.Array) -> PyTree:
+        """Floats in the shape of the answer, for a change of its real coordinates."""
+        zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, move.dtype), self.pieces)
+        return self._replace(pieces=zeros).point(move)
 
     def _reals(self, pieces: list[PyTree]) -> jax.Array:
-        reals = [leaf.ravel()[mask] for leaf, mask in self._masked(pieces) if mask.any()]
-        return _raveled(reals)
+        masked = [(leaf.ravel(), mask) for leaf, mask in self._masked(pieces) if mask.any()]
+        return _raveled([entries if mask.all() else entries[mask] for entries, mask in masked])
 
     def _masked(self, pieces: list[PyTree]) -> list[tuple[jax.Array, np.ndarray]]:
         leaves = jax.tree.leaves(pieces)
