@@ -28,8 +28,8 @@ _ROUNDING = 256
 _SHARPNESS = 4
 # The error of a gradient that is extended to the centre, as a share of the change on the way.
 _EXTENSION_ERROR = 0.05
-# Each probe lies this many radii off the known kinks, and more if rounding could put it on one.
-_JITTER = 1e-3
+# What is left of a unit vector is a direction only if it is longer than this.
+_MIN_LENGTH = 1e-3
 # Constraints are added to the loss with this many times its slope, so that their kinks show too.
 _PENALTY = 4
 
@@ -152,7 +152,8 @@ def active_set(ball: Ball, downhill: jax.Array) -> ActiveSet:
     chosen = _nearest_constraints(ball, middle)
     count = len(chosen.is_active)
     rounding = jnp.asarray(_ROUNDING * program.eps, middle.dtype)
-    jitter = _JITTER + 2 * program.eps / ball.size
+    # Each probe lies this many radii off the known kinks, so that rounding puts it on none.
+    jitter = program.eps**0.5 + 2 * program.eps / ball.size
 
     def add_constraint(row: jax.Array, basis: Basis) -> Basis:
         return basis.with_row(row, sides.value[row], sides.gradient[row], rounding, rounding)
@@ -165,9 +166,9 @@ def active_set(ball: Ball, downhill: jax.Array) -> ActiveSet:
     def add_pair(basis: Basis, inputs: tuple) -> tuple[Basis, tuple]:
         pair, draw, reach = inputs
         along = basis.tangent(draw)
-        is_check = (pair >= size + _NUM_SPARE) | (norm(along) < _JITTER)
+        is_check = (pair >= size + _NUM_SPARE) | (norm(along) < _MIN_LENGTH)
         direction = jnp.where(is_check, constrained.tangent(draw), along)
-        direction = jnp.where(norm(direction) < _JITTER, 0, direction / norm(direction))
+        direction = jnp.where(norm(direction) < _MIN_LENGTH, 0, direction / norm(direction))
         crossing = jnp.clip(-basis.inverse @ basis.values, -1, 1) + jitter * draw
         outward = reach * jnp.stack([direction, -direction])
         pieces = jax.vmap(lambda a: _piece(ball, crossing + a, chosen.penalised))(outward)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from gfoi_jax.core.pytree import PyTree
 
-# The longest step of a difference, in each coordinate.
+# The greatest width of a central difference, in each coordinate.
 _STEP = 0.5
 
 
@@ -59,8 +59,8 @@ class Calculus(NamedTuple):
             return jax.jvp(function, (point,), (direction,))
         length = abs(direction).max() / _STEP
         step = direction / jnp.where(length > 0, length, 1)
-        both = jax.vmap(function)(jnp.stack([point, point + step]))
-        value = jax.tree.map(lambda a: a[0], both)
+        both = jax.vmap(function)(jnp.stack([point - step / 2, point + step / 2]))
+        value = jax.tree.map(lambda a: a.mean(axis=0), both)
         return value, jax.tree.map(lambda a: ((a[1] - a[0]) * length).astype(a.dtype), both)
 
 

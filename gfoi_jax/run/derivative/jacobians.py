@@ -14,9 +14,8 @@ from gfoi_jax.run.derivative.ball import Ball, Program, norm
 from gfoi_jax.run.derivative.newton import Model, find_minimum
 
 # The most by which the minimum may drift off a kink or a constraint, as a share of how far the data
-# move those, and as a share of its own move.
+# move those.
 _MAX_DRIFT = 0.03
-_SLOPE_ERROR = 1e-3
 
 
 class Jacobian(NamedTuple):
@@ -61,10 +60,12 @@ def _jacobian(
 
     # Where more kinks and constraints meet than there is room for, the data may pull them apart.
     changes = terms + active.terms.gradient @ move
+    errors = active.basis.errors / norm(active.basis.gradients)
+    slope_error = errors.max(where=active.is_active, initial=0)
     largest = abs(array).max(initial=0)
     allowed = (
         _MAX_DRIFT * _drift(active, terms).max(where=is_finite, initial=0)
-        + _SLOPE_ERROR * abs(move).max(where=is_finite, initial=0)
+        + slope_error * abs(move).max(where=is_finite, initial=0)
         # One radius, while the data change by their own size, is the probes' own error.
         + jnp.where(largest > 0, 1 / largest, 0)
     )

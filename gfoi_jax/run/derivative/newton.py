@@ -74,9 +74,11 @@ def find_minimum(program: Program, is_wanted: jax.Array) -> tuple[Ball, Model, j
     """A ball about the minimum, its model, and whether they can be trusted."""
     answer = program.answer
     far = jnp.full((), jnp.inf, answer.dtype)
+    # Differences of an adaptive solver's gradients are rough, and may need one ball more.
+    largest = _MAX_SIZE * (1 if program.calculus.is_exact else _GROWTH)
 
     def is_open(attempt: _Attempt) -> jax.Array:
-        return is_wanted & ~attempt.is_found & (attempt.size <= _MAX_SIZE)
+        return is_wanted & ~attempt.is_found & (attempt.size <= largest)
 
     def attempted(attempt: _Attempt) -> _Attempt:
         ball = Ball(program, attempt.centre, attempt.size)
