@@ -109,7 +109,7 @@ def find_minimum(program: Program, is_wanted: jax.Array) -> tuple[Ball, Model, j
 
 def _model(ball: Ball, downhill: jax.Array) -> Model:
     """Probe a ball, and take a step of sequential quadratic programming."""
-    program, active = ball.program, active_set(ball, downhill)
+    active = active_set(ball, downhill)
     basis, pieces, count = active.basis, active.pieces, len(active.is_inequality)
     gradient = pieces.gradient.mean(axis=0)
     multipliers = -gradient @ basis.inverse
@@ -126,36 +126,52 @@ def _model(ball: Ball, downhill: jax.Array) -> Model:
     slide = by_gradient @ (gradient - hessian @ basis.inverse @ basis.values)
     error = misses.max(where=basis.is_independent, initial=0) + norm(slide)
 
-    # Third derivatives cancel within a pair. A kink that was missed does not.
-    disagreement = norm(basis.gradients[count:] @ by_gradient).max() / 2
-    rounding = program.eps * abs(jnp.diag(hessian) * jnp.diag(by_gradient)).max()
-    # The values must show where a kink is. If not, it is the gradients' own rounding.
-    blur = program.eps * abs(pieces.value).max() * norm(basis.inverse[:, count:]).max()
-    gaps = (basis.values + basis.gradients @ step)[:count]
-    # A probe on a kink may be rounded to its other side when the Hessian is taken.
-    flipped = probed - lagrangian @ (active.terms.gradient + active.terms.bend)
-    is_consistent = is_vertex | (abs(flipped @ basis.inverse[:, count:]).max() <= _MAX_ROUNDING)
-    forces = active.weights[:count] @ (lagrangian @ active.weights)
-    is_pushed = active.is_inequality & basis.is_independent[:count]
-    is_strict = (
-        active.is_sound
-        & is_consistent
-        & (disagreement <= _MAX_DISAGREEMENT)
-        & (rounding <= _MAX_ROUNDING)
-        & (blur <= 1)
-        & (abs(gaps) <= _MAX_ERROR).all()
-        & (forces > 0).all(where=is_pushed)
-    )
-    if not program.calculus.is_exact:
-        # Differences give a Hessian only where they cross no kink, and are well above rounding.
-        is_smooth = ~active.is_active[count:].any() & (ball.size >= math.sqrt(program.eps))
-        is_strict &= is_vertex | is_smooth
     slope = basis.tangent(basis.tangent(gradient))
     downhill = jnp.where(is_vertex | ~(norm(slope) > 0), downhill, -slope / norm(slope))
+
+    # A probe on a kink may be rounded to its other side when the Hessian is taken.
+    flipped = probed - lagrangian @ (active.terms.gradient + active.terms.bend)
+    is_consistent = abs(flipped @ basis.inverse[:, count:]).max() <= _MAX_ROUNDING
+    is_strict = (
+        active.is_sound
+        & _is_held(active, lagrangian, step)
+        & _are_kinks_sharp(ball, active)
+        & (is_vertex | (is_consistent & _is_curved(ball, active, hessian, by_gradient)))
+    )
     curvature = abs(hessian).max()
     return Model(
         active, lagrangian, mixed, by_rows, by_gradient, step, error, downhill, curvature, is_strict
     )
+
+
+def _is_held(active: ActiveSet, lagrangian: jax.Array, step: jax.Array) -> jax.Array:
+    """Whether the step meets all active constraints, and the loss pushes on the inequalities."""
+    basis, count = active.basis, len(active.is_inequality)
+    gaps = (basis.values + basis.gradients @ step)[:count]
+    multipliers = active.weights[:count] @ (lagrangian @ active.weights)
+    has_sign = active.is_inequality & basis.is_independent[:count]
+    return (abs(gaps) <= _MAX_ERROR).all() & (multipliers > 0).all(where=has_sign)
+
+
+def _are_kinks_sharp(ball: Ball, active: ActiveSet) -> jax.Array:
+    """The values must show where each kink is. If not, it is only the gradients' rounding."""
+    rounding = ball.program.eps * abs(active.pieces.value).max()
+    return rounding * norm(active.basis.inverse[:, len(active.is_inequality) :]).max() <= 1
+
+
+def _is_curved(
+    ball: Ball, active: ActiveSet, hessian: jax.Array, by_gradient: jax.Array
+) -> jax.Array:
+    """Whether the Hessian is positive along the active set, and explains what the probes saw."""
+    program, count = ball.program, len(active.is_inequality)
+    # Third derivatives cancel within a pair. A kink that was missed does not.
+    disagreement = norm(active.basis.gradients[count:] @ by_gradient).max() / 2
+    rounding = program.eps * abs(jnp.diag(hessian) * jnp.diag(by_gradient)).max()
+    is_curved = (disagreement <= _MAX_DISAGREEMENT) & (rounding <= _MAX_ROUNDING)
+    if program.calculus.is_exact:
+        return is_curved
+    # Differences give a Hessian only where they cross no kink, and are well above rounding.
+    return is_curved & ~active.is_active[count:].any() & (ball.size >= math.sqrt(program.eps))
 
 
 def _second_derivatives(
