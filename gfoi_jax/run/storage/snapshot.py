@@ -278,6 +278,11 @@ def _with_internals(run: Lockstep, header: Header, arrays: Arrays) -> Lockstep:
     """Put in every group of internal arrays that fits this run, and return to the stored phase."""
     stack = _stacked(run)
     groups = {name: _read_group(name, getattr(stack, name), arrays) for name in _GROUPS}
+    # A phase that is newer than the file has no stored count, and the others keep theirs.
+    groups["num_finished"] = {
+        name: _read_group("num_finished", {name: count}, arrays)[name]
+        for name, count in stack.num_finished.items()
+    }
     searches = PerRestart.of_rows(tree_arrays.rows(stack._replace(**groups)))
     run = run.replace(searches=searches, phase="", active=())
     run = run.replace(nfev_before_round=header["nfev_before_round"])
