@@ -50,6 +50,11 @@ def _no_trust_region(phase):
     return _wrapped("phases.global_search.turns.with_first_turn", with_first_turn)
 
 
+def _no_gauss_newton(phase):
+    """The evolution opens every fit. The error bars are still measured."""
+    return mock.patch.object(phase, "_can_descend", return_value=False)
+
+
 def _no_bayesian_search(phase):
     """No budget counts as small, so a search in a box gets the multistart."""
     return mock.patch("gfoi_jax.strategy.scope.SMALL_BUDGET", 0)
@@ -121,6 +126,7 @@ RULES = {
     "bayesian search": _no_bayesian_search,
     "multistart": _no_multistart,
     "trust region": _no_trust_region,
+    "gauss newton": _no_gauss_newton,
     "scale estimation": _no_scale_estimation,
     "neighbours": _never,
     "verification": _no_verification,

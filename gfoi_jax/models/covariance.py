@@ -4,72 +4,87 @@ For a sum of squares it is s²·(JᵀJ)⁻¹ with s² = Σr²/(m − d), as in S
 loss with the influence function ψ, s² is Σψ²/(m − d) over the square of the mean of ψ′ (Huber,
 *Robust Statistics*, 1981, section 7.6), which is the same thing if ψ(r) = r.
 
-A singular value of J that is no larger than J's own error means that the data do not determine
-that direction. It works in NumPy and in JAX.
+JᵀJ is inverted with a ridge T of the size of its own error, which gives M. Taking the ridge away
+again adds M·T·M to first order. If that is much of a parameter's variance, the data do not
+determine the parameter. It works in NumPy and in JAX.
 """
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from gfoi_jax.core.arrays import dot, library
+from gfoi_jax.models import normal_equations
+from gfoi_jax.models.normal_equations import MAX_ERROR, MAX_RIDGE_SHARE
 from gfoi_jax.models.projection import lengths
 from gfoi_jax.trials.loss import Loss
 
-# A singular value counts as 0 up to this many times the estimate of its error.
-_SAFETY = 8
 # ψ′ is averaged over this many median residuals, times m^(−1/3), to each side.
 _BANDWIDTH = 3.0
+# The equalities fix a parameter if they leave it no more than this many ridges of variance.
+_FIXED = 16
 
 
-def covariance(slopes: Any, errors: Any, held: Any, residuals: Any, loss: Loss) -> tuple[Any, Any]:
+def covariance(
+    slopes: Any, errors: Any, normals: Any, residuals: Any, loss: Loss
+) -> tuple[Any, Any]:
     """The standard errors, and the matrix of correlations. Their product could overflow.
 
     A parameter that the data do not determine has an error of +inf, and NaN for its correlations.
-    With no residual to spare, every free parameter has an error of +inf.
+    With no residual to spare, every parameter that can move has an error of +inf.
 
     Args:
-        slopes: Jᵀ, with a row for each parameter.
+        slopes: Jᵀ, with a row for each parameter. The squares of its entries must not overflow.
         errors: The relative error of each of those rows.
-        held: Rows that are the normals of the directions in which the parameters cannot move.
+        normals: For each equality, a row of its slopes.
     """
-    xp, units = library(slopes, held), lengths(slopes)
-    eps = float(jnp.finfo(slopes.dtype).eps)
-    normals = held / units
-    _, sizes, normals = xp.linalg.svd(normals / lengths(normals)[:, None], full_matrices=False)
-    normals *= (is_held := sizes > eps**0.5)[:, None]
-    free = xp.eye(len(units), dtype=units.dtype) - dot(normals.T, normals)
-    # The normals stand in as well determined directions, and are projected out again below.
-    jacobian = xp.concatenate([dot((slopes / units[:, None]).T, free), normals])
-    _, values, axes = xp.linalg.svd(xp.linalg.qr(jacobian, mode="r"))
+    xp = library(slopes, normals)
+    is_usable = errors < MAX_ERROR
+    products = normal_equations.products(xp.where(is_usable[:, None], slopes, 0))
+    identity = np.eye(len(slopes), dtype=slopes.dtype)
+    units = xp.where(is_usable, xp.sqrt((products * identity).sum(axis=0)), 1)
+    ridge = normal_equations.ridge_for(xp.where(is_usable, errors, 0), len(residuals))
+    matrix = products / units / units[:, None]
+    inverse = _inverse(matrix + identity * ridge, normals / units, ridge.min())
 
-    floors = _SAFETY * (xp.linalg.norm(axes * errors, axis=1) + eps)
-    is_known = values > floors
-    # A parameter is undetermined if it takes part in such a direction. An error in J turns a
-    # singular vector by up to that error over the next singular value, so less is only chance.
-    chance = (floors * ~is_known).max() / xp.where(is_known, values, np.inf).min()
-    shares = xp.linalg.norm(axes * ~is_known[:, None], axis=0)
-    is_undetermined = shares > xp.minimum(chance, 0.1 / len(units) ** 0.5)
+    correction = normal_equations.products(inverse * xp.sqrt(ridge))
+    variances, added = (xp.stack([inverse, correction]) * identity).sum(axis=1)
+    is_fixed = (len(normals) > 0) & (abs(variances) <= _FIXED * ridge.min())
+    is_undetermined = ~(added <= MAX_RIDGE_SHARE * variances) & ~is_fixed
+    spreads = xp.sqrt(variances + added)
+    correlations = (inverse + correction) / spreads / spreads[:, None]
+    spreads = variances / xp.sqrt(variances - added)  # This sums the higher orders too.
+    correlations = xp.where(is_fixed | is_fixed[:, None], 0, correlations)
+    correlations = xp.where(is_undetermined | is_undetermined[:, None], np.nan, correlations)
 
-    root = dot(axes * xp.where(is_known, 1 / values, 0)[:, None], free)
-    spreads = xp.linalg.norm(root, axis=0) * (xp.diag(free) > 64 * eps)
-    root = xp.where(spreads > 0, root / spreads, 0)
-    deviation = _deviation(residuals, is_known.sum() - is_held.sum(), loss)
-    stderr = xp.where(spreads > 0, deviation * spreads / units, 0)
-    correlations = xp.where(is_undetermined | is_undetermined[:, None], np.nan, dot(root.T, root))
+    # Each direction that the data determine adds 1 to this trace.
+    rank = xp.round((inverse * matrix).sum())
+    stderr = xp.where(is_fixed, 0, _deviation(residuals, rank, loss) * spreads / units)
     return xp.where(is_undetermined, np.inf, stderr), correlations
+
+
+def _inverse(matrix: Any, normals: Any, slack: Any) -> Any:
+    """The inverse within the directions that the equalities leave, from Lagrange's conditions.
+
+    Each equality has this much slack, so that one may repeat another.
+    """
+    xp, size, count = library(matrix, normals), len(matrix), len(normals)
+    if count:
+        normals = normals / lengths(normals)[:, None]
+        corner = -slack * xp.eye(count, dtype=matrix.dtype)
+        matrix = xp.block([[matrix + dot(normals.T, normals), normals.T], [normals, corner]])
+    return -normal_equations.swept(matrix, size + count)[:size, :size]
 
 
 def _deviation(residuals: Any, rank: Any, loss: Loss) -> Any:
     """The s of the module's docstring, for a fit with `rank` free parameters."""
     xp, count, sizes = library(residuals, rank), len(residuals), abs(residuals)
-    spare = (count - rank).astype(residuals.dtype)
-    # A robust fit may pass through `rank` of the points, which then say nothing of the noise.
-    is_spare = xp.argsort(xp.argsort(sizes)) >= rank
-    median = xp.sort(sizes)[xp.minimum((count + rank) // 2, count - 1)]
-    slopes = loss.curvatures(residuals, _BANDWIDTH * count ** (-1 / 3) * median)
-    slope = xp.where(is_spare & xp.isfinite(slopes), slopes, is_spare).sum() / spare
-    influences = loss.weights(residuals) * residuals
-    size = lengths(influences[None])[0] * (sizes.max() > 0)
+    spare, slope = count - rank, 1
+    if loss.name != "linear":
+        # A robust fit may pass through `rank` of the points, which then say nothing of the noise.
+        is_spare = xp.argsort(xp.argsort(sizes)) >= rank
+        median = xp.sort(sizes)[xp.clip((count + rank.astype(np.int32)) // 2, 0, count - 1)]
+        slopes = loss.curvatures(residuals, _BANDWIDTH * count ** (-1 / 3) * median)
+        slope = xp.where(is_spare & xp.isfinite(slopes), slopes, is_spare).sum() / spare
+    size = xp.sqrt(((loss.weights(residuals) * residuals) ** 2).sum())
     return xp.where((spare > 0) & (slope > 0), size / spare**0.5 / slope, np.inf)

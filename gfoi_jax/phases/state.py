@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from gfoi_jax.core import control
 from gfoi_jax.core.arrays import library
 from gfoi_jax.core.pytree import Node, static
 from gfoi_jax.models.controller import Controller
@@ -121,6 +122,17 @@ class Verified(NamedTuple):
             slack=xp.zeros_like(like),
             goes_beyond=xp.zeros((), bool),
         )
+
+    def confirmed(self, value: Any) -> "Verified":
+        """For a phase that confirms its own answer. Only one under this value needs verifying."""
+        xp, is_lower = library(self, value), value < self.value
+        new = self._replace(
+            num_runs=self.num_runs + 1,
+            value=xp.minimum(value, self.value),
+            status=xp.where(is_lower, Status.CONVERGED, self.status),
+            is_runaway=self.is_runaway & ~is_lower,
+        )
+        return control.cast_like(new, self)
 
 
 class Evidence(NamedTuple):

@@ -22,6 +22,7 @@ from gfoi_jax.strategy import noise, streams, traced, uncertainty, verdict
 from gfoi_jax.strategy.budget import MAX_STEPS, Budget
 from gfoi_jax.strategy.goal import Goal
 from gfoi_jax.strategy.strategy import Strategy
+from gfoi_jax.trials.loss import Loss
 
 # Released programs may unpack a `Solution`, so these are attributes, and no fields of its tuple.
 _EXTRAS = ("fun_stderr", "residuals", "covariance", "x_stderr")
@@ -95,6 +96,8 @@ def solve(
     target: float | jax.Array | None = None,
     xtol: float | None = None,
     ftol: float | None = None,
+    loss: str | None = None,
+    f_scale: float = 1.0,
     surrogate: bool | None = None,
     num_samples: int | None = None,
     sampler: str = "sobol",
@@ -122,6 +125,8 @@ def solve(
     functions close over. It holds at kinks and on constraints. It is NaN unless the search succeeds
     and the minimum is strict, and also at a jump and with noise.
 
+    With a `loss`, `fun` returns residuals, and `loss` and `f_scale` are those of `least_squares`.
+
     Examples:
         >>> def median(y):
         ...     return solve(lambda x: jnp.sum(jnp.abs(x - y)), 0.0)
@@ -132,7 +137,9 @@ def solve(
         >>> abs(slopes).round(3).tolist()
         [0.0, 1.0, 0.0]
     """
-    problem = Problem.of_call(options := dict(locals()))
+    options = dict(locals())
+    options["loss"] = Loss.of_option(loss, f_scale)
+    problem = Problem.of_call(options)
     stepper, start = problem.stepper, problem.prepare(x0)
     key, like = checks.as_key(key, allow_seed=True), stepper.abstract_state(start)
     goal, num_samples = Goal.of(stepper, options), stepper.batch_size(like)

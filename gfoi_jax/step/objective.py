@@ -129,8 +129,8 @@ def measured_from(
         sides = Sides(*(a + b for a, b in zip(sides, _sides_of(returned, shape), strict=True)))
         if loss is not None and returned.value is not None:
             raise ReturnError(
-                f"{source} an Evaluation with a value, but least_squares makes the value from the "
-                "residuals. Leave the value out, or use minimize."
+                f"{source} an Evaluation with a value, but the loss makes the value from the "
+                "residuals. Leave the value out, or use minimize, or solve with no loss."
             )
         if loss is not None or returned.residuals is not None:
             residuals = as_residuals(returned.residuals, shape)

@@ -71,7 +71,7 @@ class Goal(NamedTuple):
             evals_each=_limit(options, "max_evals") / _limit(options, "num_restarts", 1),
             num_steps=_limit(options, "num_steps"),
             equality_tol=float(options.get("equality_tol", 0)),
-            loss=options.get("loss", Loss()),
+            loss=options.get("loss") or Loss(),
         )
 
     def setup(

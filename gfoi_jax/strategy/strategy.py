@@ -3,7 +3,7 @@
 The strategy goes round the cycle `PHASES`, and runs each phase that is due until it is done. The
 search has ended when a whole cycle finds no phase due, or as soon as its status is decisive.
 
-    trust region ─ confirms its answer ───────────────────┐
+    trust region or Gauss-Newton ─ confirms its answer ───┐
       └ fails → scale estimation → evolution ⇄ verification → error bars → coordinate search
                                                 └ asymptote test             └ the end, or a round
 
@@ -24,12 +24,13 @@ from gfoi_jax.core.pytree import Node, PyTree
 from gfoi_jax.families.adaptive import is_adaptive_gaussian
 from gfoi_jax.models import surrogate
 from gfoi_jax.models.controller import Controller
-from gfoi_jax.phases import error_bars, verification
+from gfoi_jax.phases import verification
 from gfoi_jax.phases.asymptote import Asymptote
 from gfoi_jax.phases.axes import Axes, has_axes
 from gfoi_jax.phases.base import Phase
 from gfoi_jax.phases.coordinate_search import CoordinateSearch
 from gfoi_jax.phases.evolution import Evolution
+from gfoi_jax.phases.gauss_newton.phase import MAX_FIT_SIZE, ErrorBars, GaussNewton
 from gfoi_jax.phases.global_search import turns
 from gfoi_jax.phases.global_search.bayesian import BayesianSearch
 from gfoi_jax.phases.global_search.multistart import Multistart
@@ -48,10 +49,12 @@ from gfoi_jax.step.state import Info
 from gfoi_jax.trials.archive import Archive, Best, Evaluated, Newest
 from gfoi_jax.trials.evaluation import Widths
 
-# The evolution comes first, so that every phase which prepares a local run ends its cycle. Each
-# local run then has a cycle of its own, and with it random numbers of its own. The asymptote test
-# follows at once, since it completes the verdict that the end of a local run has left open.
+# The evolution comes before every phase that prepares a local run, so each local run has a cycle of
+# its own, and with it random numbers of its own. The asymptote test follows at once, since it
+# completes the verdict that the end of a local run has left open. The Gauss-Newton step draws no
+# random numbers, and must come before the first evolution.
 PHASES: tuple[type[Phase], ...] = (
+    GaussNewton,
     Evolution,
     Asymptote,
     BayesianSearch,
@@ -60,7 +63,7 @@ PHASES: tuple[type[Phase], ...] = (
     ScaleEstimation,
     Neighbours,
     Verification,
-    error_bars.ErrorBars,
+    ErrorBars,
     CoordinateSearch,
     Regression,
 )
@@ -137,7 +140,7 @@ class Strategy(Node):
             residuals = library(like).full(widths.residuals, np.nan, like.dtype)
             archive = archive._replace(best=archive.best._replace(residuals=residuals))
             is_default = is_adaptive_gaussian(self.setup.stepper.family)
-            if is_default and search.verified and len(step.params.centre) <= error_bars.MAX_SIZE:
+            if is_default and search.verified and len(step.params.centre) <= MAX_FIT_SIZE:
                 search = search._replace(fit=Fit.start(like, len(step.params.centre)))
         return search._replace(step=step, archive=archive)
 

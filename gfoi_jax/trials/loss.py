@@ -41,6 +41,16 @@ class Loss:
             raise ValueError("f_scale must be one plain number. Scale the residuals instead.")
         return cls(name, float(f_scale))
 
+    @classmethod
+    def of_option(cls, name: str | None, f_scale: float) -> Self | None:
+        """For `solve`, whose objective returns residuals only if a loss is named."""
+        loss = cls.checked("linear" if name is None else name, f_scale)
+        if name is None and loss.f_scale != 1:
+            raise ValueError(
+                f'f_scale={f_scale} needs a robust loss. Pass one, as in loss="huber".'
+            )
+        return None if name is None else loss
+
     @np.errstate(over="ignore", invalid="ignore")
     def value(self, residuals: Any) -> Any:
         """It is NaN or +inf if any residual is, even where the loss has a ceiling."""

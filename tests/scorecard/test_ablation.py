@@ -40,6 +40,7 @@ CASES = {
     "trust region": (bowl, {"bounds": (-2, 4), "max_evals": 600}, 1e-8),
     "neighbours": (mixed, {"integrality": [True, False]}, 1e-8),
     "verification": (kink, {"surrogate": False}, 1e-8),
+    "gauss newton": (fit, {"surrogate": False}, 1e-8),
     "error bars": (fit, {}, 1e-8),
     "coordinate search": (bowl, {"max_evals": 600}, 1e-8),
 }

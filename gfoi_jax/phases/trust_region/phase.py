@@ -16,7 +16,7 @@ from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.phases.base import Phase, Randomness
 from gfoi_jax.phases.global_search import turns
 from gfoi_jax.phases.requests import FIRST_SPARE_ROW, Rows
-from gfoi_jax.phases.state import SearchState, Turn, Verified
+from gfoi_jax.phases.state import SearchState, Turn
 from gfoi_jax.phases.status import Status
 from gfoi_jax.phases.termination import first_status
 from gfoi_jax.phases.trust_region.descent import Descent, Stage
@@ -163,7 +163,7 @@ class TrustRegion(Phase):
         incumbent, blur = termination.incumbent, descent.slack + descent.probes.rise
         is_beaten = (incumbent < np.inf) & ~outranks(best.value, best.violation, incumbent, 0)
         is_new = holds & (abs(best.value - incumbent) > blur)
-        verified = control.choose(holds, _confirmed(verified, best.value - descent.slack), verified)
+        verified = control.choose(holds, verified.confirmed(best.value - descent.slack), verified)
         stds = xp.linalg.norm(descent.region.root, axis=0)
         params = axes.restarted_at(x, stds, first_stds=descent.region.prior)
         status = first_status([(holds, Status.CONVERGED)], Status.STALLED)
@@ -197,18 +197,6 @@ class TrustRegion(Phase):
         xp = library(outputs, x)
         is_valid = xp.isfinite(outputs).all(axis=1) & xp.isfinite(x).all(axis=1)
         return Point(x, xp.where(is_valid[:, None], outputs, np.inf))
-
-
-def _confirmed(verified: Verified, value: Any) -> Verified:
-    """An answer needs no more verification unless it is lower than this value."""
-    xp, is_lower = library(verified, value), value < verified.value
-    new = verified._replace(
-        num_runs=verified.num_runs + 1,
-        value=xp.minimum(value, verified.value),
-        status=xp.where(is_lower, Status.CONVERGED, verified.status),
-        is_runaway=verified.is_runaway & ~is_lower,
-    )
-    return control.cast_like(new, verified)
 
 
 def _widths(search: SearchState) -> tuple[int, int]:
