@@ -170,10 +170,10 @@ class GaussNewton(Phase):
         has_new_mean = descent.may_move & (best.value < np.inf)
         centre = xp.where(has_new_mean, params.space.vector(best.x), params.centre)
         # The evolution's criteria must see only its own values.
-        termination = search.termination._replace(status=status)
+        least = xp.where(has_slopes, search.termination.least, np.inf)
         return search._replace(
             step=search.step._replace(params=params._replace(centre=centre)),
-            termination=control.choose(has_slopes, termination, termination.restarted()),
+            termination=search.termination._replace(status=status, least=least),
             verified=control.choose(holds, verified, search.verified),
             fit=control.choose(has_slopes, fit, search.fit),
         )
