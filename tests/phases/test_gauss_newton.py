@@ -12,6 +12,7 @@ from gfoi_jax.models import normal_equations
 from gfoi_jax.phases.gauss_newton.descent import Descent, Outcome
 from gfoi_jax.phases.gauss_newton.passes import Frame
 from gfoi_jax.trials.loss import Loss
+from tests.helpers import assert_same, out_of_order
 
 TIMES, X0 = np.linspace(0, 4, 30), np.array([1, 1, 0.1])
 NOISE = 0.02 * np.random.default_rng(0).normal(size=30)
@@ -227,3 +228,20 @@ def test_error_bars_stand_above_an_adaptive_solvers_noise():
     assert fits.success.all()
     assert np.median(fits.nfev) < 60
     np.testing.assert_allclose(fits.x_stderr, np.sqrt(fits.fun[:, None] / 36 * variances), rtol=0.3)
+
+
+def test_a_checkpoint_resumes_it_at_any_step(tmp_path):
+    whole = fit()
+    for num_steps in (*range(1, whole.nit + 1), None):
+        resumed = fit(num_steps=num_steps, checkpoint=tmp_path / "run")
+    assert_same(resumed, whole)
+
+
+def test_trials_that_fail_or_come_late_do_not_spoil_the_answer():
+    minimizer = gfoi.Minimizer(X0, surrogate=False)
+    result = out_of_order(
+        minimizer, lambda p: gfoi.Evaluation(residuals=residuals(p)), num_pending=5, failing=0.1
+    )
+    assert result.success
+    np.testing.assert_allclose(result.x, EXACT, rtol=1e-6)
+    np.testing.assert_allclose(result.x_stderr, STDERR, rtol=1e-3)
