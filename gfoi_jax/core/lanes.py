@@ -29,7 +29,7 @@ _MIN_PROBLEMS = 16
 
 _OPAQUE = "opaque"
 _ELEMENTWISE = frozenset({
-    "abs", "add", "and", "bitcast_convert_type", "clamp", "convert_element_type", "div", "eq",
+    "abs", "add", "and", "clamp", "convert_element_type", "div", "eq",
     "exp", "exp2", "ge", "gt", "integer_pow", "is_finite", "le", "log", "log1p", "lt", "max", "min",
     "mul", "ne", "neg", "not", "or", "rem", "round", "rsqrt", "select_n", "shift_right_logical",
     "sign", "sqrt", "square", "sub", "xor",
@@ -109,7 +109,7 @@ class _Walk:
             return self._elementwise(eqn, inputs)
         if name in _ALONG_AXES:
             return _bound(eqn, *self._all_spread(inputs, eqn.invars))
-        rule = getattr(self, f"_{name}", None)
+        rule = getattr(self, f"_on_{name}", None)
         if rule and (results := rule(eqn, *inputs, **eqn.params)) is not None:
             return results
         axes = [-1 if flag else None for flag in is_batched]
@@ -133,37 +133,43 @@ class _Walk:
     def _all_spread(self, values: Sequence[Any], variables: Sequence[Any]) -> Arrays:
         return [self._spread(x, var, _shape(var)) for x, var in zip(values, variables, strict=True)]
 
-    # The rules have their primitives' names. One that returns None leaves its case to `jax.vmap`.
+    # `_on_<name>` is a primitive's rule. One that returns None leaves its case to `jax.vmap`.
 
-    def _broadcast_in_dim(self, eqn: JaxprEqn, x: Any, **params: Any) -> Arrays:
+    def _on_bitcast_convert_type(self, eqn: JaxprEqn, x: Any, **params: Any) -> Arrays | None:
+        """Between dtypes of different widths it adds or takes a last axis."""
+        return _bound(eqn, x) if _shape(eqn.invars[0]) == _shape(eqn.outvars[0]) else None
+
+    def _on_broadcast_in_dim(self, eqn: JaxprEqn, x: Any, **params: Any) -> Arrays:
         shape, axes = params["shape"], params["broadcast_dimensions"]
         return [lax.broadcast_in_dim(x, (*shape, self.size), (*axes, len(shape)))]
 
-    def _reshape(self, eqn: JaxprEqn, x: Any, **params: Any) -> Arrays | None:
+    def _on_reshape(self, eqn: JaxprEqn, x: Any, **params: Any) -> Arrays | None:
         return None if params["dimensions"] else [x.reshape(*params["new_sizes"], self.size)]
 
-    def _transpose(self, eqn: JaxprEqn, x: Any, permutation: tuple[int, ...]) -> Arrays:
+    def _on_transpose(self, eqn: JaxprEqn, x: Any, permutation: tuple[int, ...]) -> Arrays:
         return [lax.transpose(x, (*permutation, len(permutation)))]
 
-    def _slice(self, eqn: JaxprEqn, x: Any, **params: Any) -> Arrays:
+    def _on_slice(self, eqn: JaxprEqn, x: Any, **params: Any) -> Arrays:
         starts, limits = params["start_indices"], params["limit_indices"]
         strides = params["strides"] and (*params["strides"], 1)
         return [lax.slice(x, (*starts, 0), (*limits, self.size), strides)]
 
-    def _dynamic_slice(self, eqn: JaxprEqn, x: Any, *starts: Any, **params: Any) -> Arrays | None:
-        if any(map(jnp.ndim, starts)):
+    def _on_dynamic_slice(
+        self, eqn: JaxprEqn, x: Any, *starts: Any, **params: Any
+    ) -> Arrays | None:
+        if not starts or any(map(jnp.ndim, starts)):
             return None
         sizes = *params["slice_sizes"], self.size
         return [eqn.primitive.bind(x, *starts, jnp.zeros_like(starts[0]), slice_sizes=sizes)]
 
-    def _reduce(self, eqn: JaxprEqn, *inputs: Any, **params: Any) -> Arrays:
+    def _on_reduce(self, eqn: JaxprEqn, *inputs: Any, **params: Any) -> Arrays:
         count = len(eqn.outvars)  # The operands are followed by their identities.
         return _bound(eqn, *self._all_spread(inputs[:count], eqn.invars[:count]), *inputs[count:])
 
-    def _custom_jvp_call(self, eqn: JaxprEqn, *inputs: Any, **params: Any) -> Arrays:
+    def _on_custom_jvp_call(self, eqn: JaxprEqn, *inputs: Any, **params: Any) -> Arrays:
         return self.run(called_body(eqn), inputs)
 
-    def _jit(self, eqn: JaxprEqn, *inputs: Any, name: str, **params: Any) -> Arrays | None:
+    def _on_jit(self, eqn: JaxprEqn, *inputs: Any, name: str, **params: Any) -> Arrays | None:
         if name == "for_any":
             return [batching.for_any(inputs[0].any())]
         if name == "unless_over":
@@ -174,7 +180,7 @@ class _Walk:
             return [*map(lax.select, flags, both, both[len(flags) :])]
         return None if name == _OPAQUE else self.run(called_body(eqn), inputs)
 
-    def _cond(self, eqn: JaxprEqn, index: Any, *inputs: Any, **params: Any) -> Arrays | None:
+    def _on_cond(self, eqn: JaxprEqn, index: Any, *inputs: Any, **params: Any) -> Arrays | None:
         if jnp.ndim(index):
             return None
         branches = [functools.partial(self.batched, body, inputs) for body in params["branches"]]
@@ -183,7 +189,7 @@ class _Walk:
         pairs = zip(platforms, branches, strict=True)
         return lax.platform_dependent(**{n: f for names, f in pairs for n in names or ["default"]})
 
-    def _while(self, eqn: JaxprEqn, *inputs: Any, **params: Any) -> Arrays | None:
+    def _on_while(self, eqn: JaxprEqn, *inputs: Any, **params: Any) -> Arrays | None:
         """All problems must agree on when the loop ends."""
         middle, end = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
         body, consts = params["body_jaxpr"], inputs[middle:end]
@@ -198,7 +204,7 @@ class _Walk:
         first = carried(inputs[end:])
         return None if jnp.ndim(goes_on(first)) else lax.while_loop(goes_on, turn, first)
 
-    def _scan(self, eqn: JaxprEqn, *inputs: Any, **params: Any) -> Arrays:
+    def _on_scan(self, eqn: JaxprEqn, *inputs: Any, **params: Any) -> Arrays:
         consts, first, xs = scan_inputs(eqn, inputs)
         body, count = params["jaxpr"], len(first)
         rows = [jax.eval_shape(_first, x) for x in xs]

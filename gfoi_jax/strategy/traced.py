@@ -3,7 +3,7 @@
     while any phase is due:
         the evolution, in stretches of steps           the first copy of the objective
         each brief phase that is due, in one loop      the second copy
-        with noise, the regression
+        with noise, the regression                     a third
 
 Compiling takes time in proportion to the loops and to the copies of the objective. So the brief
 phases are modes of one loop (`modes.py`), which differ only in the points that they ask for and
@@ -82,6 +82,7 @@ def run(
     def one_cycle(loop: tuple[Progress, jax.Array]) -> tuple[Progress, jax.Array]:
         now, cycle = loop
         key = streams.phase_key(key_data, strategy.setup.key_impl, cycle)
+        # A search that has scales to find skips the evolution in its first cycle.
         now = driver.long_phase(evolution, now, key)
         now = driver.brief_phases(brief, now, key) if brief else now
         for phase in others:

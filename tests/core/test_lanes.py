@@ -40,6 +40,8 @@ FUNCTIONS = {
     "reductions": lambda x, shared: (x.argmin(1), x.cumsum(0), (x > 0).any(), x.max(0)),
     "one pass": lambda x, shared: reductions.together([x[0], shared[0]], [x[1]]),
     "slices": lambda x, shared: (x[shared.argmax() % 3], shared[x.argmax() % 3]),
+    "no slices": lambda x, shared: lax.dynamic_slice(x[0, 0], (), ()),
+    "bits": lambda x, shared: [lax.bitcast_convert_type(x, dtype) for dtype in ("int32", "uint8")],
     "no rule": lambda x, shared: (jnp.sort(x), x @ shared.T, jnp.sin(x)),
     "shared branch": lambda x, shared: lax.cond(shared[0, 0] > 0, lambda: x, lambda: shared),
     "own branch": lambda x, shared: lax.cond(x[0, 0] > 0, lambda: x, lambda: shared),

@@ -44,6 +44,7 @@ def with_derivative(
     leaves, structure = jax.tree.flatten((call, _constant(inputs)))
     tracers = {place: leaf for place, leaf in enumerate(leaves) if checks.is_traced(leaf)}
     fixed = [None if place in tracers else leaf for place, leaf in enumerate(leaves)]
+    # These two are the first fields of `Call`, so their leaves come first.
     num_given = len(jax.tree.leaves((objective, limits)))
 
     def rebuilt(arrays: _Leaves) -> tuple[Call, tuple[PyTree, ...]]:
