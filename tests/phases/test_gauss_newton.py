@@ -148,6 +148,25 @@ def test_the_evolution_finishes_a_pulse_whose_height_keeps_its_error_bar():
     assert result.x_stderr[0] == pytest.approx(np.sqrt(result.fun / 29 / len(inside)), rel=1e-3)
 
 
+@pytest.mark.slow
+def test_a_descent_that_is_led_astray_does_not_mislead_the_evolution():
+    """From so small a start, some descents follow a straight line's valley towards infinity."""
+    truths = np.array([[a, rate, a] for a in (15, 30, 100) for rate in (0.7, 1.5, 2.5)])
+    times = np.linspace(0, 4, 30)
+    errors = 0.03 * truths[:, :1] * np.random.default_rng(0).normal(size=30)
+    data = truths[:, :1] * (np.exp(-truths[:, 1:2] * times) + 1) + errors
+
+    def fit(heights):
+        def residuals(p):
+            return p[0] * jnp.exp(-p[1] * times) + p[2] - heights
+
+        return gfoi.solve(residuals, jnp.ones(3), loss="linear")
+
+    fits = jax.jit(jax.vmap(fit))(data)
+    assert fits.success.all()
+    assert (fits.fun < (errors**2).sum(axis=1)).all()
+
+
 def test_a_value_with_a_part_beyond_the_residuals_is_what_is_minimised():
     def simulate(x):
         return gfoi.Evaluation(np.sum((x - 3) ** 2) + x @ x, residuals=x - 3)

@@ -127,11 +127,12 @@ class Descent(NamedTuple):
         slack += 2 * float(jnp.finfo(table.dtype).eps) * value
 
         is_poor = is_trial & ~(achieved >= self.gain / 4)
-        is_close = self.gain <= _SMALL_GAIN * value + 4 * slack
+        # The fields of `self` are of the step just taken, and `step` below is the next one.
+        was_close = self.gain <= _SMALL_GAIN * value + 4 * slack
         # Near the end a poor step is the fault of one-sided slopes, which no damping would mend.
-        counts = is_trial & (self.gain > 0) & ~(is_poor & is_close & ~self.is_central)
-        counts &= ~self.is_last
-        damping = xp.where(counts, self._damping_after(achieved), self.damping)
+        tests_damping = is_trial & (self.gain > 0) & ~(is_poor & was_close & ~self.is_central)
+        tests_damping &= ~self.is_last
+        damping = xp.where(tests_damping, self._damping_after(achieved), self.damping)
         # A step that is too short to show a gain needs no damping.
         damping = xp.where(taken.is_mirror & (self.gain <= 4 * slack), 0, damping)
         step = damped_step(slopes, quality, damping, frame)
@@ -148,7 +149,7 @@ class Descent(NamedTuple):
 
         is_central = taken.is_mirror | (self.is_central & is_rejected)
         has_stayed = (self.gain == 0) & ~is_first
-        is_in_doubt = is_close & (is_poor | self.is_central | has_stayed)
+        is_in_doubt = was_close & (is_poor | self.is_central | has_stayed)
         is_in_doubt |= is_rejected & self.was_rejected
         is_mirror = ~is_central & (~self.may_move | is_in_doubt | (has_moved & is_small))
         # If a step from poor slopes has failed, they are measured again in place.
@@ -161,7 +162,7 @@ class Descent(NamedTuple):
 
         is_useless = (frame.is_free & ~(slopes.errors < 2 * MAX_ERROR)).any()
         is_setback = taken.is_mirror & (is_small | (step.gain <= 16 * slack) | ~is_smooth)
-        is_setback |= is_rejected & is_close & self.is_central
+        is_setback |= is_rejected & was_close & self.is_central
         new = self._replace(
             slopes=slopes,
             planned=planned,

@@ -2,7 +2,8 @@
 
 The Gauss-Newton step opens a search that has residuals and no trust region. If it confirms its
 answer, that answer is verified and has its error bars, and the round has ended with no evolution.
-Otherwise the evolution goes on from the best point, and the slopes are measured again where it
+Otherwise the evolution starts where it would have without the step, since a descent that fails has
+often been led into a valley with no bottom. The slopes are then measured again where the evolution
 comes to rest. It works in NumPy and in JAX.
 """
 
@@ -43,12 +44,14 @@ class Passes(NamedTuple):
     Attributes:
         table: A row of outputs for each point of the pass, of which `cursor` have been told.
             Both are None if every batch holds a whole pass.
+        is_from_trial: Whether the descent began at an evaluated point, and not at `x0`.
     """
 
     descent: Descent
     frame: Frame
     table: Any
     cursor: Any
+    is_from_trial: Any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -96,11 +99,13 @@ class GaussNewton(Phase):
         if stepper.on_host or stepper.batch_size(search.step) < len(x) + 2:
             table, cursor = xp.zeros((len(x) + 2, len(outputs)), dtype), xp.zeros((), np.int32)
         descent = Descent.begin(x, outputs, may_move, frame)
-        return search._replace(phase_state=Passes(descent, frame, table, cursor))
+        return search._replace(
+            phase_state=Passes(descent, frame, table, cursor, best.value < np.inf)
+        )
 
     def num_planned(self, search: SearchState) -> Any:
         """A Python call may be dear, so there a batch ends with its pass."""
-        if not self.setup.looks_for_noise:
+        if not self._is_python:
             return None
         return len(self._wanted(search.phase_state)) - search.phase_state.cursor
 
@@ -115,6 +120,7 @@ class GaussNewton(Phase):
             return at(self._numbers(state, rows))
 
         def spares(rows: Any, seed: Any) -> PyTree:
+            """Random rows past the end of the pass, which lie between the centre and the probe."""
             return at(len(state.descent.is_open) + 2 + int(seed) % 2**12 + rows)
 
         size = self.batch_size(search)
@@ -145,7 +151,8 @@ class GaussNewton(Phase):
             cursor = state.cursor + len(values)
             is_over = cursor >= len(self._wanted(state))
             after = control.cond(is_over & ~self.done(search), lambda: after_pass(table), descent)
-            new = Passes(after, state.frame, table, (cursor * ~is_over).astype(np.int32))
+            cursor = (cursor * ~is_over).astype(np.int32)
+            new = state._replace(descent=after, table=table, cursor=cursor)
 
         # The step knows only the residuals, so it cannot minimise a value with any other part.
         rounding = 64 * float(jnp.finfo(values.dtype).eps) * abs(values)
@@ -159,6 +166,7 @@ class GaussNewton(Phase):
 
     def finish(self, search: SearchState) -> SearchState:
         assert search.verified is not None
+        assert search.scales is not None
         descent, best, params = search.phase_state.descent, search.archive.best, search.step.params
         xp, value = library(best.value), descent.slopes.outputs[0]
         holds = descent.outcome == Outcome.CONFIRMED
@@ -167,16 +175,22 @@ class GaussNewton(Phase):
         verified = search.verified.confirmed(best.value - descent.slack)
         status = first_status([(holds, Status.CONVERGED)], search.termination.status)
         has_slopes = holds | ~descent.may_move
-        has_new_mean = descent.may_move & (best.value < np.inf)
-        centre = xp.where(has_new_mean, params.space.vector(best.x), params.centre)
-        # The evolution's criteria must see only its own values.
-        least = xp.where(has_slopes, search.termination.least, np.inf)
+        centre = xp.where(holds, params.space.vector(best.x), params.centre)
+        # Scale estimation starts the evolution at a point that beats `least`, which a given trial
+        # should. If it has already run, the evolution's criteria must see only their own values.
+        is_forgotten = ~has_slopes & (search.phase_state.is_from_trial | search.scales.is_known)
+        least = xp.where(is_forgotten, np.inf, search.termination.least)
         return search._replace(
             step=search.step._replace(params=params._replace(centre=centre)),
             termination=search.termination._replace(status=status, least=least),
             verified=control.choose(holds, verified, search.verified),
             fit=control.choose(has_slopes, fit, search.fit),
         )
+
+    @property
+    def _is_python(self) -> bool:
+        """Of the searches that have this phase, only those of a Python objective look for noise."""
+        return self.setup.looks_for_noise
 
     def _can_descend(self, search: SearchState) -> bool:
         """The trust region does the same work in fewer calls, and also heeds constraints."""
@@ -218,7 +232,7 @@ class GaussNewton(Phase):
     def _wanted(self, state: Passes) -> np.ndarray:
         """The rows of the pass to evaluate. Python calls skip those that would show nothing."""
         descent = state.descent
-        if not self.setup.looks_for_noise:
+        if not self._is_python:
             return np.arange(len(descent.is_open) + 2, dtype=np.int32)
         return np.flatnonzero([descent.may_move, *descent.is_open, True]).astype(np.int32)
 
@@ -227,8 +241,9 @@ class GaussNewton(Phase):
         if state.cursor is None:
             return rows
         places = state.cursor + rows
-        if not self.setup.looks_for_noise:
+        if not self._is_python:
             return places
+        # Rows past the last wanted one, which is the probe, count on from it.
         wanted = self._wanted(state)
         return wanted[np.minimum(places, len(wanted) - 1)] + np.maximum(places + 1 - len(wanted), 0)
 
