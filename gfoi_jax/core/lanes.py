@@ -57,7 +57,7 @@ def mapped(
 ) -> Arrays:
     """`jax.vmap(function, (axes,), axis_size=size)(inputs)`, where each axis is 0 or None."""
     pairs = list(zip(inputs, axes, strict=True))
-    if devices.is_cpu() and size >= _MIN_PROBLEMS:
+    if devices.is_cpu() and not jax.export.is_symbolic_dim(size) and size >= _MIN_PROBLEMS:
         likes = [x if axis is None else jax.eval_shape(_first, x) for x, axis in pairs]
         body = jax.make_jaxpr(function)(likes)
         if largest_array(body, skipping=_OPAQUE) <= _MAX_ARRAY:

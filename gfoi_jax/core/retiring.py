@@ -23,10 +23,10 @@ from gfoi_jax.core.tracing import largest_array, names_an_axis, with_closure_apa
 Tree = TypeVar("Tree")
 Arrays: TypeAlias = list[jax.Array]
 
-# The problems in a block, on a CPU. A wide block spreads the cost of calling each kernel, and a
-# narrow one is all that the last few problems pay for. The work is compiled for each size, so a
-# program that must compile quickly takes one size in between.
-WIDE_AND_NARROW, ONE_SIZE = (512, 16), (64,)
+# The problems in a block, on a CPU. A wide block keeps several cores busy, and a narrow one is all
+# that the last few problems pay for. One size from 32 to 128 would compile a fifth sooner, but fits
+# with a slow tail then took up to 2.5 times as long.
+_SIZES = (512, 16)
 # The same on an accelerator. On an H100, a narrow block is as quick as its kernels can be launched.
 # Without it, the slowest few of 65,536 fits made the batch take five times as long.
 _ACCELERATOR_SIZES = (65_536, 4_096)
@@ -40,7 +40,7 @@ def only_where(
     flag: jax.Array,
     make_new: Callable[[], Tree],
     old: Tree,
-    sizes: tuple[int, ...] = WIDE_AND_NARROW,
+    sizes: tuple[int, ...] = _SIZES,
     *,
     is_brief: bool = False,
 ) -> Tree:
@@ -62,8 +62,7 @@ def only_where(
         return [new[n] for n in changed]
 
     function, inputs, jaxpr = with_closure_apart(changed_leaves)
-    if not devices.is_cpu():
-        sizes = _ACCELERATOR_SIZES[:1] if is_brief else _ACCELERATOR_SIZES
+    sizes = (sizes if devices.is_cpu() else _ACCELERATOR_SIZES)[: 1 if is_brief else None]
     sizes = _divided(sizes, largest_array(jaxpr) // _SMALL_PROBLEM)
     inputs, kept = keys_cloned(inputs), [leaves[n] for n in changed]
     if names_an_axis(jaxpr):  # Problems that read their place, or one another, must stay in place.
@@ -77,7 +76,7 @@ def only_where(
 
 def cond(flag: jax.Array, make_new: Callable[[], Tree], old: Tree) -> Tree:
     """`make_new()` if the scalar flag is set, and otherwise `old`. It is for brief work."""
-    branch = functools.partial(only_where, flag, make_new, old, ONE_SIZE, is_brief=True)
+    branch = functools.partial(only_where, flag, make_new, old, is_brief=True)
     return jax.lax.cond(batching.for_any(flag), branch, lambda: old)
 
 
@@ -86,7 +85,6 @@ def while_loop(
     body: Callable[[Tree, PyTree], Tree],
     first: Tree,
     input_of: Callable[[jax.Array], PyTree],
-    sizes: tuple[int, ...] = WIDE_AND_NARROW,
 ) -> Tree:
     """Apply `body(carry, input_of(index))` while `goes_on(carry)`, a stretch of turns at a time.
 
@@ -99,7 +97,7 @@ def while_loop(
 
     def turn(loop: tuple[Tree, jax.Array]) -> tuple[Tree, jax.Array]:
         old, start = loop
-        new = only_where(goes_on(old), lambda: stretch(old, start), old, sizes)
+        new = only_where(goes_on(old), lambda: stretch(old, start), old)
         return new, start + stretches.LENGTH
 
     def any_goes_on(loop: tuple[Tree, jax.Array]) -> jax.Array:

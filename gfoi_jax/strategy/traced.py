@@ -1,9 +1,9 @@
 """The local search as one pure program: the strategy under a trace, with a compiled objective.
 
     while any phase is due:
-        the evolution, in stretches of steps           the first copy of the objective
-        each brief phase that is due, in one loop      the second copy
-        with noise, the regression                     a third
+        the evolution, in stretches of steps
+        each brief phase that is due, in one loop
+        with noise, the regression
 
 Compiling takes time in proportion to the loops and to the copies of the objective. So the brief
 phases are modes of one loop (`modes.py`), which differ only in the points that they ask for and
@@ -11,6 +11,7 @@ in what they learn. Under `vmap`, all problems are in the same phase, so that th
 random numbers. Those that do not need it, or are done with it, retire until a later phase needs
 them (`core/retiring.py`).
 
+The loops share one trace of the objective, and XLA compiles it once for each size of block.
 `solve` is `run`, and `minimize` compiles `step` into its chunks.
 """
 
@@ -119,7 +120,7 @@ class _Driver(NamedTuple):
 
         begun = before._replace(search=phase.init(before.search))
         one_step = functools.partial(self._step, phase)
-        last = retiring.while_loop(goes_on, one_step, begun, randomness_of, retiring.ONE_SIZE)
+        last = retiring.while_loop(goes_on, one_step, begun, randomness_of)
         ended = self._ended(phase, last, functools.partial(self.strategy.finish, phase))
         return control.choose(is_due, ended, before)
 

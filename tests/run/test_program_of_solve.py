@@ -44,9 +44,11 @@ def results_by_primitive(name, size, is_on_cpu, **options):
 
 @pytest.mark.parametrize(("size", "is_on_cpu"), [(64, True), (4_096, True), (4_096, False)])
 @pytest.mark.parametrize("name", FUNCTIONS)
-def test_it_holds_two_copies_of_the_objective_and_no_factorisation(name, size, is_on_cpu):
+def test_the_objective_is_compiled_in_two_shapes_and_nothing_is_factorised(name, size, is_on_cpu):
+    """The brief phases call it in a wide block, and the evolution in a wide and a narrow one."""
     found = results_by_primitive(name, size, is_on_cpu, bounds=(-3, 3))
-    assert 1 <= len(found["tan"]) <= 2
+    assert 1 <= len(found["tan"]) <= 3
+    assert len({copy.shape for copy in found["tan"]}) <= 2
     assert not found.keys() & {"qr", "geqrf", "householder_product", "svd", "eigh"}
 
 
