@@ -50,7 +50,8 @@ def only_where(
 
     Args:
         sizes: The sizes of the blocks on a CPU.
-        is_brief: Whether the work is called only a few times, and so needs no narrow block.
+        is_brief: Whether the work is called only a few times. It is then compiled only for the
+            widest block that the batch is worth.
     """
     leaves, structure = jax.tree.flatten(old)
     changed: list[int] = []
@@ -62,14 +63,14 @@ def only_where(
         return [new[n] for n in changed]
 
     function, inputs, jaxpr = with_closure_apart(changed_leaves)
-    sizes = (sizes if devices.is_cpu() else _ACCELERATOR_SIZES)[: 1 if is_brief else None]
+    sizes = sizes if devices.is_cpu() else _ACCELERATOR_SIZES
     sizes = _divided(sizes, largest_array(jaxpr) // _SMALL_PROBLEM)
     inputs, kept = keys_cloned(inputs), [leaves[n] for n in changed]
     if names_an_axis(jaxpr):  # Problems that read their place, or one another, must stay in place.
         new = batching.unless_over(flag, function(inputs), kept)
     else:
         # JAX batches a loop's body twice, and with the `jit` it remembers the first time.
-        new = jax.jit(_with_rule(function, sizes))(flag, inputs, kept)
+        new = jax.jit(_with_rule(function, sizes, is_brief))(flag, inputs, kept)
     places = dict(zip(changed, new, strict=True))
     return jax.tree.unflatten(structure, [places.get(n, leaf) for n, leaf in enumerate(leaves)])
 
@@ -117,6 +118,7 @@ class _Work(NamedTuple):
     function: Callable[[Arrays], Arrays]
     axes: list[int | None]
     block_sizes: tuple[int, ...]
+    is_brief: bool
 
 
 def _divided(block_sizes: Iterable[int], weight: int) -> tuple[int, ...]:
@@ -125,7 +127,7 @@ def _divided(block_sizes: Iterable[int], weight: int) -> tuple[int, ...]:
 
 
 def _with_rule(
-    function: Callable[[Arrays], Arrays], block_sizes: tuple[int, ...]
+    function: Callable[[Arrays], Arrays], block_sizes: tuple[int, ...], is_brief: bool
 ) -> Callable[..., Arrays]:
     """`only_where`, for a function that closes over nothing and a flat list of old arrays."""
 
@@ -143,7 +145,7 @@ def _with_rule(
         of_flags, of_inputs, of_old = is_batched
         flags, old = jax.tree.map(stacked, (of_flags, of_old), (flags, old))
         axes = [0 if has_axis else None for has_axis in of_inputs]
-        work = _Work(function, axes, block_sizes)
+        work = _Work(function, axes, block_sizes, is_brief)
         if jax.export.is_symbolic_dim(size):  # Blocks need to know the size of the batch.
             return _each(work, flags, inputs, old), [True] * len(old)
         num_shares = math.gcd(size, devices.count((flags, inputs)))
@@ -171,7 +173,8 @@ def _at_once(work: _Work, flags: jax.Array, inputs: Arrays, old: Arrays) -> Arra
     def all_of(arrays: Arrays) -> Arrays:
         return _each(work, *jax.tree.unflatten(structure, arrays))
 
-    return _with_rule(all_of, _divided(work.block_sizes, len(flags)))(flags.any(), arrays, old)
+    sizes = _divided(work.block_sizes, len(flags))
+    return _with_rule(all_of, sizes, work.is_brief)(flags.any(), arrays, old)
 
 
 def _in_shares(
@@ -194,6 +197,8 @@ def _in_blocks(work: _Work, flags: jax.Array, inputs: Arrays, old: Arrays) -> Ar
     *wider, narrowest = sorted(set(work.block_sizes), reverse=True)
     # Each wide size, cut to the batch, and the fewest problems for which it is worth taking.
     wide = {min(n, size): math.ceil(share * n) for n in wider if share * n <= size}
+    if work.is_brief and wide:
+        narrowest, wide = max(wide), {}
     # The rows of the flagged problems come first. A row past the end of the batch fills the rest.
     # `jnp.nonzero` would do, but on a CPU it compiles into twenty kernels.
     rows = jnp.where(flags, jnp.arange(size, dtype=np.int32), size)
