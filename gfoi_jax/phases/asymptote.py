@@ -226,6 +226,8 @@ class Asymptote(Phase):
         xp, is_asymptote = library(bracket.low), bracket.stays_level & bracket.is_rise_rounding
         goes_beyond = ~bracket.stays_level & bracket.is_lopsided
         goes_beyond &= is_settled(verified.provisional) & ~verified.goes_beyond
+        # A staircase is often lopsided, and a run from beyond would only wander over it.
+        goes_beyond &= ~search.termination.is_on_plateau
         # A point on the ray may have gained a last bit, which needs no new verification.
         value = xp.where(is_asymptote, search.archive.best.value, verified.value)
         lengths = divide(abs(bracket.direction), search.scales.first)

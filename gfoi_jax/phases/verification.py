@@ -30,6 +30,7 @@ from gfoi_jax.phases.axis_probing import AxisProbing
 from gfoi_jax.phases.probing import AxisProbes
 from gfoi_jax.phases.state import SearchState
 from gfoi_jax.phases.status import Status, is_decisive, is_settled
+from gfoi_jax.phases.termination import MAX_UNINFORMED_STEPS
 
 # The first verification widens the search by this factor, and each later one by this factor more.
 # After a retry the widening starts from this factor again.
@@ -144,6 +145,8 @@ class Verification(AxisProbing):
         # A search resolves only so small a share of its first width, above all in a bound's fold.
         # One that could not resolve the probes' scales could come back to what is no minimum.
         widest = stds / (_RESOLVED * max(1e-12, 4 * float(jnp.finfo(stds.dtype).eps)))
+        # One as wide as the coordinate's own size still resolves all of its digits.
+        widest = xp.maximum(widest, abs(probes.centre))
 
         # The search gets no wider than it first was, on the geometric mean over the coordinates.
         can_move = (capped > 0) & (first > 0)
@@ -190,6 +193,9 @@ def concluded(axes: Axes, search: SearchState) -> SearchState:
     is_at_rest = termination.is_on_plateau | (
         axes.has_discrete_moves & (status == Status.CONVERGED)
     )
+    # A small stair is met again only now and then, by a run that idles on the ones around it.
+    has_idled = search.step.count - termination.last_gain >= MAX_UNINFORMED_STEPS
+    is_at_rest |= (status == Status.STALLED) & has_idled & (termination.num_repeats > 0)
     is_near = (axes.stds < search.scales.extent(axes.ravel(best.x))).any()
     is_back = (termination.least <= termination.high) | (was_retry & is_near & is_at_rest)
     # A run that starts beyond the answer need not come back, since an earlier one has.
