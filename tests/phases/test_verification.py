@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.optimize import rosen
+from scipy.optimize import linprog, rosen
 
 import gfoi_jax as gfoi
 from gfoi_jax import Status
@@ -116,3 +116,21 @@ def test_a_huge_sigma_is_no_false_success_at_a_start_of_zero():
     fits = jax.jit(jax.vmap(fit))(turns, best, sigmas)
     assert fits.success.all()
     assert (fits.fun < 1e3 + 0.02).all()
+
+
+@pytest.mark.slow
+def test_an_edge_of_a_linear_programme_is_no_false_success():
+    """The constraints make a ridge, on which a narrow search comes back short of the vertex."""
+    rng, count = np.random.default_rng(0), 1_000
+    costs, walls = rng.normal(size=(count, 4)), rng.normal(size=(count, 6, 4))
+    limits = rng.uniform(0.5, 1.5, (count, 6))
+
+    def solve(cost, wall, limit):
+        options = {"bounds": (-2, 2), "constraints": lambda x: wall @ x - limit}
+        return gfoi.solve(lambda x: cost @ x, jnp.zeros(4), **options)
+
+    found = jax.jit(jax.vmap(solve))(costs, walls, limits)
+    each = zip(costs, walls, limits, strict=True)
+    least = np.array([linprog(*problem, bounds=(-2, 2)).fun for problem in each])
+    assert found.success.mean() > 0.99
+    assert np.sum(found.success & (found.fun > least + 1e-4 * abs(least))) <= 1
