@@ -5,9 +5,10 @@ finds no gain. A hinge or a staircase can also be level all the way out, but the
 real. They differ at the edge of the level part: an asymptote leaves it by a rounding error, and a
 hinge or a stair by a real amount.
 
-So this phase follows the ray from the start through the answer, in the coordinates that have run
-far. The ray's points are origin + t·(answer − origin). It checks that the loss does not rise again
-beyond the answer, and brackets the t at which the level part begins.
+So this phase follows the ray from the start through the answer: first in the coordinates along
+which the loss is level there, then in all. The ray's points are origin + t·(answer − origin). It
+checks that the loss does not rise again beyond the answer, and brackets the t at which the level
+part begins.
 
 If the level part is the floor of a valley that follows no axis, that ray crosses it. The loss then
 rises beyond the answer too, but far less than it does behind. The test asks for a verification that
@@ -29,6 +30,7 @@ from gfoi_jax.phases.probing import AxisProbes
 from gfoi_jax.phases.requests import Rows
 from gfoi_jax.phases.state import Scales, SearchState
 from gfoi_jax.phases.status import Status, is_settled
+from gfoi_jax.phases.termination import first_status
 from gfoi_jax.step.state import Info
 from gfoi_jax.trials.archive import Evaluated
 
@@ -65,11 +67,12 @@ def suspects(axes: Axes, probes: AxisProbes, scales: Scales) -> Any:
     far = xp.fmin(_FAR * scales.first, _FAR_FOR_GAIN * steps)
     move = abs(probes.centre - scales.start)
     is_far = is_open & (move > far)
-    # A coordinate that the loss ignores may drift far too, so one side of it must rise.
-    is_runaway = is_far & probes.is_level & probes.rises_within(np.inf)
+    # A coordinate that the loss ignores may drift far too. It is left out, unless none matters.
+    has_moved = is_far | (is_open & (move > scales.first))
+    matters = has_moved & probes.is_level & probes.rises_within(np.inf)
+    is_runaway = xp.where(matters.any(), matters, is_far & probes.is_level)
     is_wide = is_open & (axes.stds > _WIDE_SHARE * move) & (move > steps / 2)
-    is_along_axes = is_runaway.any() & (probes.is_level | ~is_far).all()
-    return xp.where(is_along_axes, is_runaway, is_open & (is_far | is_wide).any())
+    return xp.where(is_runaway.any(), is_runaway, is_open & (is_far | is_wide).any())
 
 
 def beyond(axes: Axes, scales: Scales, answer: Any) -> Any:
@@ -224,17 +227,23 @@ class Asymptote(Phase):
         assert verified is not None
         assert search.scales is not None
         xp, is_asymptote = library(bracket.low), bracket.stays_level & bracket.is_rise_rounding
-        goes_beyond = ~bracket.stays_level & bracket.is_lopsided
+        # If other coordinates have come far too, the next test moves them all.
+        is_open = _is_open(self.setup.axes(search), search.scales, bracket.answer)
+        is_far = abs(bracket.answer - search.scales.start) > _FAR * search.scales.first
+        moves_all = (is_open & is_far & ~verified.is_runaway).any()
+        moves_all &= ~is_asymptote & ~verified.goes_beyond
+        goes_beyond = ~bracket.stays_level & bracket.is_lopsided & ~moves_all
         goes_beyond &= is_settled(verified.provisional) & ~verified.goes_beyond
         # A staircase is often lopsided, and a run from beyond would only wander over it.
         goes_beyond &= ~search.termination.is_on_plateau
         # A point on the ray may have gained a last bit, which needs no new verification.
         value = xp.where(is_asymptote, search.archive.best.value, verified.value)
         lengths = divide(abs(bracket.direction), search.scales.first)
+        cases = [(is_asymptote, Status.UNBOUNDED), (moves_all, Status.RUNNING)]
         verified = verified._replace(
-            status=xp.where(is_asymptote, Status.UNBOUNDED, verified.provisional),
+            status=first_status(cases, verified.provisional),
             value=xp.where(goes_beyond, np.inf, value),
-            is_runaway=is_asymptote & (lengths > lengths.max() / _FAR),
+            is_runaway=xp.where(is_asymptote, lengths > lengths.max() / _FAR, moves_all & is_open),
             goes_beyond=goes_beyond,
         )
         return search._replace(verified=verified)

@@ -126,3 +126,17 @@ def test_the_message_names_the_coordinates_of_a_diagonal_valley(options, key):
         result = gfoi.minimize(loss, [1, 0, -0.5], (xp,), key=key, **options)
     assert result.status == Status.UNBOUNDED
     assert "along x[0], x[2]:" in result.message
+
+
+@pytest.mark.slow
+def test_other_coordinates_may_have_come_far_to_a_true_minimum():
+    def solve(x0, index):
+        def loss(x):
+            tails = jnp.stack([jnp.exp(-x[0]), 1 / (1 + x[0] ** 2)])
+            return 1 + tails[index] + (x[1] - 100) ** 2 + (x[2] - x[1] / 9) ** 2
+
+        return gfoi.solve(loss, x0)
+
+    starts = np.random.default_rng(0).normal(size=(64, 3))
+    found = jax.jit(jax.vmap(solve))(starts, np.arange(64) % 2)
+    assert np.mean(found.status == Status.UNBOUNDED) > 0.95
