@@ -1,6 +1,6 @@
 """Gradient-free optimisation via integration, in JAX."""
 
-from gfoi_jax import auc, moved
+from gfoi_jax import auc
 from gfoi_jax.families.adaptive import AdaptiveGaussian
 from gfoi_jax.families.base import Family
 from gfoi_jax.families.discrete import Bernoulli, Categorical
@@ -11,19 +11,20 @@ from gfoi_jax.families.wishart import Wishart
 from gfoi_jax.multiobjective.front import Front
 from gfoi_jax.multiobjective.pareto import pareto
 from gfoi_jax.phases.status import Status
+from gfoi_jax.run.earlier import modules
 from gfoi_jax.run.least_squares import least_squares
 from gfoi_jax.run.minimize import minimize
 from gfoi_jax.run.minimizer import Minimizer, Trial
-from gfoi_jax.run.result import Result
+from gfoi_jax.run.result import Result, Solution
 from gfoi_jax.run.scipy_method import scipy_method
-from gfoi_jax.run.solve import Solution, solve
+from gfoi_jax.run.solve import solve
 from gfoi_jax.smoothing.value_and_grad import value_and_smoothed_grad
 from gfoi_jax.step.search import Search
 from gfoi_jax.step.state import Batch, Info, State
 from gfoi_jax.transform import optimizer, smoothed_adam, smoothed_gradient
 from gfoi_jax.trials.evaluation import Evaluation
 
-moved.install()
+modules.install()
 
 __all__ = [
     "AdaptiveGaussian",

@@ -22,7 +22,7 @@ LAYERS = [
     {"strategy"},
     {"run"},
     {"auc", "multiobjective"},
-    {"optuna", "sklearn", "plot", "moved", "__init__"},
+    {"optuna", "sklearn", "plot", "__init__"},
 ]
 WITHOUT_EXTRAS = """
 import sys

@@ -1,10 +1,10 @@
-"""Leave one phase out of the strategy, by patching the package in this process.
+"""Leave one part out of the strategy, by patching the package in this process.
 
-It is not enough to drop a phase from `PHASES`, because other phases wait for what it passes on. So
-each phase has a rule here, which leaves the rest of the search whole. Where the package has
-searches without the phase, the rule makes every search one of those.
+Other phases wait for what a phase passes on. So each has a rule here, which leaves the rest of the
+search whole. Where the package has searches without the part, the rule makes every search one of
+those.
 
-The rules import the package's internals only when they are used, since a commit may lack them.
+The rules name the package's internals only in strings, since a commit may lack them.
 """
 
 import contextlib
@@ -29,110 +29,118 @@ def _wrapped(target, wrapper):
     return mock.patch(f"gfoi_jax.{target}", replacement)
 
 
-def _never(phase):
-    """For a phase that nothing waits for."""
-    return mock.patch.multiple(phase, applies_to=lambda self, search: False)
+def _denied(*facts):
+    """The transitions are told that these facts do not hold."""
+
+    def next_phase(original, outcome, known):
+        return original(outcome, known._replace(**dict.fromkeys(facts, False)))
+
+    return _wrapped("strategy.transitions.next_phase", next_phase)
 
 
 def _ended_at_once(phase, finish):
-    """The phase is done before its first batch, and passes on what `finish(search)` gives."""
-    return mock.patch.multiple(
-        phase, done=lambda self, search: np.True_, finish=lambda self, search: finish(search)
-    )
+    """The phase is done before its first batch, and passes on what `finish(state)` gives."""
+    kind = pkgutil.resolve_name(f"gfoi_jax.phases.{phase}")
+    start = kind.start
+
+    def done_at_start(self, state):
+        new = start(self, state)
+        is_done = state.is_running | True
+        # The probes have a flag, and the asymptote test ends at a rise beyond the answer.
+        has_flag = not hasattr(new.own, "stays_level")
+        fields = {"is_done": is_done} if has_flag else {"stays_level": ~is_done}
+        return new._replace(own=new.own._replace(**fields))
+
+    def finished(self, state, own):
+        return finish(state), pkgutil.resolve_name("gfoi_jax.phases.status.Outcome").AT_REST
+
+    return mock.patch.multiple(kind, start=done_at_start, finish=finished)
 
 
-def _no_trust_region(phase):
-    """The evolution takes its turns, and keeps its surrogate. `pareto` makes no descents."""
+def _no_trust_region():
+    """The evolution takes its place, and keeps its surrogate. `pareto` makes no descents."""
 
-    def with_first_turn(original, setup, search):
-        return original(setup, search._replace(starts_left=None))
+    def with_first_survey(original, setup, state):
+        return original(setup, state._replace(starts_left=None))
 
-    return _wrapped("phases.global_search.turns.with_first_turn", with_first_turn)
-
-
-def _no_gauss_newton(phase):
-    """The evolution opens every fit. The error bars are still measured."""
-    return mock.patch.object(phase, "_can_descend", return_value=False)
+    return _wrapped("phases.global_search.surveying.with_first_survey", with_first_survey)
 
 
-def _no_bayesian_search(phase):
-    """No budget counts as small, so a search in a box gets the multistart."""
-    return mock.patch("gfoi_jax.strategy.scope.SMALL_BUDGET", 0)
-
-
-def _no_multistart(phase):
+def _no_multistart():
     """Later rounds start as they do without a box."""
-    from gfoi_jax.phases.state import Scope
 
-    def scope_of(original, *args):
-        scope = original(*args)
-        return Scope.LOCAL if scope == Scope.MULTISTART else scope
+    def scope_of(original, options):
+        scope = original(options)
+        return type(scope).LOCAL if scope.name == "MULTISTART" else scope
 
-    return _wrapped("run.plan.scope_of", scope_of)
+    return _wrapped("run.options.options.scope_of", scope_of)
 
 
-def _no_scale_estimation(phase):
+def _no_scale_estimation():
     """No axis is probed, as if each had a `sigma`. One batch remains, which values the start."""
-
-    def __init__(self, setup):
-        self.setup = setup._replace(probes_start=False)
-
-    return mock.patch.object(phase, "__init__", __init__)
+    return mock.patch("gfoi_jax.phases.scale_estimation.is_affordable", return_value=False)
 
 
-def _no_verification(phase):
+def _no_verification():
     """An answer gets the status with which its local run ended. No asymptote is then suspected."""
 
-    def accepted(search):
-        verified = search.verified._replace(
-            num_runs=search.verified.num_runs + 1,
-            value=search.archive.best.value,
-            provisional=search.termination.status,
-            status=search.termination.status,
+    def accepted(state):
+        verified = state.verified._replace(
+            num_runs=state.verified.num_runs + 1,
+            value=state.archive.best.value,
+            provisional=state.termination.status,
+            status=state.termination.status,
         )
-        return search._replace(verified=verified)
+        return state._replace(verified=verified)
 
-    return _ended_at_once(phase, accepted)
+    return _ended_at_once("verification.Verification", accepted)
 
 
-def _no_asymptote(phase):
+def _no_asymptote():
     """A suspect answer gets the status that verification has withheld."""
 
-    def cleared(search):
-        verified = search.verified._replace(
-            status=search.verified.provisional, is_runaway=search.verified.is_runaway & False
+    def cleared(state):
+        verified = state.verified._replace(
+            status=state.verified.provisional, is_runaway=state.verified.is_runaway & False
         )
-        return search._replace(verified=verified)
+        return state._replace(verified=verified)
 
-    return _ended_at_once(phase, cleared)
+    return _ended_at_once("asymptote.Asymptote", cleared)
 
 
 @contextlib.contextmanager
-def _no_regression(phase):
+def _no_regression():
     """The evolution uses up the budget, and its centre is the answer, as with other families."""
 
-    def with_noise(original, strategy, search):
-        return original(strategy, search)._replace(evidence=None)
+    def with_noise(original, strategy, state):
+        return original(strategy, state)._replace(evidence=None)
 
     with (
         _wrapped("strategy.strategy.Strategy.with_noise", with_noise),
-        mock.patch("gfoi_jax.strategy.goal.is_adaptive_gaussian", return_value=False),
+        mock.patch("gfoi_jax.run.options.options.is_adaptive_gaussian", return_value=False),
     ):
         yield
 
 
+def _no_surrogate():
+    """The evolution's quadratic model is never fitted. The trust region stays."""
+    return mock.patch("gfoi_jax.models.controller.Controller.is_due", return_value=np.False_)
+
+
 RULES = {
     "asymptote": _no_asymptote,
-    "bayesian search": _no_bayesian_search,
+    # No budget counts as small, so a search in a box gets the multistart.
+    "bayesian search": lambda: mock.patch("gfoi_jax.run.options.scope.SMALL_BUDGET", 0),
     "multistart": _no_multistart,
     "trust region": _no_trust_region,
-    "gauss newton": _no_gauss_newton,
+    "gauss newton": lambda: _denied("may_try_gauss_newton"),
     "scale estimation": _no_scale_estimation,
-    "neighbours": _never,
+    "neighbours": lambda: _denied("has_tied_integers"),
     "verification": _no_verification,
-    "error bars": _never,
-    "coordinate search": _never,
+    "error bars": lambda: _denied("lacks_error_bars"),
+    "coordinate search": lambda: _denied("may_search_axes"),
     "regression": _no_regression,
+    "surrogate": _no_surrogate,
 }
 
 
@@ -143,12 +151,12 @@ def phase_name(words):
 
 @contextlib.contextmanager
 def without(name):
-    """Leave out the phase of this name. Programs that were compiled before still have it."""
-    from gfoi_jax.strategy.strategy import PHASES
+    """Leave out the part of this name. Programs that were compiled before still have it."""
+    from gfoi_jax.strategy.transitions import PHASES
 
-    phases = {phase.name: phase for phase in PHASES}
-    choices = ", ".join(known.replace(" ", "-") for known in phases if known in RULES)
-    if name not in phases:
+    names = {phase.name for phase in PHASES} | RULES.keys()
+    choices = ", ".join(known.replace(" ", "-") for known in RULES)
+    if name not in names:
         raise ScorecardError(f"--without {name!r} names no phase. Choose from: {choices}.")
     if name in ESSENTIAL:
         raise ScorecardError(
@@ -159,5 +167,5 @@ def without(name):
             f"--without {name!r} has no rule yet. Add one to RULES in "
             "benchmarks/scorecard/ablation.py."
         )
-    with RULES[name](phases[name]):
+    with RULES[name]():
         yield

@@ -15,7 +15,7 @@ import numpy as np
 import gfoi_jax as gfoi
 from benchmarks import harness
 from gfoi_jax.core import devices, programs
-from gfoi_jax.run import chunks
+from gfoi_jax.run.loops import chunks
 
 # These only name or pass on arrays that already exist.
 _FREE = {"parameter", "tuple", "get-tuple-element", "bitcast", "constant"}

@@ -6,7 +6,7 @@ that `where` made of Python's numbers, so a result that feeds a state is cast to
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,13 @@ import numpy as np
 
 from gfoi_jax.core import batching
 from gfoi_jax.core.pytree import Node, PyTree, dynamic_values
+
+Tree = TypeVar("Tree")
+# An array of either library. The next three are scalars, which on the host may also be Python's.
+Array: TypeAlias = np.ndarray | jax.Array
+Flag: TypeAlias = Array | np.bool_ | bool
+Count: TypeAlias = Array | np.integer | int
+Real: TypeAlias = Array | np.floating | float
 
 # The types that the step asks about most often. A set of them is quicker than `isinstance`.
 _ON_HOST = frozenset({np.ndarray, *np.ScalarType, type(None)})
@@ -95,6 +102,11 @@ def rows(tree: PyTree) -> list[PyTree]:
     """A pytree for each place along the leaves' first axis."""
     leaves, structure = jax.tree.flatten(tree)
     return [jax.tree.unflatten(structure, row) for row in zip(*leaves, strict=True)]
+
+
+def row_of(stack: Tree, index: Any) -> Tree:
+    """Index the first axis of every leaf."""
+    return jax.tree.map(lambda leaf: leaf[index], stack)
 
 
 def where(flags: Any, new: PyTree, old: PyTree) -> PyTree:

@@ -24,7 +24,8 @@ from gfoi_jax.families.adapted import Adapted
 from gfoi_jax.models import lattice, ratio_test
 from gfoi_jax.models.surrogate import Surrogate
 from gfoi_jax.space.box import Space
-from gfoi_jax.trials.archive import Evaluated, Newest, as_table
+from gfoi_jax.trials.archive import Newest
+from gfoi_jax.trials.evaluation import Evaluations
 
 MAX_GENERATIONS = 3
 # The least τ that is good, and the least that is fair. At most `_NUM_SCORED` candidates are scored.
@@ -140,11 +141,17 @@ class Controller(NamedTuple):
         return Guidance(surrogate, centre, factor, generations, injects, candidate, distance, least)
 
     def scored(
-        self, guidance: Guidance, space: Space, evaluated: Evaluated, is_injected: Any
+        self,
+        guidance: Guidance,
+        space: Space,
+        evaluations: Evaluations,
+        is_injected: Any,
+        size: Any,
     ) -> "Controller":
-        """The state after a guided step. `is_injected` marks the rows that the surrogate chose."""
-        table, x = as_table(evaluated.outputs), space.layout.ravel(evaluated.x)[:_NUM_SCORED]
-        xp, is_used = library(self.trust_radius, table), np.arange(len(table)) < evaluated.size
+        """The state after a guided step, whose first `size` rows are in use. `is_injected` marks
+        the rows that the surrogate chose."""
+        table, x = evaluations.banded_table(), space.layout.ravel(evaluations.x)[:_NUM_SCORED]
+        xp, is_used = library(self.trust_radius, table), np.arange(len(table)) < size
         predicted, is_drawn = guidance.surrogate.predict(space.lifted(x)), is_used & ~is_injected
         correlation = _kendall_tau(predicted, table[:_NUM_SCORED], is_drawn[:_NUM_SCORED])
         mean = self.mean_correlation + _MEAN_RATE * (correlation - self.mean_correlation)

@@ -1,5 +1,5 @@
 """Several objectives. This folder alone knows about vectors of values.
 
-`pareto.py` checks a call, and gives an *evaluator* to the `Portfolio`. The evaluator calls the
-objective, and keeps every point that no other dominates. The portfolio decides where to evaluate.
+`pareto.py` checks a call, and gives a *ledger* to the `Portfolio`. The ledger has the objective
+called, and keeps every point that no other dominates. The portfolio decides where to evaluate.
 """

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from gfoi_jax.multiobjective.evaluations import Evaluations
-from gfoi_jax.multiobjective.evaluator import Evaluator
+from gfoi_jax.multiobjective.evaluations import VectorEvaluations
 from gfoi_jax.multiobjective.front import Front
+from gfoi_jax.multiobjective.ledger import Ledger
 from gfoi_jax.phases.status import Status
 
 # A front of this few points is one if its values differ by no more than this many of their last
@@ -29,20 +29,20 @@ _MESSAGES = {
 }
 
 
-def front_of(evaluator: Evaluator, status: Status) -> Front:
+def front_of(ledger: Ledger, status: Status) -> Front:
     """`status` says why the run ended. If it ended by itself, what it found may matter more."""
-    best, variables = evaluator.archive.best(), evaluator.variables
+    best, variables = ledger.archive.best(), ledger.variables
     violation = np.inf if best is None else best.violations[0]
     rows = np.empty((0, len(variables.start)))
-    values = np.empty((0, evaluator.widths.residuals if evaluator.widths else 0))
+    values = np.empty((0, ledger.output_sizes.residuals if ledger.output_sizes else 0))
     verdict = Status.INFEASIBLE if violation < np.inf else Status.NO_VALID_VALUE
     if best is not None and violation == 0:
-        with evaluator.plan.searching():
+        with ledger.options.searching():
             order, vectors = (
                 np.argsort(best.values[:, 0], stable=True),
                 variables.vectors(best.rows),
             )
-            if _is_one_point(best, vectors, evaluator):
+            if _is_one_point(best, vectors, ledger):
                 order = order[[best.size // 2]]
             is_far = variables.remoteness(best.rows).max() > _FAR
         rows, values, verdict = (
@@ -52,22 +52,22 @@ def front_of(evaluator: Evaluator, status: Status) -> Front:
         )
     status = verdict if status in (Status.BUDGET, Status.STALLED) else status
     message = _MESSAGES[status].format(violation)
-    if len(rows) == 1 and status == Status.BUDGET and evaluator.nfev >= _TELLING_EVALS:
+    if len(rows) == 1 and status == Status.BUDGET and ledger.nfev >= _TELLING_EVALS:
         message += " One point was best in every objective, so they may not conflict."
-    if status == Status.NO_VALID_VALUE and evaluator.plan.options["checkpoint"] is not None:
+    if status == Status.NO_VALID_VALUE and ledger.options.checkpoint is not None:
         message += (
             " The calls in the checkpoint count towards the budget. After you correct fun, raise "
             "max_evals or pass another checkpoint."
         )
-    return Front(variables.points(rows), values, evaluator.nfev, status, message)
+    return Front(variables.points(rows), values, ledger.nfev, status, message)
 
 
-def _is_one_point(best: Evaluations, vectors: np.ndarray, evaluator: Evaluator) -> bool:
+def _is_one_point(best: VectorEvaluations, vectors: np.ndarray, ledger: Ledger) -> bool:
     """Objectives with one minimum in common leave a few points next to it, of which none happens
     to dominate the others. A true front fills up with points, however small it is."""
     ranges, ideal = np.ptp(best.values, axis=0), best.values.min(axis=0)
     is_rounding = ranges <= _ROUNDING * np.finfo(vectors.dtype).eps * abs(ideal)
-    is_level = is_rounding | (ranges <= _NEGLIGIBLE * abs(evaluator.archive.first_values - ideal))
-    widths = _NEGLIGIBLE * evaluator.variables.prior * ~evaluator.variables.is_integer
+    is_level = is_rounding | (ranges <= _NEGLIGIBLE * abs(ledger.archive.first_values - ideal))
+    widths = _NEGLIGIBLE * ledger.variables.prior * ~ledger.variables.is_integer
     is_narrow = (np.ptp(vectors, axis=0) <= widths).all()
     return best.size <= _FEW and (is_rounding.all() or (is_level.all() and is_narrow))

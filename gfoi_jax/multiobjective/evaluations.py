@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from gfoi_jax.space.constraints import screened
+from gfoi_jax.trials.evaluation import Evaluations
 
 # The archive is not filtered until the points that wait hold this many numbers.
 _MIN_WAITING = 2**20
@@ -20,7 +21,7 @@ def is_nondominated(values: np.ndarray) -> np.ndarray:
     return moocore.is_nondominated(values) if len(values) else np.zeros(0, bool)
 
 
-class Evaluations(NamedTuple):
+class VectorEvaluations(NamedTuple):
     """Each array has a row for each point.
 
     Attributes:
@@ -45,15 +46,22 @@ class Evaluations(NamedTuple):
         return cls(rows, values, constraints, violations)
 
     @classmethod
-    def joined(cls, parts: Sequence["Evaluations"]) -> Self:
+    def in_residuals(cls, rows: np.ndarray, evaluations: Evaluations) -> Self:
+        """From those of a `VectorObjective`, which have no objectives until one is valid."""
+        values, inequalities = evaluations.residuals, evaluations.inequalities
+        values = np.empty((len(rows), 0)) if values is None else np.asarray(values)
+        return cls.of(rows, values, None if inequalities is None else np.asarray(inequalities))
+
+    @classmethod
+    def joined(cls, parts: Sequence["VectorEvaluations"]) -> Self:
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     @property
     def size(self) -> int:
         return len(self.rows)
 
-    def take(self, index: Any) -> "Evaluations":
-        return Evaluations(*(array[index] for array in self))
+    def take(self, index: Any) -> "VectorEvaluations":
+        return VectorEvaluations(*(array[index] for array in self))
 
     def best(self) -> np.ndarray:
         """The numbers of the valid rows that have the least violation, and that none dominates."""
@@ -62,7 +70,7 @@ class Evaluations(NamedTuple):
         return index[is_nondominated(self.values[index])]
 
 
-class Archive:
+class FrontArchive:
     """The best of all evaluations. It alone picks the answer.
 
     New points wait until they are several times as many as the kept ones. So each point is filtered
@@ -73,11 +81,11 @@ class Archive:
     """
 
     def __init__(self) -> None:
-        self._parts: list[Evaluations] = []
+        self._parts: list[VectorEvaluations] = []
         self._room = _MIN_WAITING
         self.first_values: np.ndarray | None = None
 
-    def add(self, new: Evaluations) -> None:
+    def add(self, new: VectorEvaluations) -> None:
         if (is_valid := new.violations < np.inf).any():
             if self.first_values is None:
                 self.first_values = new.values[is_valid.argmax()]
@@ -86,11 +94,11 @@ class Archive:
         if self._room <= 0:
             self.best()
 
-    def best(self) -> Evaluations | None:
+    def best(self) -> VectorEvaluations | None:
         """None if no point was valid. The points are feasible if any was."""
         if not self._parts:
             return None
-        every = Evaluations.joined(self._parts)
+        every = VectorEvaluations.joined(self._parts)
         self._parts = [best := every.take(every.best())]
         self._room = max(_WAITING_PER_KEPT * best.rows.size, _MIN_WAITING)
         return best

@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from gfoi_jax.multiobjective.evaluations import Evaluations, is_nondominated
+from gfoi_jax.multiobjective.evaluations import VectorEvaluations, is_nondominated
 from gfoi_jax.multiobjective.variables import Variables
 
 MAX_GUIDES = 1_024
@@ -32,7 +32,9 @@ class Guides:
             or +inf if the objective has never varied.
     """
 
-    def __init__(self, front: Evaluations, last_scale: np.ndarray, variables: Variables) -> None:
+    def __init__(
+        self, front: VectorEvaluations, last_scale: np.ndarray, variables: Variables
+    ) -> None:
         self.front, self.values, self._variables = front, front.values, variables
         self.size, self.ideal = front.size, front.values.min(axis=0)
         self.scale = _ranges(self.values, self.ideal, last_scale)
@@ -43,7 +45,7 @@ class Guides:
         self.places = self.places_of(self.values)
 
     @classmethod
-    def of(cls, first: Evaluations, variables: Variables) -> Self:
+    def of(cls, first: VectorEvaluations, variables: Variables) -> Self:
         """From evaluations of which at least one is valid."""
         values = first.values[first.violations < np.inf]
         scale = _ranges(values, values.min(axis=0), np.full(values.shape[1], np.inf))
@@ -56,9 +58,11 @@ class Guides:
     def places_of(self, values: np.ndarray) -> np.ndarray:
         return np.clip(np.nan_to_num((values - self.ideal) / self.scale), -1e30, 1e30)
 
-    def merged(self, new: Evaluations, rng: np.random.Generator) -> tuple["Guides", np.ndarray]:
+    def merged(
+        self, new: VectorEvaluations, rng: np.random.Generator
+    ) -> tuple["Guides", np.ndarray]:
         """The guides after these evaluations, and about how much each of them has gained."""
-        every = Evaluations.joined([self.front, new])
+        every = VectorEvaluations.joined([self.front, new])
         best = every.best()
         newcomers, gains = best[best >= self.size] - self.size, np.zeros(new.size)
         if not len(newcomers) and (self.scale < np.inf).all():
@@ -99,7 +103,7 @@ class Guides:
         moves = np.nan_to_num((self.vectors - centre) / units)
         return min(float(np.quantile(np.sqrt((moves**2).mean(axis=1)), 0.3)), 1) or 0.01
 
-    def _gains(self, newcomers: Evaluations) -> np.ndarray:
+    def _gains(self, newcomers: VectorEvaluations) -> np.ndarray:
         """The hypervolume that each adds: how far it lies ahead of the nearest guides, times the
         area that they leave to it. Before any is feasible, the share of violation that it saves."""
         if (violation := self.front.violations[0]) > 0:

@@ -10,7 +10,7 @@ import contextlib
 import numpy as np
 
 from gfoi_jax.models.quadratic import Quadratic
-from gfoi_jax.multiobjective.evaluations import Evaluations
+from gfoi_jax.multiobjective.evaluations import VectorEvaluations
 from gfoi_jax.multiobjective.guides import Guides
 from gfoi_jax.multiobjective.variables import Variables
 
@@ -27,7 +27,7 @@ class Newton:
         self._stds, self._variables = stds, variables
         self._vectors, self._values = np.empty((0, len(stds))), np.empty((0, num_objectives))
 
-    def learn(self, new: Evaluations) -> None:
+    def learn(self, new: VectorEvaluations) -> None:
         valid = new.take(np.flatnonzero(new.violations < np.inf)[-_MAX_KEPT:])
         if valid.size:
             vectors = self._variables.vectors(valid.rows)

@@ -1,6 +1,5 @@
 """`pareto`: one call from several objectives to the trade-off between them."""
 
-import inspect
 import os
 from collections.abc import Callable
 from typing import Any
@@ -10,19 +9,18 @@ import jax
 from gfoi_jax.core import checks
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.multiobjective import course
-from gfoi_jax.multiobjective.compiled_evaluator import CompiledEvaluator
+from gfoi_jax.multiobjective.compiled_ledger import CompiledLedger
 from gfoi_jax.multiobjective.front import Front
-from gfoi_jax.multiobjective.log import Log
-from gfoi_jax.multiobjective.python_evaluator import PythonEvaluator
+from gfoi_jax.multiobjective.log import ParetoFile
+from gfoi_jax.multiobjective.python_ledger import PythonLedger
 from gfoi_jax.multiobjective.variables import Variables
 from gfoi_jax.multiobjective.vector_objective import VectorObjective
-from gfoi_jax.run.calling import planned
-from gfoi_jax.run.minimize import minimize
-from gfoi_jax.run.python_loop import opened_pool
+from gfoi_jax.run.evaluators.choice import with_mode
+from gfoi_jax.run.evaluators.compiled import CompiledEvaluator
+from gfoi_jax.run.evaluators.python import PythonEvaluator
+from gfoi_jax.run.options.options import Options
 from gfoi_jax.run.workers import Option as Workers
-
-# A plan takes all of the options of `minimize`.
-_DEFAULTS = {name: own.default for name, own in inspect.signature(minimize).parameters.items()}
+from gfoi_jax.step.returned import ReturnError
 
 
 @checks.lists_options
@@ -76,17 +74,20 @@ def pareto(
         >>> front.ideal.round(2).tolist(), round(front.hypervolume([4, 4]), 1)
         ([0.0, 0.0], 13.3)
     """
-    options = _DEFAULTS | locals()
+    arguments: dict[str, Any] = locals() | {"fun": VectorObjective(fun, vectorized)}
     checks.function("fun", fun)
     checks.integer("max_evals", max_evals, 1)
     # The code that calls a single objective carries ours in the place of its residuals.
-    plan, traces = planned(options | {"fun": VectorObjective(fun, vectorized)}, of_residuals=True)
-    with plan.searching():
-        variables = Variables(plan)
-        plan.check_size()  # It also refuses a surrogate that cannot be had, before any call.
-    with Log(plan) as log:
+    options, traces = with_mode(Options(**arguments), of_residuals=True)
+    with options.searching():
+        variables = Variables(options)
+        batch_size = options.batch_size(0)
+        options.check_size()  # It also refuses a surrogate that cannot be had, before any call.
+    with ParetoFile(options) as log:
         log.open()
         if traces is not None:
-            return course.run(CompiledEvaluator(plan, variables, log, traces))
-        with opened_pool(plan) as pool:
-            return course.run(PythonEvaluator(plan, variables, log, pool))
+            return course.run(
+                CompiledLedger(CompiledEvaluator(options, traces, [batch_size]), variables, log)
+            )
+        with PythonEvaluator(options, fatal=(ReturnError,)) as evaluator:
+            return course.run(PythonLedger(evaluator, variables, log))

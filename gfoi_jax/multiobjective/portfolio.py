@@ -18,9 +18,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from gfoi_jax.multiobjective.descents import Descents, estimated_scales
-from gfoi_jax.multiobjective.evaluations import Evaluations
-from gfoi_jax.multiobjective.evaluator import Evaluator
+from gfoi_jax.multiobjective.evaluations import VectorEvaluations
 from gfoi_jax.multiobjective.guides import Guides
+from gfoi_jax.multiobjective.ledger import Ledger
 from gfoi_jax.multiobjective.newton import Newton
 from gfoi_jax.multiobjective.searches import Searches
 from gfoi_jax.multiobjective.variation import Mutation, Operator, add_difference, cross, interpolate
@@ -63,21 +63,21 @@ class Shares:
 class Portfolio:
     """It starts from `first`, of which at least one evaluation is valid."""
 
-    def __init__(self, evaluator: Evaluator, first: Evaluations, rng: np.random.Generator) -> None:
-        self._evaluator, self._variables, self._rng = evaluator, evaluator.variables, rng
+    def __init__(self, ledger: Ledger, first: VectorEvaluations, rng: np.random.Generator) -> None:
+        self._ledger, self._variables, self._rng = ledger, ledger.variables, rng
         self._guides = Guides.of(first, self._variables)
-        self._stds, probes = estimated_scales(evaluator, self._guides)
+        self._stds, probes = estimated_scales(ledger, self._guides)
         self._mutation = Mutation(self._stds, self._variables.is_integer)
         self._newton = None
-        if evaluator.plan.has_surrogate:
+        if ledger.options.has_surrogate:
             self._newton = Newton(self._stds, self._variables, len(self._guides.scale))
         # The points that have been asked for, with repeats.
         self._clock = 0
-        self._take_in(Evaluations.joined([first, *probes]))
+        self._take_in(VectorEvaluations.joined([first, *probes]))
 
     def turns(self) -> Iterator[None]:
         """Spend the budget, unless the run stalls, and yield after each turn."""
-        evaluator, mutation = self._evaluator, self._mutation
+        ledger, mutation = self._ledger, self._mutation
         operators: list[Operator] = [
             interpolate,
             add_difference,
@@ -88,15 +88,15 @@ class Portfolio:
         sources: list[Searches | Descents] = []
         if self._newton is not None:
             operators.append(self._newton)
-            sources.append(descents := Descents(evaluator, self._stds, self._rng))
+            sources.append(descents := Descents(ledger, self._stds, self._rng))
             for _ in range(1 + len(self._guides.scale)):
                 self._take_in(descents.spend(descents.least_cost, self._guides))
                 for _ in range(_NUM_SPREADS):
                     self._vary([interpolate, self._newton], _SPREAD * self._least_turn // _MIN_TURN)
                 yield
-        sources.insert(0, Searches(evaluator, self._guides, self._stds, self._rng))
+        sources.insert(0, Searches(ledger, self._guides, self._stds, self._rng))
         shares = Shares([_SEARCHES_SHARE] + [_OTHER_SHARE] * (len(sources) + len(operators) - 1))
-        while evaluator.evals_left and not self._has_stalled:
+        while ledger.evals_left and not self._has_stalled:
             owed = shares.allot(max(self._least_turn, _GROWTH * self._clock))
             spent, gained, count = owed.astype(int).clip(0), np.zeros(len(owed)), len(sources)
             for n, source in enumerate(sources):
@@ -113,15 +113,15 @@ class Portfolio:
     @property
     def _has_stalled(self) -> bool:
         """Among integers, nearly all the points that are asked for may be known ones."""
-        spent = self._evaluator.max_evals - self._evaluator.evals_left
+        spent = self._ledger.max_evals - self._ledger.evals_left
         return self._clock > _MAX_ASKS_PER_CALL * (spent + _MAX_ASKS_PER_CALL)
 
     @property
     def _least_turn(self) -> int:
-        evaluator = self._evaluator
-        least = max(_MIN_TURN, evaluator.plan.options["num_samples"] or 0)
-        if not (evaluator.plan.is_python or evaluator.plan.has_surrogate):
-            least = max(least, evaluator.max_evals // _COMPILED_TURNS)
+        ledger = self._ledger
+        least = max(_MIN_TURN, ledger.options.num_samples or 0)
+        if not (ledger.options.is_python or ledger.options.has_surrogate):
+            least = max(least, ledger.max_evals // _COMPILED_TURNS)
         return least
 
     def _vary(self, operators: list[Operator], counts: np.ndarray) -> np.ndarray:
@@ -135,14 +135,14 @@ class Portfolio:
         x, old = np.clip(x, *variables.limits), guides.vectors[parents]
         if (is_wasted := (x == old).all(axis=1) | ~np.isfinite(x).all(axis=1)).any():
             x[is_wasted] = self._mutation.explore(guides, parents[is_wasted], rng)
-        gains = self._take_in(self._evaluator.evaluate(variables.rows(x)))
+        gains = self._take_in(self._ledger.evaluate(variables.rows(x)))
         self._mutation.learn((x - old)[: len(gains)], gains)
         return np.bincount(np.repeat(range(len(counts)), counts)[: len(gains)], gains, len(counts))
 
-    def _take_in(self, new: Evaluations) -> np.ndarray:
+    def _take_in(self, new: VectorEvaluations) -> np.ndarray:
         """Merge evaluations into the guides, and give the gain of each."""
-        if self._evaluator.has_surplus and (stored := self._evaluator.archive.best()):
-            self._evaluator.has_surplus, self._clock = False, self._evaluator.nfev
+        if self._ledger.has_surplus and (stored := self._ledger.archive.best()):
+            self._ledger.has_surplus, self._clock = False, self._ledger.nfev
             self._guides, _ = self._guides.merged(stored, self._rng)
         self._clock += new.size
         if self._newton:

@@ -11,15 +11,15 @@ import numpy as np
 
 from gfoi_jax.core import control
 from gfoi_jax.multiobjective.aims import Aim
-from gfoi_jax.multiobjective.evaluations import Evaluations
+from gfoi_jax.multiobjective.evaluations import VectorEvaluations
 from gfoi_jax.multiobjective.guides import Guides
 from gfoi_jax.sampling import keys
 from gfoi_jax.step.state import Batch, State
 from gfoi_jax.step.stepper import Stepper
-from gfoi_jax.trials.evaluation import Outputs
+from gfoi_jax.trials.evaluation import Evaluations
 
 if TYPE_CHECKING:
-    from gfoi_jax.multiobjective.evaluator import Evaluator
+    from gfoi_jax.multiobjective.ledger import Ledger
 
 # The most steps between two looks at whether a search has finished.
 MAX_STEPS = 64
@@ -34,7 +34,7 @@ _SHARE_OF_LAG, _MAX_TOLERANCE = 0.02, 0.01
 _MIN_STEPS = 5
 
 
-class Search(NamedTuple):
+class AimedSearch(NamedTuple):
     """One evolution. Its methods run in NumPy, and under `vmap`."""
 
     state: State
@@ -46,7 +46,7 @@ class Search(NamedTuple):
 
     def told(self, stepper: Stepper, batch: Batch, values: Any, constraints: Any) -> Self:
         has_constraints = constraints is not None and constraints.shape[-1] > 0
-        outputs = Outputs(self.aim.merits(values), constraints if has_constraints else None)
+        outputs = Evaluations(self.aim.merits(values), constraints if has_constraints else None)
         return self._replace(state=stepper.tell(self.state, batch, outputs)[0])
 
 
@@ -54,16 +54,16 @@ class Searches:
     """A source of the portfolio. `stds` are the first standard deviations of a wide search."""
 
     def __init__(
-        self, evaluator: "Evaluator", guides: Guides, stds: np.ndarray, rng: np.random.Generator
+        self, ledger: "Ledger", guides: Guides, stds: np.ndarray, rng: np.random.Generator
     ) -> None:
-        self._evaluator, self._stds, self._rng = evaluator, stds, rng
-        plan, count = evaluator.plan, len(guides.scale)
-        assert evaluator.widths is not None
-        blank = plan.stepper.init(plan.first_start, evaluator.widths.columns)
-        self._blank, self._num_samples = blank._replace(best_packed=[]), plan.num_samples(0)
+        self._ledger, self._stds, self._rng = ledger, stds, rng
+        options, count = ledger.options, len(guides.scale)
+        assert ledger.output_sizes is not None
+        blank = options.stepper.init(options.first_start, ledger.output_sizes.columns)
+        self._blank, self._num_samples = blank._replace(best_packed=[]), options.batch_size(0)
         aims = [Aim.at_middle(guides), *(Aim.at_end(guides, n) for n in range(count))]
-        if not plan.is_python:
-            room = min(evaluator.max_evals // (_STEPS_EACH * self._num_samples), _MAX_SEARCHES)
+        if not options.is_python:
+            room = min(ledger.max_evals // (_STEPS_EACH * self._num_samples), _MAX_SEARCHES)
             # Each number of searches is compiled, so only powers of two are used.
             extra = (1 << room.bit_length()) // 2 - len(aims)
             aims += [Aim.at_random(guides, rng) for _ in range(extra)]
@@ -74,13 +74,13 @@ class Searches:
         self._levels = [np.empty(0) for _ in aims]
         self._num_starts, self.least_cost = 0, 1
 
-    def spend(self, count: float, guides: Guides) -> Evaluations:
+    def spend(self, count: float, guides: Guides) -> VectorEvaluations:
         """Take the steps that about `count` evaluations allow."""
         shape, parts = (-1, len(self._searches), self._num_samples), []
         wanted = int(np.ceil(count / np.prod(shape[1:])))
         for done in range(0, wanted, MAX_STEPS):
             num_steps = min(wanted - done, MAX_STEPS)
-            self._searches, new = self._evaluator.step(self._searches, num_steps)
+            self._searches, new = self._ledger.step(self._searches, num_steps)
             parts.append(new)
             if new.size < num_steps * np.prod(shape[1:]):
                 break
@@ -92,7 +92,7 @@ class Searches:
                 self._levels[n] = np.append(self._levels[n], levels)
                 if self._has_finished(n, merits[-1, 0], is_feasible[n], guides):
                     self._searches[n], self._levels[n] = self._again(search, guides), np.empty(0)
-        return Evaluations.joined(parts)
+        return VectorEvaluations.joined(parts)
 
     def _has_finished(self, n: int, least: float, is_feasible: bool, guides: Guides) -> bool:
         levels, aim = self._levels[n], self._searches[n].aim
@@ -109,7 +109,7 @@ class Searches:
             np.median(levels[-patience // 2 :]) < np.median(levels[-2 * patience : -patience])
         )
 
-    def _again(self, old: Search, guides: Guides) -> Search:
+    def _again(self, old: AimedSearch, guides: Guides) -> AimedSearch:
         aim, stds = Aim.at_random(guides, self._rng), self._stds
         centre = guides.vectors[aim.best(guides)]
         self._num_starts += 1
@@ -123,9 +123,9 @@ class Searches:
         params = control.cast_like(params._replace(factor=factor), params)
         return new._replace(state=new.state._replace(params=params))
 
-    def _started(self, aim: Aim, centre: np.ndarray, stds: np.ndarray) -> Search:
-        variables, dtype = self._evaluator.variables, self._blank.scale.dtype
+    def _started(self, aim: Aim, centre: np.ndarray, stds: np.ndarray) -> AimedSearch:
+        variables, dtype = self._ledger.variables, self._blank.scale.dtype
         params = variables.axes.restarted_at(np.clip(centre, *variables.limits), stds)
         key = self._rng.integers(2**32, size=2, dtype=np.uint32)
         aim = Aim(*(np.asarray(field, dtype) for field in aim))
-        return Search(self._blank._replace(params=params), aim, key)
+        return AimedSearch(self._blank._replace(params=params), aim, key)

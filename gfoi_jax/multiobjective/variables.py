@@ -5,8 +5,8 @@ import numpy as np
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.phases.axes import Axes
 from gfoi_jax.phases.scale_estimation import initial_scales
-from gfoi_jax.run.plan import Plan
-from gfoi_jax.run.trial_log import Flattening
+from gfoi_jax.run.options.options import Options
+from gfoi_jax.space.flattening import Flattening
 
 
 class Variables:
@@ -18,10 +18,10 @@ class Variables:
         prior: Each coordinate's scale, as far as `sigma`, the bounds and `x0` tell it.
     """
 
-    def __init__(self, plan: Plan) -> None:
-        state = plan.stepper.init(plan.first_start)
-        self.axes = axes = Axes(plan.stepper.family, state.params)
-        self.start, self.prior, *_ = initial_scales(axes, plan.first_start, state.best_value)
+    def __init__(self, options: Options) -> None:
+        state = options.stepper.init(options.first_start)
+        self.axes = axes = Axes(options.stepper.family, state.params)
+        self.start, self.prior, *_ = initial_scales(axes, options.first_start, state.best_value)
         self.limits, self.is_integer = axes.limits, axes.is_integer
         self._layout, self._flattening = state.params.space.layout, Flattening(state.packing.like)
 

@@ -5,7 +5,6 @@ added, whether it comes from before a resumption, from another process or from t
 mirror can take over at any time, and loses nothing but the state of a local phase.
 """
 
-import inspect
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -14,15 +13,11 @@ import numpy as np
 from optuna.trial import FrozenTrial, TrialState
 
 from gfoi_jax.optuna.space import Space
-from gfoi_jax.run.minimizer import Minimizer
-from gfoi_jax.run.plan import Plan
-from gfoi_jax.run.study import Study
-from gfoi_jax.run.tickets import NO_VALUE, Ticket
-from gfoi_jax.step.problem import Problem
-from gfoi_jax.strategy.scope import IS_EXPENSIVE
-from gfoi_jax.trials.evaluation import Measured
+from gfoi_jax.run.options.options import Options
+from gfoi_jax.run.study.study import Study
+from gfoi_jax.run.study.tickets import Ticket
+from gfoi_jax.trials.evaluation import NO_VALUE, Evaluations
 
-_DEFAULTS = {name: own.default for name, own in inspect.signature(Minimizer).parameters.items()}
 # A sampler is not told the budget. This one makes the search start new rounds for ever.
 _ENDLESS = 10**12
 # A study is young until this many trials are complete.
@@ -49,9 +44,8 @@ class Mirror:
         # A young study tries the middle of the box. For an older one the start is a known point.
         done = [space.row(trial.params) for trial in trials if trial.state == TrialState.COMPLETE]
         known = [row for row in done if row is not None]
-        options = _DEFAULTS | space.options(known[0] if len(known) >= _YOUNG else space.middle)
-        options |= {"key": key, "max_evals": _ENDLESS, IS_EXPENSIVE: True}
-        self._study = Study.of(Plan.of(options, Problem.of_call(options), is_python=True))
+        own = space.options(known[0] if len(known) >= _YOUNG else space.middle)
+        self._study = Study.of(Options(**own, key=key, max_evals=_ENDLESS, is_expensive=True))
         self._tickets: dict[int, Ticket] = {}
         # The finished trials that used only some of the parameters.
         self._conditional: list[FrozenTrial] = []
@@ -98,7 +92,7 @@ class Mirror:
             if (twin := self._twin(params)) is None:
                 self._tickets[number], self.num_asked = ticket, self.num_asked + 1
                 return params
-            if self._study.run.heeds_pending:  # Added points do not use up the phase's proposals.
+            if self._study.run.is_sequential:  # Added points do not use up the phase's proposals.
                 self._study.withdraw(ticket)
                 self._study.add(ticket.row[None], [self._measured(twin)])
             else:
@@ -120,12 +114,12 @@ class Mirror:
         """What `ask` gave for a trial that is still running, if anything."""
         return self.space.params(self._tickets[number].row) if number in self._tickets else {}
 
-    def _measured(self, trial: FrozenTrial) -> Measured:
+    def _measured(self, trial: FrozenTrial) -> Evaluations:
         """A pruned trial has no value that compares with the others, so it counts as failed."""
         if trial.state != TrialState.COMPLETE or not math.isfinite(trial.values[0]):
             return NO_VALUE
         constraints = np.array(
             [_constraints(trial).get(name, 0) for name in self.constraints], float
         )
-        value = np.float64(self._sign * trial.values[0])
-        return Measured.plain(value)._replace(constraints=constraints)
+        value = np.array(self._sign * trial.values[0], float)
+        return Evaluations(value, constraints if len(constraints) else None)

@@ -21,18 +21,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from gfoi_jax.core.arrays import library
+from gfoi_jax.core.arrays import Array, Count, Flag, library
 from gfoi_jax.core.outliers import divide
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.phases.axes import Axes
-from gfoi_jax.phases.base import Phase, Randomness
+from gfoi_jax.phases.base import Context, Phase, Plan, Update
 from gfoi_jax.phases.probing import AxisProbes
-from gfoi_jax.phases.requests import Rows
 from gfoi_jax.phases.state import Scales, SearchState
-from gfoi_jax.phases.status import Status, is_settled
-from gfoi_jax.phases.termination import first_status
-from gfoi_jax.step.state import Info
-from gfoi_jax.trials.archive import Evaluated
+from gfoi_jax.phases.status import Status, first_case, is_settled
+from gfoi_jax.trials.evaluation import Evaluations
 
 # A coordinate has run far if it has moved by this many first scales. With 8, three times as many
 # noisy curve fits pay for a verification from beyond their answer.
@@ -123,27 +120,30 @@ class Bracket(NamedTuple):
         rounding += _SLACKS * self.slack
         return (self.rise <= rounding) & (self.start_rise > 2 * rounding)
 
+    @property
+    def is_done(self) -> Flag:
+        has_not_fallen = self.start_rise <= self.slack
+        is_decided = ~self.stays_level | has_not_fallen | self.is_rise_rounding
+        return is_decided | ~(self.high - self.low > _NARROW)
 
-class Asymptote(Phase):
+    def log_places(self, rows: Array, size: int) -> Array:
+        """For these rows of a batch, the log₂ of a t inside the bracket. They are evenly spaced,
+        and the rows just outside the batch stand for the bracket's ends."""
+        return self.low + (self.high - self.low) * ((rows + 1) / (size + 1)).astype("f")
+
+
+class Asymptote(Phase[Bracket]):
     """It runs after a verification that has left some coordinates under suspicion."""
 
     name = "asymptote"
 
-    def applies_to(self, search: SearchState) -> bool:
-        return search.verified is not None
-
-    def is_due(self, search: SearchState) -> Any:
-        assert search.verified is not None
-        # Verification withholds the status of an answer that it suspects.
-        return (search.verified.status == Status.RUNNING) & (search.verified.value < np.inf)
-
-    def init(self, search: SearchState) -> SearchState:
-        assert search.verified is not None
-        assert search.scales is not None
-        axes, best, verified = self.setup.axes(search), search.archive.best, search.verified
-        xp, first = library(best.value), search.scales.first
+    def start(self, state: SearchState) -> Update[Bracket]:
+        assert state.verified is not None
+        assert state.scales is not None
+        axes, best, verified = self.setup.axes(state), state.archive.best, state.verified
+        xp, first = library(best.value), state.scales.first
         x = xp.where(verified.goes_beyond, verified.centre, axes.ravel(best.x))
-        move = xp.where(verified.is_runaway, x - search.scales.start, 0)
+        move = xp.where(verified.is_runaway, x - state.scales.start, 0)
         # The bracket begins one first scale from the start, in the coordinate that ran furthest.
         log_move = _log_length(move, first)
         # Along a valley the origin lies abreast of the start. The two points of the floor are a
@@ -165,30 +165,30 @@ class Asymptote(Phase):
             stays_level=xp.ones((), bool),
             is_lopsided=xp.zeros((), bool),
         )
-        return search._replace(phase_state=bracket)
+        return Update(state, bracket)
 
-    def ask(self, search: SearchState, randomness: Randomness) -> Rows:
+    def plan(self, state: SearchState, bracket: Bracket, context: Context) -> Plan:
         """All rows but the fixed ones cut the bracket."""
-        assert search.verified is not None
-        bracket, axes = search.phase_state, self.setup.axes(search)
+        assert state.verified is not None
+        axes, size = self.setup.axes(state), self.setup.batch_size(state)
         xp = library(bracket.low)
-        fixed = xp.where(search.verified.goes_beyond, _FIXED_ON_FLOOR, _FIXED)
+        fixed = xp.where(state.verified.goes_beyond, _FIXED_ON_FLOOR, _FIXED)
 
         def points(rows: Any) -> PyTree:
             is_fixed = xp.isnan(bracket.start_rise) & (rows < len(_FIXED))
-            t = xp.exp2(self._log_places(search, rows))
+            t = xp.exp2(bracket.log_places(rows, size))
             t = xp.where(is_fixed, xp.take(fixed, rows, mode="clip"), t)
             on_ray = (
                 bracket.answer + (t[:, None] - 1).astype(bracket.answer.dtype) * bracket.direction
             )
-            return axes.points(xp.clip(on_ray, *axes.limits), search.archive.best.x)
+            return axes.points(xp.clip(on_ray, *axes.limits), state.archive.best.x)
 
-        return Rows(self.setup, search, points)
+        return Plan(points, size, axes.stds)
 
-    def tell(
-        self, search: SearchState, request: Rows, evaluated: Evaluated
-    ) -> tuple[SearchState, Info]:
-        old, (values, violations) = search.phase_state, evaluated.outputs.screened()
+    def learn(
+        self, state: SearchState, old: Bracket, plan: Plan, evaluations: Evaluations
+    ) -> Update[Bracket]:
+        values, violations = evaluations.screened()
         xp, rows = library(values), np.arange(len(values), dtype=np.int32)
         rises = xp.where(violations > 0, np.inf, values - old.value)
         is_first = xp.isnan(old.start_rise)
@@ -206,53 +206,40 @@ class Asymptote(Phase):
         )
         is_lopsided = (start > _LOPSIDED * mirror) | (behind > _LOPSIDED_FAR * ahead)
         new = old._replace(
-            low=self._log_places(search, last_above),
-            high=self._log_places(search, first_level),
+            low=old.log_places(last_above, len(rows)),
+            high=old.log_places(first_level, len(rows)),
             rise=xp.where(last_above >= 0, rises[last_above], old.rise),
             start_rise=xp.where(is_first, start_rise, old.start_rise),
             stays_level=xp.where(is_first, stays_level, old.stays_level),
             is_lopsided=xp.where(is_first, is_lopsided, old.is_lopsided),
         )
-        search, info = self.observed(search, evaluated, self.setup.axes(search).stds)
-        return search._replace(phase_state=new), info
+        return Update(state, new)
 
-    def done(self, search: SearchState) -> Any:
-        bracket = search.phase_state
-        has_not_fallen = bracket.start_rise <= bracket.slack
-        is_decided = ~bracket.stays_level | has_not_fallen | bracket.is_rise_rounding
-        return is_decided | ~(bracket.high - bracket.low > _NARROW)
-
-    def finish(self, search: SearchState) -> SearchState:
-        verified, bracket = search.verified, search.phase_state
+    def finish(self, state: SearchState, bracket: Bracket) -> tuple[SearchState, Count]:
+        verified = state.verified
         assert verified is not None
-        assert search.scales is not None
+        assert state.scales is not None
         xp, is_asymptote = library(bracket.low), bracket.stays_level & bracket.is_rise_rounding
         # If other coordinates have come far too, the next test moves them all.
-        is_open = _is_open(self.setup.axes(search), search.scales, bracket.answer)
-        is_far = abs(bracket.answer - search.scales.start) > _FAR * search.scales.first
+        is_open = _is_open(self.setup.axes(state), state.scales, bracket.answer)
+        is_far = abs(bracket.answer - state.scales.start) > _FAR * state.scales.first
         moves_all = (is_open & is_far & ~verified.is_runaway).any()
         moves_all &= ~is_asymptote & ~verified.goes_beyond
         goes_beyond = ~bracket.stays_level & bracket.is_lopsided & ~moves_all
         goes_beyond &= is_settled(verified.provisional) & ~verified.goes_beyond
         # A staircase is often lopsided, and a run from beyond would only wander over it.
-        goes_beyond &= ~search.termination.is_on_plateau
+        goes_beyond &= ~state.termination.is_on_plateau
         # A point on the ray may have gained a last bit, which needs no new verification.
-        value = xp.where(is_asymptote, search.archive.best.value, verified.value)
-        lengths = divide(abs(bracket.direction), search.scales.first)
+        value = xp.where(is_asymptote, state.archive.best.value, verified.value)
+        lengths = divide(abs(bracket.direction), state.scales.first)
         cases = [(is_asymptote, Status.UNBOUNDED), (moves_all, Status.RUNNING)]
         verified = verified._replace(
-            status=first_status(cases, verified.provisional),
+            status=first_case(cases, verified.provisional),
             value=xp.where(goes_beyond, np.inf, value),
             is_runaway=xp.where(is_asymptote, lengths > lengths.max() / _FAR, moves_all & is_open),
             goes_beyond=goes_beyond,
         )
-        return search._replace(verified=verified)
-
-    def _log_places(self, search: SearchState, rows: Any) -> Any:
-        """For each row, the log₂ of a t inside the bracket. They are evenly spaced, and the
-        rows just outside the batch stand for the bracket's ends."""
-        bracket, size = search.phase_state, self.setup.stepper.batch_size(search.step)
-        return bracket.low + (bracket.high - bracket.low) * ((rows + 1) / (size + 1)).astype("f")
+        return state._replace(verified=verified), verified.outcome
 
 
 def _log_length(vector: Any, scales: Any) -> Any:

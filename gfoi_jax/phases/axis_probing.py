@@ -1,50 +1,51 @@
-"""What scale estimation and verification share: their batches are those of an `AxisProbes`."""
+"""What scale estimation and verification share: their plans are the passes of an `AxisProbes`."""
 
 from typing import Any
 
-from gfoi_jax.core.arrays import library
+import numpy as np
+
+from gfoi_jax.core.arrays import Array, library
 from gfoi_jax.core.pytree import PyTree
-from gfoi_jax.phases.base import Phase, Randomness
+from gfoi_jax.phases.base import Context, Phase, Plan, Update
 from gfoi_jax.phases.probing import AxisProbes
-from gfoi_jax.phases.requests import FIRST_SPARE_ROW, Rows
 from gfoi_jax.phases.state import SearchState
-from gfoi_jax.step.state import Info
-from gfoi_jax.trials.archive import Evaluated
+from gfoi_jax.trials.evaluation import Evaluations
 
 
-class AxisProbing(Phase):
-    """A phase whose `phase_state` is an `AxisProbes`, and whose `finish` starts a local run."""
+class AxisProbing(Phase[AxisProbes]):
+    """A phase that probes along each axis, and then starts a local run."""
 
-    def ask(self, search: SearchState, randomness: Randomness) -> Rows:
-        probes: AxisProbes = search.phase_state
-        axes, others = self.setup.axes(search), search.archive.best.x
+    def plan(self, state: SearchState, probes: AxisProbes, context: Context) -> Plan:
+        axes = self.setup.axes(state)
 
-        def points(rows: Any, seed: Any = randomness.seed) -> PyTree:
-            return axes.points(probes.vectors(rows, seed), others)
+        def points(rows: Array, seed: Array = context.seed) -> PyTree:
+            return axes.points(probes.vectors(rows, seed), state.archive.best.x)
 
-        def spares(rows: Any, seed: Any) -> PyTree:
-            return points(FIRST_SPARE_ROW + rows, seed)
+        def spares(rows: np.ndarray, context: Context) -> PyTree:
+            return points(probes.max_rows + rows, context.step_seed)
 
-        return Rows(self.setup, search, points, spares, num_copies=probes.num_copies)
+        return Plan(
+            points,
+            probes.num_rows,
+            probes.scales,
+            spares=spares,
+            num_copies=probes.num_copies,
+        )
 
-    def tell(
-        self, search: SearchState, request: Rows, evaluated: Evaluated
-    ) -> tuple[SearchState, Info]:
-        # This very batch may have shown the objective to be noisy.
-        probes: AxisProbes = search.phase_state._replace(is_noisy=bool(self.setup.stepper.noisy))
-        search, info = self.observed(search, evaluated, probes.scales)
-        return search._replace(phase_state=probes.told(evaluated.outputs)), info
+    def learn(
+        self, state: SearchState, probes: AxisProbes, plan: Plan, evaluations: Evaluations
+    ) -> Update[AxisProbes]:
+        # This very pass may have shown the objective to be noisy.
+        probes = probes._replace(is_noisy=bool(self.setup.stepper.noisy))
+        return Update(state, probes.after_pass(evaluations))
 
-    def done(self, search: SearchState) -> Any:
-        return search.phase_state.is_done
-
-    def usable_scales(self, search: SearchState) -> Any:
+    def usable_scales(self, state: SearchState, probes: AxisProbes) -> Array:
         """The scales that the probes found, as standard deviations that fit within the bounds."""
-        scales, widest = search.phase_state.scales, self.setup.axes(search).widest
+        scales, widest = probes.scales, self.setup.axes(state).widest
         xp = library(scales, widest)
         return xp.where(scales > 0, xp.minimum(scales, widest), 0)
 
-    def with_local_run(self, search: SearchState, params: Any) -> SearchState:
+    def with_local_run(self, state: SearchState, params: Any) -> SearchState:
         """Start a local run of the evolution from this distribution."""
-        step = search.step._replace(params=params, count=0 * search.step.count)
-        return search._replace(step=step, termination=search.termination.restarted())
+        step = state.step._replace(params=params, count=0 * state.step.count)
+        return state._replace(step=step, termination=state.termination.restarted())

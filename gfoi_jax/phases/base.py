@@ -1,154 +1,168 @@
-"""The `Phase` protocol. A phase asks for points and is told their values, and never calls the
+"""`Phase`: one part of the strategy. It plans points and learns from them, and never calls the
 objective. The strategy runs it like this, on the host or under a trace:
 
-    if phase.is_due(search):
-        search = phase.init(search)
-        while not phase.done(search):
-            request = phase.ask(search, randomness)
-            search, info = phase.tell(search, request, evaluate(request))
-        search = phase.finish(search)
+    state, own = phase.start(state)
+    while not own.is_done:
+        plan = phase.plan(state, own, context)
+        state, own = phase.learn(state, own, plan, evaluate(plan))
+    state, outcome = phase.finish(state, own)
 
-All methods are pure functions of one search. They take their array library from their inputs, so
-the same source runs on NumPy and on JAX.
+`state` is the search's, and `own` is what the phase keeps for itself. All four methods are pure.
+A phase of the local search takes its array library from its inputs, so that one source runs on
+NumPy and on JAX.
 """
 
 import abc
-from typing import Any, ClassVar, Literal, NamedTuple
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from gfoi_jax.core.arrays import library
-from gfoi_jax.phases.requests import Request
+from gfoi_jax.core.arrays import Array, Count, Flag
+from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.phases.state import SearchState, Setup
 from gfoi_jax.sampling import PointSet, keys
 from gfoi_jax.step.state import Info
-from gfoi_jax.trials.archive import Evaluated
+from gfoi_jax.trials.evaluation import Evaluations
 
 
-class Randomness(NamedTuple):
-    """The random keys for one step of a phase.
+class PhaseState(Protocol):
+    """What a phase keeps between its plans. It is a pytree, which a checkpoint stores.
+
+    If the phase is traced, and its plans are not one step each, `max_rows` must bound their length.
+    """
+
+    @property
+    def is_done(self) -> Flag: ...
+
+
+Own = TypeVar("Own", bound=PhaseState)
+
+
+class PendingTrials(NamedTuple):
+    """The stack of points `x` that are being evaluated, and how many more may be asked for."""
+
+    x: PyTree
+    evals_left: float
+
+
+class Context(NamedTuple):
+    """What a plan may depend on, besides the states.
 
     Attributes:
         phase_key: A key that stays the same until the phase finishes.
-        step: The number of steps that the phase has taken since its `init`.
+        step: The number of steps that the phase has taken.
         key: This step's own key, which is `fold_in(phase_key, step)`.
-        point_set: The step's random points, if `Phase.draw_ahead` has made them.
+        point_set: The evolution's random points, if a compiled loop has drawn them ahead.
+        pending: It is None unless the phase `is_sequential`.
     """
 
-    phase_key: Any
-    step: Any
-    key: Any
+    phase_key: keys.Key
+    step: Count
+    key: keys.Key
     point_set: PointSet | None = None
+    pending: PendingTrials | None = None
 
     @property
-    def seed(self) -> Any:
+    def seed(self) -> Array:
         """A random word that stays the same until the phase finishes."""
         return keys.to_data(self.phase_key)[-1]
 
+    @property
+    def step_seed(self) -> Array:
+        """A random word of this step's own."""
+        return keys.to_data(self.key)[-1]
 
-class Phase(abc.ABC):
-    """One phase of the strategy. It keeps its own state in `search.phase_state`.
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The points whose values a phase needs before it can go on.
+
+    There may be any number of them, since `strategy/batches.py` cuts them into batches.
 
     Attributes:
-        name: What checkpoints and `search.num_finished` call it.
-        restarts: Which of `minimize`'s restarts take part once it is due for one of them: "all",
-            those for which it is "due", or only the "best" restart, if it is due for that one.
-            A restart leaves the phase when it is done, but with "all" it waits for the others.
-        is_traceable: Whether it runs under JAX. If not, `solve` leaves it out. With many restarts,
-            `is_due` is traced all the same, unless only the best of them takes part.
-        is_brief: Whether it takes about as few steps for one problem as for another. It must then
-            ask for `Rows`, since in `solve` all such phases share one loop. Under `vmap`, problems
-            retire only before and after it.
-        is_last: Whether it uses up the budget, so that any further rounds must come before it.
-        reads_residuals: Whether it needs every point's residuals. If not, a compiled batch keeps
+        points: Gives the stack of points for a vector of row numbers. Those from `count` on only
+            fill a batch.
+        count: The number of points.
+        stds: About how far they spread in each coordinate, for the history.
+        spares: Gives more points that are worth evaluating while these are still out, for row
+            numbers and a fresh context. If it is None, the search distribution draws them.
+        is_filled: Whether the last batch is filled up to a whole step. The local search's are,
+            so that it takes the same path on the host as under a trace.
+        num_copies: The first so many rows hold one point, to look for noise.
+        key: The key for a noisy objective. If it is None, all plans share one, so that their
+            values compare.
+        takes_substitutes: Whether the phase can learn from its earlier plans' points, in place of
+            those of this one that are late. `is_substituted` says that this has happened.
+        notes: Anything that `plan` wants `learn` to have.
+    """
+
+    points: Callable[[Array], PyTree]
+    count: Count
+    stds: Array
+    spares: Callable[[np.ndarray, Context], PyTree] | None = None
+    is_filled: bool = True
+    num_copies: Count = 0
+    key: keys.Key | None = None
+    takes_substitutes: bool = False
+    is_substituted: bool = False
+    notes: Any = None
+
+
+class Update(NamedTuple, Generic[Own]):
+    """The two states. Only the evolution gives an `info`, which describes its step."""
+
+    state: SearchState
+    own: Own
+    info: Info | None = None
+
+
+class Phase(abc.ABC, Generic[Own]):
+    """One phase. `strategy/transitions.py` says when it runs.
+
+    Attributes:
+        name: What the transitions and checkpoints call it.
+        needs_residuals: Whether it reads every point's residuals. If not, a compiled batch keeps
             only those of its best point.
-        heeds_pending: Whether it chooses each point in view of all others, told or pending. It then
+        is_sequential: Whether it chooses each point in view of all others, told or pending. It then
             hears of each value at once, and each of its batches counts as a step.
     """
 
     name: ClassVar[str]
-    restarts: Literal["all", "due", "best"] = "due"
-    is_traceable: ClassVar[bool] = True
-    is_brief: ClassVar[bool] = True
-    is_last: ClassVar[bool] = False
-    reads_residuals: bool = False
-    heeds_pending: ClassVar[bool] = False
+    needs_residuals: ClassVar[bool] = False
+    is_sequential: ClassVar[bool] = False
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
 
-    def applies_to(self, search: SearchState) -> bool:
-        """Whether a search of this structure can ever need the phase. It must read no array."""
-        return True
+    @abc.abstractmethod
+    def start(self, state: SearchState) -> Update[Own]:
+        """Begin the phase."""
 
     @abc.abstractmethod
-    def is_due(self, search: SearchState) -> Any:
-        """Whether the phase should begin now."""
+    def plan(self, state: SearchState, own: Own, context: Context) -> Any:
+        """The next `Plan`, or for the evolution a `Generation`. The same inputs give the same."""
 
     @abc.abstractmethod
-    def init(self, search: SearchState) -> SearchState:
-        """Begin the phase, by setting `phase_state`."""
+    def learn(
+        self, state: SearchState, own: Own, plan: Any, evaluations: Evaluations
+    ) -> Update[Own]:
+        """Learn from the plan's points, which the archive already holds.
 
-    def num_planned(self, search: SearchState) -> Any:
-        """How many points the phase can ask for before it needs their values. None, the default,
-        means that the phase asks for whole steps. A phase gives None either always or never."""
-        return None
-
-    def batch_size(self, search: SearchState) -> int:
-        """The size of the next batch. A step is N evaluations, in as many batches as that takes.
-
-        A vectorized objective, or a `num_samples` of the user's, gets whole steps. Under a trace
-        the size is fixed, and is 1 or N.
-        """
-        stepper, planned = self.setup.stepper, self.num_planned(search)
-        if planned is None or (stepper.has_fixed_batches and not self.setup.has_free_batches):
-            return stepper.batch_size(search.step)
-        return max(int(planned), 1) if library(planned) is np else 1
-
-    def draw_ahead(self, search: SearchState, randomness: Randomness) -> Randomness:
-        """Draw what a later step's `ask` would. A compiled loop does so for several at once."""
-        return randomness
-
-    @abc.abstractmethod
-    def ask(self, search: SearchState, randomness: Randomness) -> Request:
-        """The next batch. The same inputs give the same batch."""
-
-    @abc.abstractmethod
-    def tell(
-        self, search: SearchState, request: Any, evaluated: Evaluated
-    ) -> tuple[SearchState, Info]:
-        """Learn from the batch, which the archive already holds. The info goes into the history.
-
-        A phase that takes "all" restarts may be told more batches after it is done.
+        Under a trace there may be more rows than were planned, which are to be ignored. Only a plan
+        that takes substitutes can count on `evaluations.x`.
         """
 
-    def overheard(self, search: SearchState, evaluated: Evaluated) -> SearchState:
-        """Learn from evaluations that no batch was waiting for, such as spares. For the host."""
-        return search
-
     @abc.abstractmethod
-    def done(self, search: SearchState) -> Any:
-        """Whether the phase needs no more batches."""
+    def finish(self, state: SearchState, own: Own) -> tuple[SearchState, Count]:
+        """Pass on what the phase has found, and give its `Outcome`."""
 
-    def finish(self, search: SearchState) -> SearchState:
-        """Pass what the phase has found on to the rest of the state."""
-        return search
+    def learn_unplanned(
+        self, state: SearchState, own: Own, evaluations: Evaluations, may_replan: bool
+    ) -> Update[Own]:
+        """A phase on the host may also use spares, and trials that were late or added.
 
-    def observed(
-        self, search: SearchState, evaluated: Evaluated, stds: Any
-    ) -> tuple[SearchState, Info]:
-        """For the `tell` of a phase that places its own points, with a spread of about `stds`: note
-        the range of the values, and describe the batch as if it were a step."""
-        values, _ = evaluated.outputs.screened()
-        xp, is_valid, least = library(values, stds), values < np.inf, values.min()
-        one = xp.ones_like(least)
-        info = Info(
-            min_value=least,
-            max_value=xp.maximum(xp.where(is_valid, values, -np.inf).max(), least),
-            gamma=xp.mean(stds**2).astype(least.dtype),
-            scale=one,
-            grad_norm=0 * one,
-            ess=is_valid.sum().astype(least.dtype),
-            num_invalid=(~is_valid).sum(dtype=np.int32),
-        )
-        return search._replace(termination=search.termination.including(info)), info
+        Its present plan must stay as it is, unless it `may_replan`, since none of that is out.
+        """
+        return Update(state, own)

@@ -14,13 +14,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gfoi_jax.core.hashing import scatter
-from gfoi_jax.phases.base import Phase, Randomness
-from gfoi_jax.phases.requests import Rows
+from gfoi_jax.core.pytree import PyTree
+from gfoi_jax.phases.base import Context, Phase, Plan, Update
 from gfoi_jax.phases.scale_estimation import later_scales
 from gfoi_jax.phases.state import SearchState
-from gfoi_jax.phases.status import is_settled
-from gfoi_jax.step.state import Info
-from gfoi_jax.trials.archive import Evaluated
+from gfoi_jax.phases.status import Outcome
+from gfoi_jax.trials.evaluation import Evaluations
 
 # The lines reach this many of the second round's standard deviations to each side.
 _REACH = 2.5
@@ -40,7 +39,7 @@ class Lines(NamedTuple):
         lower: With `upper`, the ends of each line.
         places: For each axis, the coordinates that have been tried, and then NaN.
         changes: What each of those places adds to the loss.
-        cursor: The number of points that the lines have had, or −1 before the test.
+        num_points: The number of points that the lines have had, or −1 before the test.
     """
 
     centre: np.ndarray
@@ -49,7 +48,7 @@ class Lines(NamedTuple):
     upper: np.ndarray
     places: np.ndarray
     changes: np.ndarray
-    cursor: Any
+    num_points: Any
     is_done: Any
 
     def test_points(self, size: int, seed: Any) -> np.ndarray:
@@ -75,30 +74,35 @@ class Lines(NamedTuple):
     def told(self, points: np.ndarray, values: np.ndarray) -> "Lines":
         """The state after a batch. A value that is not valid is +inf."""
         gaps = values - self.value
-        if self.cursor < 0:
+        if self.num_points < 0:
             one, other = gaps[1:-1:2], gaps[2::2]
             adds_up = np.abs(one + other - gaps[0]) < _TOLERANCE * (np.abs(one) + np.abs(other))
-            return self._replace(cursor=self.cursor + 1, is_done=~adds_up.all())
+            return self._replace(num_points=self.num_points + 1, is_done=~adds_up.all())
         axes, places, changes = (
             self._next_axes(len(values)),
             self.places.copy(),
             self.changes.copy(),
         )
         rows, least = np.arange(len(axes)), changes.min(axis=1)
-        columns = 1 + (self.cursor + rows) // len(self.centre)
+        columns = 1 + (self.num_points + rows) // len(self.centre)
         places[axes, columns] = points[rows, axes]
         changes[axes, columns] = gaps[rows] - (least.sum() - least[axes])
-        cursor, is_done = self.cursor + len(axes), np.bool_(len(axes) < len(values))
-        return self._replace(places=places, changes=changes, cursor=cursor, is_done=is_done)
+        num_points, is_done = self.num_points + len(axes), np.bool_(len(axes) < len(values))
+        return self._replace(places=places, changes=changes, num_points=num_points, is_done=is_done)
 
     def _next_axes(self, size: int) -> np.ndarray:
         """The axis of each row of the next batch. There are fewer than `size` at the end."""
-        bests, count = np.minimum.accumulate(self.changes, axis=1), self.cursor // len(self.centre)
+        bests, count = (
+            np.minimum.accumulate(self.changes, axis=1),
+            self.num_points // len(self.centre),
+        )
         median = np.sort(self.changes[:, : 1 + count], axis=1)[:, count // 2]
         good_enough = bests[:, -1] + _GAIN * (median - bests[:, -1])
         last_gain = np.argmax(bests <= good_enough[:, None], axis=1).max()
-        end = min(self.cursor + size, min(last_gain + _PATIENCE, _MAX_POINTS) * len(self.centre))
-        return np.arange(int(self.cursor), end) % len(self.centre)
+        end = min(
+            self.num_points + size, min(last_gain + _PATIENCE, _MAX_POINTS) * len(self.centre)
+        )
+        return np.arange(int(self.num_points), end) % len(self.centre)
 
     def _promising(self, axis: int) -> np.ndarray:
         """Places on an axis, best first: its ends, parabolas' vertices, and intervals' middles."""
@@ -130,55 +134,46 @@ class Lines(NamedTuple):
         return whole[np.argsort(np.isin(whole, self.places[axis]), stable=True)]
 
 
-class CoordinateSearch(Phase):
-    """Its `phase_state` is a `Lines`. A better point that it finds is verified like any other."""
+class CoordinateSearch(Phase[Lines]):
+    """A better point that it finds is verified like any other."""
 
     name = "coordinate search"
-    is_traceable = False
 
-    def applies_to(self, search: SearchState) -> bool:
-        newest = search.archive.newest
-        if search.beliefs is not None:  # A small budget has no room for it.
-            return False
-        return search.verified is not None and newest is not None and not newest.is_constrained
-
-    def is_due(self, search: SearchState) -> Any:
-        is_first = search.num_finished[self.name] == 0
-        return self.setup.has_rounds & is_first & is_settled(search.termination.status)
-
-    def init(self, search: SearchState) -> SearchState:
-        assert search.scales is not None
-        axes, best = self.setup.axes(search), search.archive.best
-        x, reach = axes.ravel(best.x), _REACH * later_scales(axes, search.scales, round=1)
-        if search.survey is not None:  # The answer may lie anywhere in the box.
+    def start(self, state: SearchState) -> Update[Lines]:
+        assert state.scales is not None
+        axes, best = self.setup.axes(state), state.archive.best
+        x, reach = axes.ravel(best.x), _REACH * later_scales(axes, state.scales, round=1)
+        if state.survey is not None:  # The answer may lie anywhere in the box.
             reach = axes.limits[1] - axes.limits[0]
         ends = np.maximum(x - reach, axes.limits[0]), np.minimum(x + reach, axes.limits[1])
         # Without both ends the test makes no move, and so it fails.
         lower, upper = (np.where(np.isfinite(ends).all(), end, x) for end in ends)
         places = np.full((len(x), _MAX_POINTS + 1), np.nan, x.dtype)
         places[:, 0], changes = x, np.zeros(places.shape, best.value.dtype)
-        lines = Lines(x, best.value, lower, upper, places, changes, np.int32(-1), np.False_)
-        return search._replace(phase_state=lines)
+        lines = Lines(
+            x, np.asarray(best.value), lower, upper, places, changes, np.int32(-1), np.False_
+        )
+        return Update(state, lines)
 
-    def ask(self, search: SearchState, randomness: Randomness) -> Rows:
-        lines, layout = search.phase_state, search.step.params.space.layout
-        size = self.setup.stepper.batch_size(search.step)
-        if lines.cursor < 0:
-            x = lines.test_points(size, randomness.seed)
+    def plan(self, state: SearchState, lines: Lines, context: Context) -> Plan:
+        layout, size = state.step.params.space.layout, self.setup.batch_size(state)
+        if lines.num_points < 0:
+            x = lines.test_points(size, context.seed)
         else:
             x = lines.line_points(size, layout)
 
-        def spares(rows: Any, seed: Any) -> Any:
-            uniform = np.random.default_rng(seed).uniform(lines.lower, lines.upper, x.shape)
+        def spares(rows: np.ndarray, context: Context) -> PyTree:
+            rng = np.random.default_rng(context.step_seed)
+            uniform = rng.uniform(lines.lower, lines.upper, (len(rows), len(lines.centre)))
             return layout.unravel(np.clip(uniform.astype(x.dtype), lines.lower, lines.upper))
 
-        return Rows(self.setup, search, lambda rows: layout.unravel(x[rows]), spares, notes=x)
+        stds = state.step.params.stds
+        return Plan(lambda rows: layout.unravel(x[rows]), size, stds, spares=spares, notes=x)
 
-    def tell(
-        self, search: SearchState, request: Rows, evaluated: Evaluated
-    ) -> tuple[SearchState, Info]:
-        lines = search.phase_state.told(request.notes, evaluated.outputs.screened()[0])
-        return self.observed(search._replace(phase_state=lines), evaluated, search.step.params.stds)
+    def learn(
+        self, state: SearchState, lines: Lines, plan: Plan, evaluations: Evaluations
+    ) -> Update[Lines]:
+        return Update(state, lines.told(plan.notes, np.asarray(evaluations.screened()[0])))
 
-    def done(self, search: SearchState) -> Any:
-        return search.phase_state.is_done
+    def finish(self, state: SearchState, lines: Lines) -> tuple[SearchState, Outcome]:
+        return state, Outcome.AT_REST

@@ -1,31 +1,30 @@
 """The evolution: the paper's step, repeated until the termination criteria end the local run.
 
-Without a surrogate, `ask` and `tell` are those of the step. With one, the controller may first
-move the distribution and take surrogate generations, and may inject a candidate of its own.
+Without a surrogate, `plan` and `learn` are the step's `ask` and `tell`. With one, the controller
+may first move the distribution and take surrogate generations, and may inject a candidate of
+its own.
 
 With noise it is the same while the values differ by much more than the noise. The local run ends,
 and the regression takes over, when a repeat of the best point shows that they no longer do.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from gfoi_jax.core import arrays, control
-from gfoi_jax.core.arrays import library
+from gfoi_jax.core.arrays import Count, Flag, library
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.models.controller import Guidance
 from gfoi_jax.phases import verification
-from gfoi_jax.phases.base import Phase, Randomness
+from gfoi_jax.phases.base import Context, Phase, Update
 from gfoi_jax.phases.generation import Generation
-from gfoi_jax.phases.state import SearchState, Setup
-from gfoi_jax.phases.status import Status
-from gfoi_jax.phases.termination import first_status
+from gfoi_jax.phases.state import SearchState
+from gfoi_jax.phases.status import Outcome, Status, first_case
 from gfoi_jax.sampling import keys
 from gfoi_jax.step.state import Info, State
-from gfoi_jax.trials.archive import Evaluated, as_outputs
-from gfoi_jax.trials.evaluation import Outputs
+from gfoi_jax.trials.evaluation import Evaluations, OutputSizes
 
 # A noisy search evaluates its best point again after every this many steps with no gain.
 _IDLE_STEPS = 2
@@ -38,162 +37,166 @@ _IDLE_SHARE = 8
 _ASTRAY = 4
 
 
-class Evolution(Phase):
-    """One local run. If a step takes several batches, `phase_state` is its info so far."""
+class LocalRun(NamedTuple):
+    """If a step takes several batches, `info` describes those so far. Otherwise it is None."""
+
+    is_done: Flag
+    info: Info | None
+
+
+class Evolution(Phase[LocalRun]):
+    """One local run."""
 
     name = "evolution"
-    is_brief = False
 
-    def __init__(self, setup: Setup) -> None:
-        super().__init__(setup)
-        # The paper's families keep their released paths, on which a stalled restart steps on.
-        self.restarts = "due" if setup.criteria.adapts else "all"
+    def start(self, state: SearchState) -> Update[LocalRun]:
+        info = Info.idle(state.step.scale) if self.setup.stepper.batches_per_step > 1 else None
+        return Update(state, LocalRun(~state.is_running, info))
 
-    def is_due(self, search: SearchState) -> Any:
-        has_scales = search.scales is None or search.scales.is_known
-        return (search.termination.status == Status.RUNNING) & has_scales & search.may_evolve
-
-    def init(self, search: SearchState) -> SearchState:
-        if self.setup.stepper.batches_per_step == 1:
-            return search
-        zero = library(search.step.scale).zeros_like(search.step.scale)
-        info = Info._make(zero for _ in Info._fields)._replace(num_invalid=zero.astype(np.int32))
-        return search._replace(phase_state=info)
-
-    def draw_ahead(self, search: SearchState, randomness: Randomness) -> Randomness:
-        point_set = self.setup.stepper.draw_ahead(search.step, randomness.key)
-        return randomness._replace(point_set=point_set)
-
-    def ask(self, search: SearchState, randomness: Randomness) -> Generation:
-        stepper, state, controller = self.setup.stepper, search.step, search.controller
+    def plan(self, state: SearchState, own: LocalRun, context: Context) -> Generation:
+        stepper, step_state, controller = self.setup.stepper, state.step, state.controller
         is_guided, guidance = False, None
-        if controller is not None and (newest := search.archive.newest) is not None:
+        if controller is not None and (newest := state.archive.newest) is not None:
             # On a kink the search must narrow slowly, and the surrogate would hurry it.
-            is_guided = controller.is_due(newest, state.count) & ~search.termination.is_on_kink
-            guidance = control.optional(is_guided, lambda: controller.guide(newest, state.params))
+            is_guided = controller.is_due(newest, step_state.count) & ~state.termination.is_on_kink
+            guidance = control.optional(
+                is_guided, lambda: controller.guide(newest, step_state.params)
+            )
         if guidance is not None:
-            state = self._guided(state, is_guided, guidance, randomness)
-        batch, best, repeats = stepper.ask(state, randomness.key, randomness.point_set), None, False
-        if search.evidence is not None or search.has_repeated is not None:
-            best, repeats = search.archive.best, self._repeats(search)
-        return Generation(stepper, state, batch, is_guided, guidance, best=best, repeats=repeats)
+            step_state = self._guided(step_state, is_guided, guidance, context)
+        batch, best, repeats = stepper.ask(step_state, context.key, context.point_set), None, False
+        if state.evidence is not None or state.has_repeated is not None:
+            best, repeats = state.archive.best, self._repeats(state)
+        return Generation(
+            stepper, step_state, batch, is_guided, guidance, best=best, repeats=repeats
+        )
 
-    def tell(
-        self, search: SearchState, request: Generation, evaluated: Evaluated
-    ) -> tuple[SearchState, Info]:
+    def learn(
+        self, state: SearchState, own: LocalRun, generation: Generation, evaluations: Evaluations
+    ) -> Update[LocalRun]:
         # On a kink the step limits how fast the distribution may narrow.
-        outputs, is_on_kink = request.for_update(evaluated.outputs), search.termination.is_on_kink
-        state, info = self.setup.stepper.tell(request.state, request.batch, outputs, is_on_kink)
-        search = search._replace(step=state)
-        if self.setup.stepper.batches_per_step > 1:
-            return self._within_step(search, info)
-        search = self._terminated(search, info)
-        if search.has_repeated is not None and request.repeats:
-            has_value = (request.is_repeat & (evaluated.outputs.values < np.inf)).any()
-            search = search._replace(has_repeated=search.has_repeated | has_value)
-        if search.evidence is not None:
-            search = self._with_noise(search, request, evaluated.outputs, info)
-        if search.controller is None:
-            return search, info
-        controller = search.controller.skipped()
-        if (guidance := request.guidance) is not None:
-            space, is_injected = state.params.space, request.is_injected
-            scored = search.controller.scored(guidance, space, evaluated, is_injected)
-            controller = control.choose(request.is_guided, scored, controller)
-            info = _including(info, evaluated.outputs.values, is_injected)
-        return search._replace(controller=controller), info
+        step_state, info = self.setup.stepper.tell(
+            generation.state,
+            generation.batch,
+            generation.for_update(evaluations),
+            state.termination.is_on_kink,
+        )
+        state = state._replace(step=step_state)
+        if own.info is not None:
+            state, info = self._within_step(state, own.info, info)
+            return Update(state, LocalRun(~state.is_running, info), info)
+        state = self._terminated(state, info)
+        if state.has_repeated is not None and generation.repeats:
+            has_value = (generation.is_repeat & (evaluations.values < np.inf)).any()
+            state = state._replace(has_repeated=state.has_repeated | has_value)
+        if state.evidence is not None:
+            state = self._with_noise(state, generation, evaluations, info)
+        if state.controller is not None:
+            controller = state.controller.skipped()
+            if (guidance := generation.guidance) is not None:
+                space, is_injected = step_state.params.space, generation.is_injected
+                scored = state.controller.scored(
+                    guidance, space, evaluations, is_injected, generation.size
+                )
+                controller = control.choose(generation.is_guided, scored, controller)
+                info = _including(info, evaluations.values, is_injected)
+            state = state._replace(controller=controller)
+        return Update(state, LocalRun(~state.is_running, None), info)
 
-    def done(self, search: SearchState) -> Any:
-        return search.termination.status != Status.RUNNING
+    def finish(self, state: SearchState, own: LocalRun) -> tuple[SearchState, Count]:
+        if state.verified is None:
+            return state, Outcome.AT_REST
+        state = verification.concluded(self.setup.axes(state), state)
+        assert state.verified is not None
+        return state, state.verified.outcome
 
-    def finish(self, search: SearchState) -> SearchState:
-        if search.verified is None:
-            return search
-        return verification.concluded(self.setup.axes(search), search)
-
-    def _repeats(self, search: SearchState) -> Any:
+    def _repeats(self, state: SearchState) -> Any:
         """Whether to evaluate the best point again. A search that is not known to be noisy
         does so only once, when it first stops gaining."""
-        idle = search.step.count - search.termination.last_gain
-        has_best = search.archive.best.value < np.inf
-        if search.evidence is not None:
+        idle = state.step.count - state.termination.last_gain
+        has_best = state.archive.best.value < np.inf
+        if state.evidence is not None:
             is_idle = (idle > 0) & (idle % _IDLE_STEPS == 0)
-            return has_best & (is_idle | (search.step.count % _REPEAT_PERIOD == _REPEAT_PERIOD - 1))
+            return has_best & (is_idle | (state.step.count % _REPEAT_PERIOD == _REPEAT_PERIOD - 1))
         return bool(
             has_best
             and idle >= self.setup.criteria.patience // _IDLE_SHARE
-            and not search.has_repeated
+            and not state.has_repeated
         )
 
     def _with_noise(
-        self, search: SearchState, request: Generation, outputs: Outputs, info: Info
+        self, state: SearchState, generation: Generation, outputs: Evaluations, info: Info
     ) -> SearchState:
         """End a noisy local run once its ranks are drowned, or a whole batch meets the target."""
-        assert search.evidence is not None
-        (change, is_drowned), status = request.noise(outputs), search.termination.status
+        assert state.evidence is not None
+        (change, is_drowned), status = generation.noise(outputs), state.termination.status
         is_over = (status == Status.RUNNING) & (is_drowned | (info.max_value <= self.setup.target))
-        status = first_status([(is_over, Status.STALLED)], status)
-        change = library(change).where(change > 0, change, search.evidence.noise)
-        return search._replace(
-            termination=search.termination._replace(status=status),
-            evidence=search.evidence._replace(noise=change),
+        status = first_case([(is_over, Status.STALLED)], status)
+        change = library(change).where(change > 0, change, state.evidence.noise)
+        return state._replace(
+            termination=state.termination._replace(status=status),
+            evidence=state.evidence._replace(noise=change),
         )
 
     def _guided(
-        self, state: State, is_guided: Any, guidance: Guidance, randomness: Randomness
+        self, step_state: State, is_guided: Any, guidance: Guidance, context: Context
     ) -> State:
         """Move the distribution as the controller says, and take the surrogate generations."""
-        params, space = state.params, state.params.space
+        params, space = step_state.params, step_state.params.space
         old = params.centre, params.factor.array
         centre, factor = control.choose(is_guided, (guidance.centre, guidance.factor), old)
         params = params._replace(centre=centre, factor=params.factor._replace(array=factor))
 
-        def predict(x: PyTree, noise_key: Any) -> Outputs:
-            return as_outputs(guidance.surrogate.predict(space.vector(x)))
+        def predict(x: PyTree, noise_key: Any) -> Evaluations:
+            table = guidance.surrogate.predict(space.vector(x))
+            return Evaluations.from_table(table, OutputSizes(table.shape[1] - 1), 0.0)
 
-        def generation(state: State, index: Any) -> State:
+        def generation(step_state: State, index: Any) -> State:
             # No real step's number gets as far as these. Each step has room for 8 generations.
-            key = keys.fold_in(randomness.phase_key, 2**30 + 8 * (randomness.step % 2**27) + index)
-            new, _ = self.setup.stepper.step(state, key, predict)
-            return state._replace(params=new.params, penalty=new.penalty)
+            key = keys.fold_in(context.phase_key, 2**30 + 8 * (context.step % 2**27) + index)
+            new, _ = self.setup.stepper.step(step_state, key, predict)
+            return step_state._replace(params=new.params, penalty=new.penalty)
 
-        return control.repeat(guidance.num_generations, generation, state._replace(params=params))
+        return control.repeat(
+            guidance.num_generations, generation, step_state._replace(params=params)
+        )
 
-    def _terminated(self, search: SearchState, info: Info) -> SearchState:
+    def _terminated(self, state: SearchState, info: Info) -> SearchState:
         """Apply the tolerances and the termination criteria to a finished step."""
-        setup, best, precision = self.setup, search.archive.best, search.precision
+        setup, best, precision = self.setup, state.archive.best, state.precision
         if setup.tolerances is not None and precision is not None:
-            scales = (setup.axes(search), search.scales.first) if search.scales else (None, None)
+            scales = (setup.axes(state), state.scales.first) if state.scales else (None, None)
             precision = setup.tolerances.update(precision, info, best, *scales)
         termination = setup.criteria.update(
-            search.termination,
+            state.termination,
             info,
-            search.step.count,
-            setup.stepper.family.width(search.step.params),
+            state.step.count,
+            setup.stepper.family.width(state.step.params),
             best.value,
             precision is not None and precision.is_enough,
-            self._has_strayed(search),
+            self._has_strayed(state),
         )
-        return search._replace(termination=termination, precision=precision)
+        return state._replace(termination=termination, precision=precision)
 
-    def _has_strayed(self, search: SearchState) -> Any:
+    def _has_strayed(self, state: SearchState) -> Any:
         """Whether the mean is far from a best point that is feasible, and is not a lucky draw."""
-        if search.verified is None or search.scales is None:
+        if state.verified is None or state.scales is None:
             return False
-        axes, best = self.setup.axes(search), search.archive.best
+        axes, best = self.setup.axes(state), state.archive.best
         x = axes.ravel(best.x)
-        is_far = abs(axes.mean - x) > _ASTRAY * search.scales.extent(x)
+        is_far = abs(axes.mean - x) > _ASTRAY * state.scales.extent(x)
         return arrays.once(is_far.any() & (best.violation == 0))
 
-    def _within_step(self, search: SearchState, info: Info) -> tuple[SearchState, Info]:
+    def _within_step(
+        self, state: SearchState, earlier: Info, info: Info
+    ) -> tuple[SearchState, Info]:
         """After one of a step's several batches. The criteria wait for the last of them, with
         which `num_told` returns to 0."""
-        xp, num_told = library(info.min_value), search.step.num_told
-        both = jax.tree.map(lambda *fields: xp.stack(fields), search.phase_state, info)
+        xp, num_told = library(info.min_value), state.step.num_told
+        both = jax.tree.map(lambda *fields: xp.stack(fields), earlier, info)
         info = arrays.where(num_told == 1, info, both.merged())
-        search = search._replace(phase_state=info)
         return arrays.where_needed(
-            num_told == 0, lambda: self._terminated(search, info), search
+            num_told == 0, lambda: self._terminated(state, info), state
         ), info
 
 

@@ -5,6 +5,7 @@ candidate, and a repeat of the best point, which shows how much of that point's 
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,12 +16,12 @@ from gfoi_jax.core.arrays import library
 from gfoi_jax.core.outliers import mean_and_deviation
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.models.controller import Guidance
-from gfoi_jax.phases.requests import Request, Visit
+from gfoi_jax.phases.base import Context
 from gfoi_jax.step.state import Batch, State
 from gfoi_jax.step.stepper import Stepper
 from gfoi_jax.step.sweep import Chunk
-from gfoi_jax.trials.archive import Best, Evaluated, disagree
-from gfoi_jax.trials.evaluation import Outputs
+from gfoi_jax.trials.archive import Best
+from gfoi_jax.trials.evaluation import Evaluations
 
 # The row of a batch that an injected candidate takes. Every batch has this row.
 _INJECTED_ROW = 1
@@ -34,8 +35,8 @@ _DROWNED = 1.5
 
 
 @dataclasses.dataclass(frozen=True)
-class Generation(Request):
-    """A batch that the search distribution drew.
+class Generation:
+    """The evolution's plan, which is always one whole `Batch` of `strategy/batches.py`.
 
     Attributes:
         state: The step's state from which `batch` was drawn, after any guidance.
@@ -80,13 +81,11 @@ class Generation(Request):
         pairs = zip(self.best.packing.pack(self.batch.x), self.best.packed, strict=True)
         return np.all([(rows == row).all(axis=1) for rows, row in pairs], axis=0)
 
-    def shows_noise(self, evaluated: Evaluated) -> bool:
-        if self.best is None or not (is_repeat := self.is_repeat).any():
-            return False
-        again = np.stack(evaluated.outputs.screened(), axis=1)[is_repeat]
-        return disagree(np.vstack([[self.best.value, self.best.violation], again]))
+    def head(self, size: int) -> "Generation":
+        """A generation is never cut."""
+        return self
 
-    def noise(self, outputs: Outputs) -> tuple[Any, Any]:
+    def noise(self, outputs: Evaluations) -> tuple[Any, Any]:
         """By how much the best point's value has changed, or 0 if it was not evaluated again, and
         whether such a change drowns the batch's ranks. So can a change of its violation."""
         assert self.best is not None
@@ -102,7 +101,9 @@ class Generation(Request):
     def points(self) -> PyTree:
         return self._with_injected(Chunk(0, self.batch.points, self.batch.x))
 
-    def fold(self, visit: Visit, initial: Best) -> tuple[Best, PyTree]:
+    def fold(
+        self, visit: Callable[[PyTree], tuple[Best, PyTree]], initial: Best
+    ) -> tuple[Best, PyTree]:
         """Evaluate the batch chunk by chunk, so that a large one is never held whole."""
 
         def one_chunk(chunk: Chunk) -> tuple[Best, PyTree]:
@@ -110,8 +111,8 @@ class Generation(Request):
 
         return self.stepper.fold(self.state, self.batch, one_chunk, Best.or_better, initial)
 
-    def spares(self, key: Any) -> PyTree:
-        return self.stepper.ask(self.state, key).x
+    def spares(self, context: Context) -> PyTree:
+        return self.stepper.ask(self.state, context.key).x
 
     @property
     def takes_substitutes(self) -> bool:
@@ -122,7 +123,7 @@ class Generation(Request):
         assert batch is not None
         return dataclasses.replace(self, batch=batch, injected_substitutes=is_injected)
 
-    def for_update(self, outputs: Outputs) -> Outputs:
+    def for_update(self, outputs: Evaluations) -> Evaluations:
         """The outputs as the update should see them.
 
         The update pairs each value with the random numbers of its row, and those did not make the

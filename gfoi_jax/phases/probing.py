@@ -5,8 +5,8 @@ at the step that `bracketing` chooses. The rows of a pass are laid out like this
 
     the centre and its copies (first pass only) | a pair for each axis | spare rows
 
-The rows are dealt out in batches of N, like the candidates of any step. The spare rows that fill
-a pass's last batch are scattered about the centre. It works in NumPy and in JAX.
+The spare rows that fill a pass's last batch are scattered about the centre. It works in NumPy and
+in JAX.
 """
 
 import math
@@ -22,7 +22,7 @@ from gfoi_jax.core.pytree import Node, static
 from gfoi_jax.phases import bracketing
 from gfoi_jax.phases.axes import Axes, leaf_means
 from gfoi_jax.phases.bracketing import Findings, Pairs
-from gfoi_jax.trials.evaluation import Outputs
+from gfoi_jax.trials.evaluation import Evaluations
 
 _MAX_PASSES = 12
 # Past this many coordinates, only evenly spaced ones are probed. Each stands for its neighbours.
@@ -53,7 +53,6 @@ class AxisProbes(Node):
         num_draws: The number of independent draws behind `value`.
         pairs: The pairs so far. Column `passes` holds those of the present pass.
         passes: The number of finished passes.
-        cursor: The number of rows of the present pass that have been told.
         is_answer: Whether the centre is an answer to be verified, as opposed to a start.
         is_noisy: Whether the objective is known to be noisy, and `shares_keys` if it takes a key.
     """
@@ -73,7 +72,6 @@ class AxisProbes(Node):
     num_draws: Any
     pairs: Pairs
     passes: Any
-    cursor: Any
     findings: Findings
     is_done: Any
     is_answer: Any
@@ -103,23 +101,21 @@ class AxisProbes(Node):
         is_zero = (centre == 0) & (axes.granularity(centre) == 0)
         usual = axes.each(leaf_means, prior)
         return cls(
-            *(
-                centre,
-                *axes.limits,
-                prior,
-                usual,
-                finest,
-                extent,
-                is_zero,
-                xp.asarray(axes.is_integer),
-            ),
+            centre=centre,
+            lower=axes.limits[0],
+            upper=axes.limits[1],
+            prior=prior,
+            usual=usual,
+            finest=finest,
+            extent=extent,
+            is_zero=is_zero,
+            is_integer=xp.asarray(axes.is_integer),
             value=zero,
             violation=zero,
             noise=zero,
             num_draws=zero + 1,
             pairs=Pairs(table, xp.zeros_like(table), xp.zeros_like(table)),
             passes=count,
-            cursor=count,
             findings=Findings(xp.zeros_like(first), zero, zero, false, false, zero),
             is_done=false,
             is_answer=false | is_answer,
@@ -137,11 +133,19 @@ class AxisProbes(Node):
         return self._steps(findings.log_steps + log_ratio / xp.where(findings.is_kinked, 1, 2))
 
     @property
+    def num_rows(self) -> Any:
+        """The number of points in this pass."""
+        return self._layout()[1]
+
+    @property
+    def max_rows(self) -> int:
+        return _NUM_CENTRES + 2 * len(self.pairs.log_steps)
+
+    @property
     def num_copies(self) -> Any:
-        """The number of rows at the head of the next batch that hold exactly the centre."""
-        xp = library(self.cursor)
-        exact = xp.where(self.is_answer, _NUM_CENTRES, _NUM_EXACT)
-        return xp.minimum(self._num_centres, exact) * (self.cursor == 0)
+        """The number of rows at the head of this pass that hold exactly the centre."""
+        xp = library(self.passes)
+        return xp.minimum(self._num_centres, xp.where(self.is_answer, _NUM_CENTRES, _NUM_EXACT))
 
     def rises_within(self, step: float) -> Any:
         """For each coordinate, whether a step no longer than this has made the loss worse."""
@@ -157,9 +161,9 @@ class AxisProbes(Node):
         return self._to_all(xp.minimum(one, other).max(axis=1) <= self.findings.tolerance)
 
     def vectors(self, rows: Any, seed: Any) -> Any:
-        """These rows of the next batch. `seed` is a random word for the rows that are scattered."""
-        xp, size = library(self.centre, self.cursor, rows, seed), len(self.centre)
-        rows, (first, total) = (self.cursor + rows)[:, None], self._layout()
+        """These rows of this pass. `seed` is a random word for the rows that are scattered."""
+        xp, size = library(self.centre, self.passes, rows, seed), len(self.centre)
+        rows, (first, total) = rows[:, None], self._layout()
         first = xp.where(np.arange(size) % _stride(self.centre), _NO_ROW, self._to_all(first))
         steps = self._steps(self._planned)
         is_two_sided = self._to_all(self._planned <= self._step_limits().two_sided)
@@ -180,14 +184,12 @@ class AxisProbes(Node):
         moves = xp.where(rows >= total, xp.minimum(self.prior, self.scales) * scatter, moves)
         return xp.clip(self.centre + moves.astype(self.centre.dtype), self.lower, self.upper)
 
-    def told(self, outputs: Outputs) -> "AxisProbes":
-        """The state after the next batch has given these outputs."""
-        values, violations = outputs.screened()
-        xp, size = library(self.cursor, values), len(values)
-        is_first = (self.passes == 0) & (self.cursor == 0)
+    def after_pass(self, evaluations: Evaluations) -> "AxisProbes":
+        values, violations = evaluations.screened()
+        xp = library(self.passes, values)
         known = self.value, self.violation, self.noise, self.num_draws
         found = self._of_centre(values, violations)
-        value, violation, noise, num_draws = arrays.where(is_first, found, known)
+        value, violation, noise, num_draws = arrays.where(self.passes == 0, found, known)
         # An answer was feasible when it was found, although another program may round it otherwise.
         violation = xp.where(self.is_answer, 0, violation)
         # A probe that leaves the feasible set has hit a wall. But the finest steps at an answer
@@ -196,30 +198,26 @@ class AxisProbes(Node):
         changes = xp.where(counts, values - value, np.inf)
         changes = xp.where(violation > 0, violations - violation, changes)
         changes = xp.where(changes < np.inf, changes, np.inf)
-        is_copy = (self.cursor + np.arange(size) < self._num_centres) & (changes < np.inf)
+        is_copy = (np.arange(len(values)) < self._num_centres) & (changes < np.inf)
         if not self.is_noisy:
             noise = xp.maximum(noise, xp.where(is_copy, xp.abs(changes), 0).max())
-        first, total = self._layout()
+        first, _ = self._layout()
+        is_in_pass = (first >= 0)[:, None] & self._column
 
         def noted(table: Any, rows: Any) -> Any:
-            rows = rows - self.cursor
-            is_here = (first >= 0) & (rows >= 0) & (rows < size)
-            change = changes[xp.clip(rows, 0, size - 1)]
-            return xp.where(is_here[:, None] & self._column, change[:, None], table)
+            return xp.where(is_in_pass, changes[xp.clip(rows, 0, len(changes) - 1), None], table)
 
         log_steps, one, other = self.pairs
         pairs = Pairs(log_steps, noted(one, first), noted(other, first + 1))
         new = self._replace(
             value=value, violation=violation, noise=noise, num_draws=num_draws, pairs=pairs
         )
-        new = control.cast_like(new._replace(cursor=self.cursor + size), self)
-        is_pass_over = new.cursor >= total
+        new = control.cast_like(new, self)
         has_pairs = (first >= 0).any() & xp.isfinite(value)
-        new = new._replace(is_done=(is_pass_over & ~has_pairs) | ~xp.isfinite(value))
-        return arrays.where_needed(is_pass_over & has_pairs, new._next_pass, new)
+        return arrays.where_needed(has_pairs, new._next_pass, new._replace(is_done=~has_pairs))
 
     def _of_centre(self, values: Any, violations: Any) -> tuple[Any, ...]:
-        """The centre's value, violation, noise and number of draws, from the first batch."""
+        """The centre's value, violation, noise and number of draws, from the first pass."""
         if not self.is_noisy:
             return values[0], violations[0], self.noise, self.num_draws
         xp = library(values)
@@ -244,7 +242,7 @@ class AxisProbes(Node):
         is_hidden, blanks = _probed(self.is_integer & self.is_answer)[:, None], (np.nan, 0, 0)
         pairs = Pairs(*(xp.where(is_hidden, *both) for both in zip(blanks, pairs, strict=True)))
         findings, following = bracketing.read(pairs, self._step_limits(), centre)
-        new = self._replace(passes=self.passes + 1, cursor=0 * self.cursor, findings=findings)
+        new = self._replace(passes=self.passes + 1, findings=findings)
         log_steps = xp.where(new._column, following[:, None], self.pairs.log_steps)
         is_done = xp.isnan(following).all() | (new.passes == _MAX_PASSES)
         return new._replace(pairs=self.pairs._replace(log_steps=log_steps), is_done=is_done)

@@ -19,9 +19,10 @@ from gfoi_jax.core.outliers import divide
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.phases.axes import Axes, leaf_means
 from gfoi_jax.phases.axis_probing import AxisProbing
+from gfoi_jax.phases.base import Update
 from gfoi_jax.phases.probing import MAX_AXES, AxisProbes
 from gfoi_jax.phases.state import Baseline, Scales, SearchState
-from gfoi_jax.phases.status import Status
+from gfoi_jax.phases.status import Outcome
 from gfoi_jax.trials.archive import Archive
 
 # A start is taken to be off by about this share of its size, until the loss says otherwise.
@@ -101,17 +102,9 @@ class ScaleEstimation(AxisProbing):
 
     name = "scale estimation"
 
-    def applies_to(self, search: SearchState) -> bool:
-        return search.scales is not None
-
-    def is_due(self, search: SearchState) -> Any:
-        assert search.scales is not None
-        is_running = search.termination.status == Status.RUNNING
-        return ~search.scales.is_known & is_running & search.may_evolve
-
-    def init(self, search: SearchState) -> SearchState:
-        assert search.scales is not None
-        axes, (x0, prior, *_) = self.setup.axes(search), search.scales
+    def start(self, state: SearchState) -> Update[AxisProbes]:
+        assert state.scales is not None
+        axes, (x0, prior, *_) = self.setup.axes(state), state.scales
         xp, granularity = library(x0, prior), axes.granularity(x0)
         is_probed = ~axes.has_sigma & (prior > 0) & self.setup.probes_start
         prior = xp.where(is_probed, xp.maximum(prior, granularity), prior)
@@ -125,46 +118,46 @@ class ScaleEstimation(AxisProbing):
             extent=prior,
             is_probed=is_probed,
             is_answer=False,
-            dtype=search.archive.best.value.dtype,
+            dtype=state.archive.best.value.dtype,
         )
         stepper = self.setup.stepper
         probes = probes._replace(is_noisy=bool(stepper.noisy), shares_keys=stepper.shares_keys)
-        return search._replace(phase_state=probes)
+        return Update(state, probes)
 
-    def finish(self, search: SearchState) -> SearchState:
+    def finish(self, state: SearchState, probes: AxisProbes) -> tuple[SearchState, Outcome]:
         """Start the first local run with the scales that were found."""
-        assert search.scales is not None
-        axes, best, x0 = self.setup.axes(search), search.archive.best, search.scales.start
+        assert state.scales is not None
+        axes, best, x0 = self.setup.axes(state), state.archive.best, state.scales.start
         way = 0 * x0
         # The trust region, or a phase before it, has left the mean at its best point.
-        if search.starts_left is not None or search.beliefs is not None:
+        if state.starts_left is not None or state.beliefs is not None:
             x0, way = axes.mean, abs(axes.mean - x0)
-        stds, x = self.usable_scales(search), axes.ravel(best.x)
+        stds, x = self.usable_scales(state, probes), axes.ravel(best.x)
         xp = library(stds, x)
         if not self.setup.stepper.noisy:  # Noise would hide the changes of a narrower search.
-            stds = xp.maximum(xp.minimum(stds, search.phase_state.prior), stds / _CAUTION)
+            stds = xp.maximum(xp.minimum(stds, probes.prior), stds / _CAUTION)
         if axes.has_discrete_moves:
             stds = xp.maximum(stds, axes.each(lambda p: p.floors))
         # The scales do not hold at a distant probe. But a point that beats all the probes, whose
         # least value `termination` holds, is one that the user added. The search goes on from it.
-        is_better_start = (abs(x - x0) <= 2 * stds).all() | (best.value < search.termination.least)
+        is_better_start = (abs(x - x0) <= 2 * stds).all() | (best.value < state.termination.least)
         centre = xp.where(is_better_start & (best.value < np.inf), x, x0)
-        if search.evidence is not None:
+        if state.evidence is not None:
             # Far from the start the noise may be much larger, and a probe's value mere luck.
             is_kept = is_better_start | (abs(x - x0) <= _NOISE_REACH * stds).all()
-            inf, newest = xp.full_like(best.value, np.inf), search.archive.newest
+            inf, newest = xp.full_like(best.value, np.inf), state.archive.newest
             best = control.choose(is_kept, best, best._replace(value=inf, violation=inf))
             newest = newest and control.choose(is_kept, newest, newest.emptied())
-            search = search._replace(archive=Archive(best, newest))
+            state = state._replace(archive=Archive(best, newest))
         # Far from the start, the scales that were found there may be far too narrow.
         widths = xp.maximum(stds, _SHARE_OF_WAY * way)
-        search = self.with_local_run(
-            search, axes.restarted_at(_off_corner(axes, centre, widths), widths)
+        state = self.with_local_run(
+            state, axes.restarted_at(_off_corner(axes, centre, widths), widths)
         )
-        probes, is_noisy = search.phase_state, bool(self.setup.stepper.noisy)
+        is_noisy = bool(self.setup.stepper.noisy)
         value = xp.where(probes.violation == 0, probes.value, np.inf)
         baseline = Baseline(
             value, probes.noise if is_noisy else xp.zeros_like(value), probes.num_draws
         )
-        scales = search.scales._replace(first=stds, is_known=xp.ones((), bool), baseline=baseline)  # type: ignore[union-attr]
-        return search._replace(scales=scales)
+        scales = state.scales._replace(first=stds, is_known=xp.ones((), bool), baseline=baseline)  # type: ignore[union-attr]
+        return state._replace(scales=scales), Outcome.READY

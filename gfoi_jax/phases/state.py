@@ -9,31 +9,26 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from gfoi_jax.core import control
-from gfoi_jax.core.arrays import library
+from gfoi_jax.core.arrays import Array, Count, library
 from gfoi_jax.core.pytree import Node, static
 from gfoi_jax.models.controller import Controller
 from gfoi_jax.phases.axes import Axes
-from gfoi_jax.phases.status import Status
-from gfoi_jax.phases.termination import Criteria, Termination, first_status
+from gfoi_jax.phases.status import Outcome, Status, first_case
+from gfoi_jax.phases.termination import Criteria, Termination
 from gfoi_jax.phases.tolerances import Precision, Tolerances
 from gfoi_jax.space.constraints import Lagrangian
 from gfoi_jax.step.state import State
 from gfoi_jax.step.stepper import Stepper
 from gfoi_jax.trials.archive import Archive
+from gfoi_jax.trials.evaluation import OutputSizes
 from gfoi_jax.trials.loss import Loss
 from gfoi_jax.trials.survey import Survey
 
 
 class Scope(enum.Enum):
-    """Which phase of `global_search/` a search has, if any. `strategy/scope.py` has the rule."""
+    """Which phase of `global_search/` a search has, if any. `run/options/scope.py` has the rule."""
 
     LOCAL, MULTISTART, BAYESIAN = range(3)
-
-
-class Turn(enum.IntEnum):
-    """In a search that has such a phase, whether that, the trust region or the evolution is due."""
-
-    SURVEY, DESCENT, EVOLUTION = range(3)
 
 
 class Baseline(NamedTuple):
@@ -123,6 +118,12 @@ class Verified(NamedTuple):
             goes_beyond=xp.zeros((), bool),
         )
 
+    @property
+    def outcome(self) -> Count:
+        """That of a local search which has ended. The status of a suspect answer is withheld."""
+        is_suspect = (self.status == Status.RUNNING) & (self.value < np.inf)
+        return first_case([(is_suspect, Outcome.SUSPECT)], Outcome.AT_REST)
+
     def confirmed(self, value: Any) -> "Verified":
         """For a phase that confirms its own answer. Only one under this value needs verifying."""
         xp, is_lower = library(self, value), value < self.value
@@ -135,7 +136,7 @@ class Verified(NamedTuple):
         return control.cast_like(new, self)
 
 
-class Evidence(NamedTuple):
+class NoiseState(NamedTuple):
     """What a noisy search of the default family has shown so far.
 
     Attributes:
@@ -197,7 +198,7 @@ class Fit(NamedTuple):
         return (abs(x - self.x) <= library(self, x).fmax(8 * self.steps, self.stderr / 16)).all()
 
 
-class Beliefs(NamedTuple):
+class BayesianState(NamedTuple):
     """What the Bayesian search carries from one of its turns to the next.
 
     Attributes:
@@ -231,11 +232,11 @@ class SearchState(NamedTuple):
         starts_left: How many more rounds may begin with the trust region. It is None if the search
             has no such phase.
         fit: None unless the objective returns residuals, and their error bars can be measured.
-        survey: The evaluations of all rounds. Like `turn`, it is None if the scope is local.
-        turn: The number of the `Turn`.
+        survey: The evaluations of all rounds. It is None if the scope is local.
         beliefs: None unless the scope is Bayesian.
         num_finished: For each phase's name, how often that phase has finished, in all rounds.
-        phase_state: What the present phase keeps between its batches. It is None between phases.
+        outcome: The `Outcome` of the last of them.
+        progress: What the present phase keeps between its batches. It is None between phases.
     """
 
     step: State
@@ -244,25 +245,36 @@ class SearchState(NamedTuple):
     precision: Precision | None
     scales: Scales | None
     verified: Verified | None
-    evidence: Evidence | None
+    evidence: NoiseState | None
     has_repeated: Any
     controller: Controller | None
     starts_left: Any
     fit: Fit | None
     survey: Survey | None
-    turn: Any
-    beliefs: Beliefs | None
+    beliefs: BayesianState | None
     num_finished: dict[str, Any]
-    phase_state: Any = None
+    outcome: Count
+    progress: Any = None
 
     @property
-    def may_evolve(self) -> bool:
-        return self.turn is None or self.turn == Turn.EVOLUTION
+    def output_sizes(self) -> OutputSizes:
+        penalty, residuals = self.step.penalty, self.archive.best.residuals
+        num_residuals = 0 if residuals is None else len(residuals)
+        if not isinstance(penalty, Lagrangian):
+            return OutputSizes(0, 0, num_residuals)
+        # An equality has two multipliers, one for each side of its band.
+        num_constraints = len(penalty.multipliers) - 2 * penalty.num_equalities
+        return OutputSizes(num_constraints, penalty.num_equalities, num_residuals)
 
     @property
-    def num_equalities(self) -> int:
-        penalty = self.step.penalty
-        return penalty.num_equalities if isinstance(penalty, Lagrangian) else 0
+    def has_only_inequalities(self) -> bool:
+        """Whether there are no residuals and no equalities, neither of which a survey keeps."""
+        return not (self.output_sizes.equalities or self.output_sizes.residuals)
+
+    @property
+    def is_running(self) -> Array:
+        """Whether the local search has yet to come to rest."""
+        return self.termination.status == Status.RUNNING
 
 
 class Setup(Node):
@@ -276,8 +288,9 @@ class Setup(Node):
         probe_key: The words of the one noise key that all probes share.
         has_budget: Whether a noisy search has a budget of the user's, which it is to use up.
         looks_for_noise: Whether the objective may be noisy, although it was not declared so.
-        has_free_batches: Whether a Python objective takes batches of any size, even in the later
-            rounds whose `num_samples` we have set.
+        is_python: Whether the objective is called in Python, where a call may be dear.
+        has_fixed_batches: Whether every batch must be whole, since the objective or the user
+            counts on its size.
         scope: How the search looks over its box.
         loss: How residuals add up to the value.
         key_impl: The name of JAX's generator for all keys.
@@ -292,11 +305,12 @@ class Setup(Node):
     has_surrogate: bool = static()
     probes_start: Any = True
     probe_key: Any = None
-    equality_tol: Any = 0.0
+    equality_tol: float = static(default=0.0)
     loss: Loss = static(default=Loss())
     looks_for_noise: bool = static(default=False)
     has_budget: bool = static(default=False)
-    has_free_batches: bool = static(default=False)
+    is_python: bool = static(default=False)
+    has_fixed_batches: bool = static(default=False)
     scope: Scope = static(default=Scope.LOCAL)
 
     @property
@@ -304,15 +318,19 @@ class Setup(Node):
         """One lucky draw could meet a target, so there the start is repeated to look for noise."""
         return 1 + (self.looks_for_noise and bool(self.target > -np.inf))
 
-    def axes(self, search: SearchState) -> Axes:
-        return Axes(self.stepper.family, search.step.params)
+    def batch_size(self, state: SearchState) -> int:
+        """N, the number of evaluations in a step."""
+        return self.stepper.batch_size(state.step)
 
-    def status(self, search: SearchState) -> Any:
+    def axes(self, state: SearchState) -> Axes:
+        return Axes(self.stepper.family, state.step.params)
+
+    def status(self, state: SearchState) -> Any:
         """The termination's status, unless the best point has ended the run by itself.
 
         One noisy value can reach the target by luck, so there it does not count.
         """
-        best = search.archive.best
+        best = state.archive.best
         is_reached = (best.value <= self.target) & (best.violation == 0) & (not self.stepper.noisy)
         cases = [(best.value == -np.inf, Status.UNBOUNDED), (is_reached, Status.TARGET)]
-        return first_status(cases, search.termination.status)
+        return first_case(cases, state.termination.status)

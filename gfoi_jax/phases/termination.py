@@ -15,7 +15,7 @@ import numpy as np
 from gfoi_jax.core.arrays import library
 from gfoi_jax.core.pytree import Node, static
 from gfoi_jax.families.base import Width
-from gfoi_jax.phases.status import Status
+from gfoi_jax.phases.status import Status, first_case
 from gfoi_jax.step.state import Info
 
 # A search gives up after this many steps in a row with no valid value, or with one value only.
@@ -206,7 +206,7 @@ class Criteria(Node):
         ]
         if self.ends_by_budget:
             cases.append((meets_tolerances & is_varied, Status.CONVERGED))
-            return new._replace(status=first_status(cases, Status.RUNNING))
+            return new._replace(status=first_case(cases, Status.RUNNING))
 
         if self.repeats_to_converge is None:
             is_in_band = (xp.minimum(value, best_value) >= old.low) & (info.max_value <= old.high)
@@ -218,7 +218,7 @@ class Criteria(Node):
         to_match = xp.minimum(old.incumbent, xp.where(has_strayed, best_value, np.inf))
         new, by_progress = self._progress(new, info, count, to_match)
         cases += [(has_converged, Status.CONVERGED), *by_progress]
-        return new._replace(status=first_status(cases, Status.RUNNING))
+        return new._replace(status=first_case(cases, Status.RUNNING))
 
     def _repeats(self, old: Termination, info: Info, is_narrow: Any) -> Any:
         xp, value = library(old.least, info.min_value), info.min_value
@@ -280,23 +280,6 @@ class Criteria(Node):
             fall=xp.where(has_doubled, fall, old.fall),
         )
         return new, has_doubled & (count >= self.crawl_steps) & is_slow
-
-
-def first_status(cases: list[tuple[Any, Any]], default: Any) -> Any:
-    """The status of the first case whose condition holds, as an int32.
-
-    If the first condition is a vector, with an entry for each restart, so is the result.
-    """
-    xp = library(*(holds for holds, _ in cases))
-    if xp is np and isinstance(cases[0][0], np.ndarray) and cases[0][0].ndim:
-        conditions, statuses = zip(*cases, strict=True)
-        return np.select(conditions, statuses, default).astype(np.int32)
-    if xp is np:
-        return np.int32(next((status for holds, status in cases if holds), default))
-    result = jnp.int32(default)
-    for holds, status in reversed(cases):
-        result = jnp.where(holds, jnp.int32(status), result)
-    return result
 
 
 def _greatest(info: Info) -> Any:

@@ -21,15 +21,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from gfoi_jax.core import arrays
-from gfoi_jax.core.arrays import library
+from gfoi_jax.core.arrays import Flag, library
 from gfoi_jax.families.adapted import NEAR_ZERO, Adapted
 from gfoi_jax.models.controller import Controller
 from gfoi_jax.phases import asymptote
 from gfoi_jax.phases.axes import Axes
 from gfoi_jax.phases.axis_probing import AxisProbing
+from gfoi_jax.phases.base import Update
 from gfoi_jax.phases.probing import AxisProbes
-from gfoi_jax.phases.state import SearchState
-from gfoi_jax.phases.status import Status, is_decisive, is_settled
+from gfoi_jax.phases.state import SearchState, Setup
+from gfoi_jax.phases.status import Outcome, Status, is_decisive, is_settled
 from gfoi_jax.phases.termination import MAX_UNINFORMED_STEPS
 
 # The first verification widens the search by this factor, and each later one by this factor more.
@@ -54,29 +55,14 @@ class Verification(AxisProbing):
     """The probes about the answer, and the start of the local run that tests it."""
 
     name = "verification"
-    restarts = "best"
 
-    def applies_to(self, search: SearchState) -> bool:
-        return search.verified is not None
-
-    def is_due(self, search: SearchState) -> Any:
-        assert search.verified is not None
-        best, termination = search.archive.best, search.termination
-        is_new = (best.violation == 0) & (best.value < search.verified.value)
-        # On a plateau short of a target, no verification could make a success, and the second
-        # round will leave the plateau sooner.
-        is_pointless = self.setup.has_rounds & (self.setup.target > -np.inf)
-        is_first_round = termination.incumbent == np.inf
-        is_pointless &= termination.is_on_plateau & is_first_round
-        return is_settled(termination.status) & is_new & ~is_pointless
-
-    def init(self, search: SearchState) -> SearchState:
+    def start(self, state: SearchState) -> Update[AxisProbes]:
         """Plan the probes. Their first steps are the least that the floats resolve, and their
         prior is the search's last width, widened."""
-        assert search.scales is not None
-        axes = self.setup.axes(search)
-        x, (lower, upper) = axes.ravel(search.archive.best.x), axes.limits
-        xp, extent, granularity = library(x), search.scales.extent(x), axes.granularity(x)
+        assert state.scales is not None
+        axes = self.setup.axes(state)
+        x, (lower, upper) = axes.ravel(state.archive.best.x), axes.limits
+        xp, extent, granularity = library(x), state.scales.extent(x), axes.granularity(x)
         # Within a fold of the bounds, the points spread less than the search's own vectors do.
         stds = axes.each(lambda p, x: p.stds * p.space.slopes(x), x)
 
@@ -92,7 +78,7 @@ class Verification(AxisProbing):
         x = xp.where((abs(x) <= vanishing) & (lower <= 0) & (upper >= 0) & (granularity == 0), 0, x)
         finest = xp.maximum(2 * axes.each(least_steps, extent, abs(x)), axes.spacing(x))
         finest = xp.where(axes.is_integer, granularity, xp.maximum(finest, granularity))
-        prior = xp.maximum(xp.minimum(WIDENING * stds, search.scales.first), 16 * finest)
+        prior = xp.maximum(xp.minimum(WIDENING * stds, state.scales.first), 16 * finest)
         room = xp.maximum(upper - x, x - lower)
         probes = AxisProbes.begin(
             axes,
@@ -102,41 +88,42 @@ class Verification(AxisProbing):
             extent=extent,
             is_probed=room > 0,
             is_answer=True,
-            dtype=search.archive.best.value.dtype,
+            dtype=state.archive.best.value.dtype,
         )
-        return search._replace(phase_state=probes)
+        return Update(state, probes)
 
-    def finish(self, search: SearchState) -> SearchState:
+    def finish(self, state: SearchState, probes: AxisProbes) -> tuple[SearchState, Outcome]:
         """Start the local run that tests the answer."""
-        assert search.verified is not None
-        assert search.scales is not None
-        axes, probes, archive = self.setup.axes(search), search.phase_state, search.archive
-        low, high = _band(axes, probes, search)
-        verified = search.verified._replace(
-            num_runs=search.verified.num_runs + 1,
-            provisional=_provisional_status(axes, probes, search.termination.status),
-            is_runaway=asymptote.suspects(axes, probes, search.scales),
+        assert state.verified is not None
+        assert state.scales is not None
+        axes, archive = self.setup.axes(state), state.archive
+        low, high = _band(axes, probes, state)
+        verified = state.verified._replace(
+            num_runs=state.verified.num_runs + 1,
+            provisional=_provisional_status(axes, probes, state.termination.status),
+            is_runaway=asymptote.suspects(axes, probes, state.scales),
             roughness=probes.findings.roughness,
             centre=probes.centre,
             slack=high - low,
         )
-        search = self.with_local_run(search, self._widened(search))
+        state = self.with_local_run(state, self._widened(state, probes))
         is_on_kink = probes.findings.is_kinked
-        return search._replace(
-            termination=search.termination._replace(low=low, high=high, is_on_kink=is_on_kink),
+        state = state._replace(
+            termination=state.termination._replace(low=low, high=high, is_on_kink=is_on_kink),
             verified=verified,
             # The test must not lean on what the search believed, so the surrogate starts afresh.
-            controller=search.controller and Controller.start(low),
+            controller=state.controller and Controller.start(low),
             archive=archive._replace(newest=archive.newest and archive.newest.emptied()),
         )
+        return state, Outcome.READY
 
-    def _widened(self, search: SearchState) -> Any:
+    def _widened(self, state: SearchState, probes: AxisProbes) -> Any:
         """The params of that run: the last shape, widened, plus the scales of the probes."""
-        assert search.verified is not None
-        assert search.scales is not None
-        axes, probes, first = self.setup.axes(search), search.phase_state, search.scales.first
+        assert state.verified is not None
+        assert state.scales is not None
+        axes, first = self.setup.axes(state), state.scales.first
         # `stds` are the probes' scales, and `last` the widths with which the search ended.
-        stds, best, last = self.usable_scales(search), search.archive.best.x, axes.stds
+        stds, best, last = self.usable_scales(state, probes), state.archive.best.x, axes.stds
         xp, capped = library(stds), library(stds).minimum(last, probes.extent)
         if axes.has_discrete_moves:
             floors = axes.each(lambda p: p.floors)
@@ -153,19 +140,19 @@ class Verification(AxisProbing):
         log_room = xp.where(can_move, xp.log2(first / capped), 0).sum() / xp.maximum(
             can_move.sum(), 1
         )
-        widening = xp.minimum(search.verified.widening, xp.exp2(xp.maximum(log_room, 0)))
+        widening = xp.minimum(state.verified.widening, xp.exp2(xp.maximum(log_room, 0)))
         # On a kink a narrow search can come back although there is a way down. So can a search
         # whose discrete parts cannot move unless other parts do. Both start afresh.
         is_afresh = probes.findings.is_kinked | axes.has_discrete_moves
-        is_afresh = (is_afresh & (search.verified.widening > 0)) | search.verified.goes_beyond
+        is_afresh = (is_afresh & (state.verified.widening > 0)) | state.verified.goes_beyond
         # A wide run from beyond the answer could drift back to it, along the level ground.
-        gain = search.scales.baseline.value - probes.value
-        first = xp.where(search.verified.goes_beyond, xp.fmin(first, probes.steps_for(gain)), first)
+        gain = state.scales.baseline.value - probes.value
+        first = xp.where(state.verified.goes_beyond, xp.fmin(first, probes.steps_for(gain)), first)
         stds = xp.where(is_afresh, xp.clip(first, stds, widest), stds)
         widening = xp.where(is_afresh, 0, widening)
         # In a well that is only a few tolerances deep, the probes' scales reach beyond its rim.
         # So a retry narrows towards the first scale.
-        is_retry = search.verified.widening == 0
+        is_retry = state.verified.widening == 0
         stds = xp.where(is_retry, xp.clip(first, stds / _RETRY_NARROWING, stds), stds)
 
         # `units` become the new run's `first_stds`, and it will converge at a tiny share of them. A
@@ -178,15 +165,29 @@ class Verification(AxisProbing):
         if axes.has_discrete_moves:
             axes = axes.with_discrete_at(best, _UNIFORM_SHARE * is_afresh)
         x = axes.ravel(best)
-        x = xp.where(search.verified.goes_beyond, asymptote.beyond(axes, search.scales, x), x)
+        x = xp.where(state.verified.goes_beyond, asymptote.beyond(axes, state.scales, x), x)
         return axes.restarted_at(x, stds, stretches, units)
 
 
-def concluded(axes: Axes, search: SearchState) -> SearchState:
+def is_needed(setup: Setup, state: SearchState) -> Flag:
+    """Whether the search has come to rest at a feasible answer that has not been verified."""
+    if state.verified is None:
+        return False
+    best, termination = state.archive.best, state.termination
+    is_new = (best.violation == 0) & (best.value < state.verified.value)
+    # On a plateau short of a target, no verification could make a success, and the second round
+    # will leave the plateau sooner.
+    is_pointless = setup.has_rounds & (setup.target > -np.inf)
+    is_first_round = termination.incumbent == np.inf
+    is_pointless &= termination.is_on_plateau & is_first_round
+    return is_settled(termination.status) & is_new & ~is_pointless
+
+
+def concluded(axes: Axes, state: SearchState) -> SearchState:
     """Draw the conclusion from a local run that has ended, if the run was a verification."""
-    termination, verified, best = search.termination, search.verified, search.archive.best
+    termination, verified, best = state.termination, state.verified, state.archive.best
     assert verified is not None
-    assert search.scales is not None
+    assert state.scales is not None
     xp, status, was_retry = library(best.value), termination.status, verified.widening == 0
     # A staircase has no one bottom to come back to. There it is enough if the retry gains
     # nothing and has not spread out in every coordinate. It may in those that the loss ignores.
@@ -194,9 +195,9 @@ def concluded(axes: Axes, search: SearchState) -> SearchState:
         axes.has_discrete_moves & (status == Status.CONVERGED)
     )
     # A small stair is met again only now and then, by a run that idles on the ones around it.
-    has_idled = search.step.count - termination.last_gain >= MAX_UNINFORMED_STEPS
+    has_idled = state.step.count - termination.last_gain >= MAX_UNINFORMED_STEPS
     is_at_rest |= (status == Status.STALLED) & has_idled & (termination.num_repeats > 0)
-    is_near = (axes.stds < search.scales.extent(axes.ravel(best.x))).any()
+    is_near = (axes.stds < state.scales.extent(axes.ravel(best.x))).any()
     is_back = (termination.least <= termination.high) | (was_retry & is_near & is_at_rest)
     # A run that starts beyond the answer need not come back, since an earlier one has.
     is_back |= verified.goes_beyond
@@ -205,7 +206,7 @@ def concluded(axes: Axes, search: SearchState) -> SearchState:
     is_closed = is_confirmed | (is_lost & was_retry) | (verified.num_runs >= _MAX_RUNS)
 
     verdict = xp.where(is_confirmed, verified.provisional, Status.UNCONFIRMED)
-    # The status of a suspect answer stays RUNNING, which makes the asymptote test due.
+    # The status of a suspect answer stays RUNNING until the asymptote test has ended.
     is_suspect = verified.is_runaway.any()
     new = verified._replace(
         widening=xp.where(is_lost & ~is_closed, 0, WIDENING * xp.clip(verified.widening, 1, 1e20)),
@@ -229,20 +230,20 @@ def concluded(axes: Axes, search: SearchState) -> SearchState:
         status=xp.where(has_missed, Status.STALLED, termination.status).astype(np.int32)
     )
     termination, verified = arrays.where(applies, (ended, new), (termination, verified))
-    return search._replace(termination=termination, verified=verified)
+    return state._replace(termination=termination, verified=verified)
 
 
-def _band(axes: Axes, probes: AxisProbes, search: SearchState) -> tuple[Any, Any]:
+def _band(axes: Axes, probes: AxisProbes, state: SearchState) -> tuple[Any, Any]:
     """The lowest and the highest value that count as equal to the answer's."""
-    best, findings = search.archive.best, probes.findings
+    best, findings = state.archive.best, probes.findings
     xp, tolerance = library(best.value), findings.tolerance
     # If 0 is the best place for some coordinates, the search need only come as near to 0 as it was.
     zeros_hold = probes.value - tolerance <= best.value
     # That distance comes from the first scale, which may be huge. So it must not cost many digits.
-    most = xp.where(abs(best.value) <= tolerance, np.inf, _ZEROS_SHARE * abs(best.value))
+    most = xp.where(abs(best.value) <= tolerance, np.inf, _ZEROS_SHARE * xp.abs(best.value))
     slack = 4 * (tolerance + xp.where(zeros_hold, xp.minimum(findings.zeros_tolerance, most), 0))
-    if search.precision is not None:
-        tolerance, slack = (xp.maximum(a, search.precision.slack) for a in (tolerance, slack))
+    if state.precision is not None:
+        tolerance, slack = (xp.maximum(a, state.precision.slack) for a in (tolerance, slack))
     # A better neighbour of an integer counts as a gain, so that its own neighbours get tried too.
     has_moved = (axes.is_integer & (axes.ravel(best.x) != probes.centre)).any()
     value = xp.where(has_moved & (probes.value < np.inf), probes.value, best.value)

@@ -7,6 +7,7 @@ from typing import Any
 from gfoi_jax.core import checks
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.run.minimize import minimize, run_call
+from gfoi_jax.run.options.options import Options
 from gfoi_jax.run.result import Result
 from gfoi_jax.trials.loss import Loss
 
@@ -44,8 +45,12 @@ def least_squares(
         ([2.02, 0.51], [0.02, 0.01])
     """
     checks.function("residuals", residuals)
-    defaults = {name: each.default for name, each in inspect.signature(minimize).parameters.items()}
-    names = [name for name in defaults if name not in ("fun", "x0", "args")]
+    names = [
+        name
+        for name, each in inspect.signature(minimize).parameters.items()
+        if each.kind == each.KEYWORD_ONLY
+    ]
     checks.known_options("least_squares", options, ["loss", "f_scale", *names])
-    own = {"fun": residuals, "x0": x0, "args": args, "loss": Loss.checked(loss, f_scale)}
-    return run_call(defaults | options | own)
+    return run_call(
+        Options(fun=residuals, x0=x0, args=args, loss=Loss.checked(loss, f_scale), **options)
+    )

@@ -5,7 +5,7 @@ It opens a study, and hands that to the loop for a compiled objective or for a P
 
 import contextlib
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,16 +16,18 @@ from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.families.base import Family
 from gfoi_jax.families.tilt import Scaling
 from gfoi_jax.phases.status import Status
-from gfoi_jax.run.calling import planned
-from gfoi_jax.run.compiled_loop import CALLBACK_STEPS, CompiledLoop
-from gfoi_jax.run.hosts import Hosts
-from gfoi_jax.run.plan import Plan
-from gfoi_jax.run.python_loop import PythonLoop, opened_pool, warn_of_copied_generator
+from gfoi_jax.run.evaluators.choice import with_mode
+from gfoi_jax.run.evaluators.evaluator import ending_well
+from gfoi_jax.run.evaluators.python import PythonEvaluator, warn_of_copied_generator
+from gfoi_jax.run.evaluators.traced_objective import Traces
+from gfoi_jax.run.loops.compiled_loop import CALLBACK_STEPS, CompiledLoop
+from gfoi_jax.run.loops.hosts import Hosts
+from gfoi_jax.run.loops.python_loop import PythonLoop
+from gfoi_jax.run.loops.watching import watched
+from gfoi_jax.run.options.options import Options
 from gfoi_jax.run.result import Result
 from gfoi_jax.run.storage import Checkpoint
-from gfoi_jax.run.study import Study
-from gfoi_jax.run.traced_objective import Traces
-from gfoi_jax.run.watching import watched
+from gfoi_jax.run.study.study import Study
 from gfoi_jax.run.workers import Option as Workers
 
 
@@ -127,52 +129,49 @@ def minimize(
         >>> result.success, result.x.round(4).tolist()
         (True, [1.0, -2.0])
     """
-    return run_call(dict(locals()))
+    checks.function("fun", fun)
+    return run_call(Options(**locals()))
 
 
-def run_call(options: Mapping[str, Any]) -> Result:
-    """Run a call of `minimize` or `least_squares`, whose arguments these are."""
-    plan, traces = planned(options)
-    return _in_python(plan) if traces is None else _compiled(plan, traces)
+def run_call(options: Options) -> Result:
+    """Run a call of `minimize` or `least_squares`."""
+    options, traces = with_mode(options)
+    return _in_python(options) if traces is None else _compiled(options, traces)
 
 
-def _in_python(plan: Plan) -> Result:
-    warn_of_copied_generator(plan)
-    with opened_pool(plan) as pool, Checkpoint(plan.options["checkpoint"], plan) as checkpoint:
-        loop = PythonLoop(study := checkpoint.open(), checkpoint, pool)
-        with _ending_well(study), watched(study, plan.options["progress"], every=1) as watch:
-            checkpoint.recheck(study, loop.measure)
-            loop.run(watch)
+def _in_python(options: Options) -> Result:
+    warn_of_copied_generator(options)
+    evaluator = PythonEvaluator(options)
+    with Checkpoint(options) as checkpoint:
+        with evaluator:
+            study = checkpoint.open()
+            loop = PythonLoop(study, checkpoint, evaluator)
+            with _ending_well(study), watched(study, options.progress, every=1) as watch:
+                checkpoint.recheck(study, evaluator)
+                loop.run(watch)
         if not study.is_done:
             # A noisy search was stopped, and its answer still has to be valued. The old pool may
-            # hold calls that nobody wants any more.
-            pool.close()
-            with opened_pool(plan) as pool, _ending_well(study):
-                PythonLoop(study, checkpoint, pool).run(lambda: False)
+            # have held calls that nobody wants any more.
+            with evaluator, _ending_well(study):
+                loop.run(lambda: False)
         return study.result()
 
 
-def _compiled(plan: Plan, traces: Traces) -> Result:
-    loop, is_leader = CompiledLoop(plan, traces), Hosts(plan.problem.stepper.mesh).is_leader
-    with Checkpoint(plan.options["checkpoint"], plan) as checkpoint:
-        study, progress = checkpoint.open(loop.widths), is_leader and plan.options["progress"]
+def _compiled(options: Options, traces: Traces) -> Result:
+    loop = CompiledLoop(options, traces)
+    progress = Hosts(options.mesh).is_leader and options.progress
+    with Checkpoint(options) as checkpoint:
+        study = checkpoint.open(loop.evaluator.output_sizes)
         with _ending_well(study), watched(study, progress, CALLBACK_STEPS) as watch:
-            checkpoint.recheck(study, lambda row: loop.measure(study.flattening.points(row)))
+            checkpoint.recheck(study, loop.evaluator)
             loop.run(study, checkpoint, watch)
     noisy_answer = None
     with _ending_well(study):
-        noisy_answer = loop.noisy_answer(study.run) if plan.stepper.noisy else None
+        noisy_answer = loop.noisy_answer(study.run) if options.stepper.noisy else None
     return study.result(noisy_answer=noisy_answer)
 
 
-@contextlib.contextmanager
-def _ending_well(study: Study) -> Iterator[None]:
-    """Ctrl-C ends the search. Any other exception goes on its way, with the result so far."""
-    try:
-        yield
-    except KeyboardInterrupt:
-        study.stop(Status.INTERRUPTED)
-    except Exception as error:
-        with contextlib.suppress(AttributeError):  # Some exceptions take no attributes.
-            error.gfoi_result = study.result(Status.INTERRUPTED)  # type: ignore[attr-defined]
-        raise
+def _ending_well(study: Study) -> contextlib.AbstractContextManager[None]:
+    return ending_well(
+        lambda: study.stop(Status.INTERRUPTED), lambda: study.result(Status.INTERRUPTED)
+    )

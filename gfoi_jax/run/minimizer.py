@@ -14,15 +14,14 @@ from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.families.base import Family
 from gfoi_jax.families.tilt import Scaling
 from gfoi_jax.phases.status import Status
-from gfoi_jax.run import given
-from gfoi_jax.run.plan import Plan
+from gfoi_jax.run.loops.watching import noise_notice
+from gfoi_jax.run.options.options import Options
 from gfoi_jax.run.result import Result
 from gfoi_jax.run.storage import Checkpoint
-from gfoi_jax.run.tickets import NO_VALUE, Ticket
-from gfoi_jax.run.watching import noise_notice
+from gfoi_jax.run.study import given
+from gfoi_jax.run.study.tickets import Ticket
 from gfoi_jax.sampling import keys
-from gfoi_jax.step.problem import Problem
-from gfoi_jax.trials.evaluation import Measured
+from gfoi_jax.trials.evaluation import NO_VALUE, Evaluations
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,9 +106,9 @@ class Minimizer:
         equalities: Any = None,
         equality_tol: float = 1e-6,
     ) -> None:
-        options = {name: value for name, value in locals().items() if name != "self"}
-        plan = Plan.of(options, Problem.of_call(options), is_python=True)
-        self._checkpoint, self._is_closed = Checkpoint(checkpoint, plan), False
+        options = Options(**{name: value for name, value in locals().items() if name != "self"})
+        self._checkpoint = Checkpoint(options)
+        self._is_closed = False
         self._study = self._checkpoint.open()
         self._notice = noise_notice(self._study)
         self._lock = threading.RLock()
@@ -166,7 +165,7 @@ class Minimizer:
                 "use add(x, value). The search learns its way only from the points that it asks "
                 "for, so if you always round them, search in whole steps with integrality."
             )
-        self._finish(ticket, given.as_measured(self._study, ticket.row, value))
+        self._finish(ticket, given.as_evaluation(self._study, ticket.row, value))
 
     @_in_turn
     def fail(self, trial: Trial | int) -> None:
@@ -179,7 +178,7 @@ class Minimizer:
         in `nfev`. The point must lie within the bounds."""
         self._check_open()
         row = given.as_row(self._study, x)
-        self._study.add(np.array([row]), [given.as_measured(self._study, row, value)])
+        self._study.add(np.array([row]), [given.as_evaluation(self._study, row, value)])
         self._checkpoint.save(durably=True)
 
     @_in_turn
@@ -194,13 +193,13 @@ class Minimizer:
         self._is_closed = True
         self._checkpoint.close()
 
-    def _finish(self, ticket: Ticket, measured: Measured) -> None:
-        self._study.tell(ticket, measured)
+    def _finish(self, ticket: Ticket, evaluation: Evaluations) -> None:
+        self._study.tell(ticket, evaluation)
         self._checkpoint.save(durably=True)
         self._notice()
 
     def _trial(self, ticket: Ticket) -> Trial:
-        impl = self._study.plan.key_impl
+        impl = self._study.options.key_impl
         key = None if ticket.key is None else keys.to_jax(keys.from_data(ticket.key, impl))
         x = self._study.flattening.points(ticket.row)
         return Trial(ticket.id, x, key, asked=x, fingerprint=ticket.row.tobytes())

@@ -1,4 +1,4 @@
-"""What `minimize` returns."""
+"""What `minimize` and `solve` return."""
 
 import dataclasses
 from typing import NamedTuple
@@ -6,27 +6,105 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from gfoi_jax.core.arrays import Array
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.phases.status import Status
-from gfoi_jax.run.history import History
-from gfoi_jax.run.trial_log import Trials
+from gfoi_jax.run.earlier.tuples import WasTuple
 
 
-class _Answers(NamedTuple):
+class History(NamedTuple):
+    """What happened at each step. Every array is shaped restarts × records.
+
+    A long run keeps every 2nd step, or every 4th and so on, and the last: at most 5,000 records.
+    The fields that are not listed below are those of `Info`. A restart that sat out a step, as
+    while another's answer was probed, has a `min_value` and `max_value` of +inf there.
+
+    Attributes:
+        step: The step's number, from 0.
+        nfev: The evaluations up to the end of that step, over all restarts.
+        mean: The mean after the step, with `record_mean`, and otherwise None.
+    """
+
+    step: np.ndarray
+    nfev: np.ndarray
+    min_value: np.ndarray
+    max_value: np.ndarray
+    gamma: np.ndarray
+    scale: np.ndarray
+    grad_norm: np.ndarray
+    ess: np.ndarray
+    num_invalid: np.ndarray
+    mean: PyTree
+
+
+class Trials(NamedTuple):
+    """Evaluations, in the order in which they were asked for. Each array has a row for each.
+
+    Attributes:
+        x: The points, stacked along the first axis of every leaf.
+        value: Their values. A failed trial has NaN.
+        constraints: The numbers that must be ≤ 0. There are no columns if there are none.
+        equalities: The numbers that must be 0, in the same way.
+        residuals: Those of a fit, in the same way.
+        status: "ok", "invalid" for NaN or +inf, "failed" for a call that gave no value, or "added"
+            for an evaluation that was made elsewhere.
+    """
+
+    x: PyTree
+    value: np.ndarray
+    constraints: np.ndarray
+    equalities: np.ndarray
+    residuals: np.ndarray
+    status: np.ndarray
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Solution(WasTuple):
+    """The outcome of `solve`: a pytree of arrays, with the meanings that they have in `Result`.
+
+    Attributes:
+        x: The best point found. For a noisy objective, the point with the least estimated mean.
+        fun: The value at `x`. For a noisy objective, the mean of fresh draws.
+        nfev: The number of evaluations.
+        nit: The number of steps.
+        status: The number of a `Status`. Compare it with one, or read it with `Status(int(...))`.
+        success: Whether the search ended as it should.
+        maxcv: The most by which `x` breaks a constraint: 0 if it is feasible.
+        mean: The final mean of the search distribution.
+        fun_stderr: The standard error of `fun`. It is 0 without noise.
+        residuals: If `fun` returns residuals, those at `x`. Otherwise None.
+        covariance: With residuals, the covariance of the raveled `x`.
+        x_stderr: With residuals, the standard errors, shaped like `x`. They are +inf for parameters
+            that the data do not determine.
+    """
+
+    x: PyTree
+    fun: Array
+    nfev: Array
+    nit: Array
+    status: Array
+    success: Array
+    maxcv: Array
+    mean: PyTree
+    fun_stderr: Array | float = 0.0
+    residuals: Array | None = None
+    covariance: Array | None = None
+    x_stderr: PyTree = None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Restarts(WasTuple):
+    """Each restart's answer, its value, its `maxcv` and its `status`, along the first axis.
+
+    `status` is None in a result that was pickled before restarts had one.
+    """
+
     x: PyTree
     fun: np.ndarray
     maxcv: np.ndarray
-
-
-class Restarts(_Answers):
-    """Each restart's answer, its value, its `maxcv` and its `status`, along the first axis."""
-
-    # Released programs may unpack the tuple, or map over it beside a stored one, so `status` is in
-    # neither the tuple nor the pytree. It is None in a result that an earlier release pickled.
     status: np.ndarray | None = None
-
-    def __repr__(self) -> str:
-        return f"{super().__repr__()[:-1]}, status={self.status!r})"
 
 
 @jax.tree_util.register_dataclass

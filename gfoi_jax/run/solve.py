@@ -1,8 +1,8 @@
 """`solve`: a whole optimisation, with its stopping, as one pure function."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,73 +13,16 @@ from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.core.strictness import exempt
 from gfoi_jax.families.base import Family
 from gfoi_jax.families.tilt import Scaling
-from gfoi_jax.models.choice import has_surrogate
 from gfoi_jax.run.derivative.rule import with_derivative
-from gfoi_jax.run.traced_objective import TracedObjective, Traces
+from gfoi_jax.run.evaluators.traced_objective import TracedObjective, Traces
+from gfoi_jax.run.options.budget import MAX_STEPS
+from gfoi_jax.run.options.options import Mode, Options
+from gfoi_jax.run.options.rounds import strategy_of
+from gfoi_jax.run.result import Solution
 from gfoi_jax.sampling import keys
-from gfoi_jax.step.problem import Problem
-from gfoi_jax.strategy import noise, streams, traced, uncertainty, verdict
-from gfoi_jax.strategy.budget import MAX_STEPS, Budget
-from gfoi_jax.strategy.goal import Goal
+from gfoi_jax.strategy import local_search, noise, streams, uncertainty, verdict
 from gfoi_jax.strategy.strategy import Strategy
 from gfoi_jax.trials.loss import Loss
-
-# Released programs may unpack a `Solution`, so these are attributes, and no fields of its tuple.
-_EXTRAS = ("fun_stderr", "residuals", "covariance", "x_stderr")
-
-
-class _Fields(NamedTuple):
-    x: PyTree
-    fun: jax.Array
-    nfev: jax.Array
-    nit: jax.Array
-    status: jax.Array
-    success: jax.Array
-    maxcv: jax.Array
-    mean: PyTree
-
-
-@jax.tree_util.register_pytree_with_keys_class
-class Solution(_Fields):
-    """The outcome of `solve`: a pytree of arrays, with the meanings that they have in `Result`.
-
-    It also unpacks as a tuple of the first eight.
-
-    Attributes:
-        x: The best point found. For a noisy objective, the point with the least estimated mean.
-        fun: The value at `x`. For a noisy objective, the mean of fresh draws.
-        nfev: The number of evaluations.
-        nit: The number of steps.
-        status: The number of a `Status`. Compare it with one, or read it with `Status(int(...))`.
-        success: Whether the search ended as it should.
-        maxcv: The most by which `x` breaks a constraint: 0 if it is feasible.
-        mean: The final mean of the search distribution.
-        fun_stderr: The standard error of `fun`. It is 0 without noise.
-        residuals: If `fun` returns residuals, those at `x`. Otherwise None.
-        covariance: With residuals, the covariance of the raveled `x`.
-        x_stderr: With residuals, the standard errors, shaped like `x`. They are +inf for parameters
-            that the data do not determine.
-    """
-
-    fun_stderr: Any = 0.0
-    residuals: Any = None
-    covariance: Any = None
-    x_stderr: PyTree = None
-
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
-        names = (*self._fields, *_EXTRAS)
-        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, children: Iterable[Any]) -> Self:
-        children = tuple(children)
-        solution = cls(*children[: len(cls._fields)])
-        vars(solution).update(zip(_EXTRAS, children[len(cls._fields) :], strict=True))
-        return solution
-
-    def _replace(self, **fields: Any) -> Self:
-        extras = [fields.pop(name, getattr(self, name)) for name in _EXTRAS]
-        return self.tree_unflatten(None, (*super()._replace(**fields), *extras))
 
 
 @checks.lists_options
@@ -137,26 +80,24 @@ def solve(
         >>> abs(slopes).round(3).tolist()
         [0.0, 1.0, 0.0]
     """
-    options = dict(locals())
-    options["loss"] = Loss.of_option(loss, f_scale)
-    problem = Problem.of_call(options)
-    stepper, start = problem.stepper, problem.prepare(x0)
-    key, like = checks.as_key(key, allow_seed=True), stepper.abstract_state(start)
-    goal, num_samples = Goal.of(stepper, options), stepper.batch_size(like)
-    cost = num_samples * stepper.batches_per_step
-    budget = Budget.of(num_steps, None, num_restarts=1, step_cost=cost, stepper=stepper)
-    limit = min(budget.steps_left(0, 0, cost), MAX_STEPS // cost)  # `nfev` is an int32.
+    arguments: dict[str, Any] = locals() | {
+        "loss": Loss.of_option(loss, f_scale),
+        "mode": Mode.TRACED,
+    }
+    del arguments["f_scale"]
+    checks.function("fun", fun)
+    options = Options(**arguments)
+    stepper, start, like = options.stepper, options.first_start, options.like
+    key, cost = checks.as_key(key, allow_seed=True), options.step_cost(0)
+    limit = min(options.budget.steps_left(0, 0, cost), MAX_STEPS // cost)  # `nfev` is an int32.
 
     sizes = stepper.chunk_sizes(like)
     # The last chunk of a batch of probes may be shorter, and a noisy answer is evaluated alone.
-    sizes |= {num_samples % max(sizes), int(bool(noisy))} - {0}
-    impl = jax.random.key_impl(key)
-    traces = Traces(problem.objective, like.packing.like, impl)
+    sizes |= {options.batch_size(0) % max(sizes), int(bool(noisy))} - {0}
+    traces = Traces(options.problem.objective, like.packing.like, options.key_impl)
     objective = traces.for_stacks(sizes)
     objective.check_draws(stepper)
-    has_model = has_surrogate(surrogate, stepper, like, is_python=False)
-    is_constrained = objective.widths.columns is not None
-    strategy = Strategy(goal.setup(stepper, like, impl, is_constrained, has_model))
+    strategy = strategy_of(options, 0, objective.output_sizes)
     search, inputs = partial(programs.run, _solve), (strategy, objective, start, key, limit)
     return with_derivative(search, inputs, traces.for_derivatives(), stepper, start)
 
@@ -174,34 +115,42 @@ def _search(
     setup = strategy.setup._replace(probe_key=streams.probe_key(key))
     strategy, stepper = Strategy(setup), setup.stepper
     key_data = keys.to_data(streams.key_of(key, streams.of_steps(round=0)))
-    first = strategy.init(start, objective.widths)
-    search, nit = traced.run(strategy, first, key_data, limit, objective)
+    first = strategy.init(start, objective.output_sizes)
+    state, nit = local_search.run(strategy, first, key_data, limit, objective)
 
-    best, nfev = (
-        search.archive.best,
-        nit * stepper.batch_size(first.step) * stepper.batches_per_step,
-    )
+    nfev = nit * stepper.batch_size(first.step) * stepper.batches_per_step
+    best = state.archive.best
     x, value, violation, residuals = best.x, best.value, best.violation, best.residuals
     stderr = cautious = jnp.zeros_like(value)
-    ending = setup.status(search)
+    ending = setup.status(state)
     if stepper.noisy:
-        x, nfev = noise.answer(setup, search), nfev + noise.NUM_FINAL_DRAWS
+        x, nfev = noise.answer(setup, state), nfev + noise.NUM_FINAL_DRAWS
 
         def draw(index: jax.Array) -> PyTree:
             noise_key = streams.key_of(key, streams.FINAL_DRAWS, index)
             outputs = objective(jax.tree.map(lambda leaf: leaf[None], x), noise_key)
             return jax.tree.map(lambda array: array[0], outputs)
 
-        estimate = noise.Estimate.of(jax.lax.map(draw, jnp.arange(noise.NUM_FINAL_DRAWS)), search)
+        estimate = noise.Estimate.of(jax.lax.map(draw, jnp.arange(noise.NUM_FINAL_DRAWS)), state)
         value, violation, stderr, _, residuals, _ = estimate
         cautious = estimate.cautious_stderr
-        ending = verdict.noisy_ending(setup, search, estimate)
-    is_flat = search.termination.is_flat
-    status = verdict.status_of(setup, value, violation, ending, is_flat, search.verified, cautious)
+        ending = verdict.noisy_ending(setup, state, estimate)
+    is_flat = state.termination.is_flat
+    status = verdict.status_of(setup, value, violation, ending, is_flat, state.verified, cautious)
     success, maxcv = verdict.is_success(setup, status), jnp.where(violation < jnp.inf, violation, 0)
-    solution = Solution(x, value, nfev, nit, status, success, maxcv, search.step.mean)
-    covariance, x_stderr = uncertainty.error_bars(search, x)
-    solution = solution._replace(
-        fun_stderr=stderr, residuals=residuals, covariance=covariance, x_stderr=x_stderr
+    covariance, x_stderr = uncertainty.error_bars(state, x)
+    solution = Solution(
+        x=x,
+        fun=value,
+        nfev=nfev,
+        nit=nit,
+        status=status,
+        success=success,
+        maxcv=maxcv,
+        mean=state.step.mean,
+        fun_stderr=stderr,
+        residuals=residuals,
+        covariance=covariance,
+        x_stderr=x_stderr,
     )
-    return solution, None if search.scales is None else search.scales.first
+    return solution, None if state.scales is None else state.scales.first

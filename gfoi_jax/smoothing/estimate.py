@@ -22,9 +22,10 @@ from gfoi_jax.smoothing.groups import Groups
 from gfoi_jax.smoothing.kernels import GaussianKernel, Noise
 from gfoi_jax.smoothing.leaves import Leaves
 from gfoi_jax.smoothing.low_rank.loss import TracedLoss
-from gfoi_jax.step.objective import Outputs, called_as_users
+from gfoi_jax.step.objective import called_as_users
 from gfoi_jax.step.stepper import Stepper
 from gfoi_jax.step.sweep import Chunk
+from gfoi_jax.trials.evaluation import Evaluations
 
 # With several groups, up to this many get a reference. References come in pairs.
 _MAX_REFERENCES = 4
@@ -208,7 +209,7 @@ def _step(
 
     empty = Average.empty(loss.aux_like)
     average, values = stepper.fold(state, batch, evaluate, Average.followed_by, empty)
-    state, info = stepper.tell(state, batch, Outputs(groups.merit(values), None))
+    state, info = stepper.tell(state, batch, Evaluations(groups.merit(values), None))
     found = state.params
     value = found.value if groups.count == 1 else groups.smoothed_value(values, info.scale)
     aux = average.result(loss.aux_like)

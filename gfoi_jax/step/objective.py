@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from gfoi_jax.core import strictness
-from gfoi_jax.core.arrays import library
+from gfoi_jax.core.arrays import Array, library
 from gfoi_jax.core.pytree import Node, PyTree, Static, keys_cloned, release, static
 from gfoi_jax.space.constraints import Columns
 from gfoi_jax.step.returned import ReturnError, as_residuals, as_rows, as_values
 from gfoi_jax.step.scipy_constraints import Ranges, Sides
-from gfoi_jax.trials.evaluation import Evaluation, Measured, Outputs, Widths
+from gfoi_jax.trials.evaluation import Evaluation, Evaluations
 from gfoi_jax.trials.loss import Loss
 
 # A stack of candidates and the step's noise key, to their outputs.
-Evaluate: TypeAlias = Callable[[PyTree, jax.Array], Outputs]
+Evaluate: TypeAlias = Callable[[PyTree, jax.Array], Evaluations]
 
 
 class Objective(Node):
@@ -44,32 +44,29 @@ class Objective(Node):
         is_among = isinstance(self.constraints, Ranges) and self.constraints.has_equalities
         return is_among or self.equalities is not None
 
-    def __call__(self, x: PyTree, noise_key: jax.Array) -> Outputs:
+    def __call__(self, x: PyTree, noise_key: jax.Array) -> Evaluations:
         """Evaluate a stack for a bare step, whose state was made before `fun` was ever called."""
 
-        def outputs(x: PyTree) -> Outputs:
+        def outputs(x: PyTree) -> Evaluations:
             returned = self._returned(x, noise_key)
-            if isinstance(returned, Evaluation) and _sides_of(returned, self._leading(x)) != (
-                [],
-                [],
-            ):
+            if isinstance(returned, Evaluation) and any(_sides_of(returned, self._leading(x))):
                 raise ReturnError(
                     "fun returned an Evaluation with constraints or equalities, which only "
                     "minimize, solve and Minimizer take. Search takes them as options."
                 )
-            return self._outputs(x, returned)[0]._replace(residuals=None)
+            return self._completed(x, returned)._replace(residuals=None)
 
         return self._over_stack(outputs, x)
 
-    def once(self, x: PyTree, noise_key: jax.Array) -> tuple[Outputs, Widths]:
+    def once(self, x: PyTree, noise_key: jax.Array) -> Evaluations:
         """Call each function once: on a stack if they are vectorized, and otherwise on a point."""
-        return self._outputs(x, self._returned(x, noise_key))
+        return self._completed(x, self._returned(x, noise_key))
 
     def constrain(self, x: PyTree) -> jax.Array | None:
         """The rows that the options `constraints` and `equalities` give for a stack."""
         if not self.is_constrained:
             return None
-        return self._over_stack(lambda x: self._constrain_once(x)[0].constraints, x)
+        return self._over_stack(lambda x: self._constrain_once(x).inequalities, x)
 
     def count_constraints(self, stepper: Any, start: PyTree) -> Columns | None:
         if not self.is_constrained:
@@ -87,25 +84,48 @@ class Objective(Node):
         inequalities = [] if self.constraints is None else [as_rows(below, shape)]
         return Sides(inequalities, [as_rows(part, shape, "equalities") for part in equal])
 
+    def checked(
+        self, returned: Any, sides: Sides, shape: tuple[int, ...], source: str = "fun returned"
+    ) -> Evaluations:
+        """Check what `fun` returned, and join its constraints to the options' `sides`."""
+        residuals = None
+        if self.loss is not None and not isinstance(returned, Evaluation):
+            returned = Evaluation(residuals=returned)
+        if isinstance(returned, Evaluation):
+            sides = Sides(*(a + b for a, b in zip(sides, _sides_of(returned, shape), strict=True)))
+            if self.loss is not None and returned.value is not None:
+                raise ReturnError(
+                    f"{source} an Evaluation with a value, but the loss makes the value from the "
+                    "residuals. Leave the value out, or use minimize, or solve with no loss."
+                )
+            if self.loss is not None or returned.residuals is not None:
+                residuals = as_residuals(returned.residuals, shape)
+            is_sum = returned.value is None and residuals is not None
+            returned = (self.loss or Loss()).value(residuals) if is_sum else returned.value
+            source += " an Evaluation whose value is"
+        values = as_values(returned, shape, source)
+        below, equal = map(_joined, sides)
+        residuals = None if residuals is None else _joined([residuals])
+        return Evaluations(values, below, equal, residuals, equality_tol=self.equality_tol)
+
     def _returned(self, x: PyTree, noise_key: jax.Array) -> Any:
         if self.fun is None:
             raise ValueError("fun is None, so there is nothing to evaluate: use ask and tell.")
         return called_as_users(self.fun, x, (*(noise_key,) * self.noisy, *self.args))
 
-    def _outputs(self, x: PyTree, returned: Any) -> tuple[Outputs, Widths]:
+    def _completed(self, x: PyTree, returned: Any) -> Evaluations:
         shape = self._leading(x)
         sides = self.sides(lambda function: called_as_users(function, x, self.args), shape)
-        measured = measured_from(returned, sides, shape, self.loss)
-        return jax.tree.map(jnp.asarray, measured.outputs(self.equality_tol)), measured.widths
+        return jax.tree.map(jnp.asarray, self.checked(returned, sides, shape))
 
-    def _constrain_once(self, x: PyTree) -> tuple[Outputs, Widths]:
-        return self._replace(loss=None)._outputs(x, np.zeros(self._leading(x)))
+    def _constrain_once(self, x: PyTree) -> Evaluations:
+        return self._replace(loss=None)._completed(x, np.zeros(self._leading(x)))
 
     @jax.jit
     def _columns_at(self, stepper: Any, start: PyTree) -> Static:
         x = stepper.init(start).best_x
         x = jax.tree.map(lambda leaf: leaf[None], x) if self.vectorized else x
-        return Static(self._constrain_once(x)[1].columns)
+        return Static(self._constrain_once(x).sizes.columns)
 
     def _leading(self, x: PyTree) -> tuple[int, ...]:
         return jax.tree.leaves(x)[0].shape[:1] if self.vectorized else ()
@@ -114,33 +134,11 @@ class Objective(Node):
         return function(x) if self.vectorized else jax.vmap(function)(x)
 
 
-def measured_from(
-    returned: Any,
-    sides: Sides,
-    shape: tuple[int, ...],
-    loss: Loss | None,
-    source: str = "fun returned",
-) -> Measured:
-    """Check what `fun` returned, and join its constraints to the options' `sides`."""
-    residuals = empty = np.zeros((*shape, 0))
-    if loss is not None and not isinstance(returned, Evaluation):
-        returned = Evaluation(residuals=returned)
-    if isinstance(returned, Evaluation):
-        sides = Sides(*(a + b for a, b in zip(sides, _sides_of(returned, shape), strict=True)))
-        if loss is not None and returned.value is not None:
-            raise ReturnError(
-                f"{source} an Evaluation with a value, but the loss makes the value from the "
-                "residuals. Leave the value out, or use minimize, or solve with no loss."
-            )
-        if loss is not None or returned.residuals is not None:
-            residuals = as_residuals(returned.residuals, shape)
-        is_sum = returned.value is None and residuals is not empty
-        returned = (loss or Loss()).value(residuals) if is_sum else returned.value
-        source += " an Evaluation whose value is"
-    below, equal = (
-        library(*parts).concatenate(parts, axis=-1) if parts else empty for parts in sides
-    )
-    return Measured(as_values(returned, shape, source), below, equal, residuals)
+def _joined(parts: list[Array]) -> Array | None:
+    """The parts side by side, or None if they have no columns."""
+    if not any(part.shape[-1] for part in parts):
+        return None
+    return library(*parts).concatenate(parts, axis=-1)
 
 
 def _sides_of(evaluation: Evaluation, shape: tuple[int, ...]) -> Sides:

@@ -50,9 +50,7 @@ class Problem(NamedTuple):
 
     @classmethod
     def of_call(cls, options: Mapping[str, Any]) -> Self:
-        """From the arguments of `solve`, `minimize` or `Minimizer`, which take `sigma`."""
-        if "fun" in options:
-            checks.function("fun", options["fun"])
+        """From the fields of an `Options`, which has `sigma` too."""
         family, sigma = options["family"], options["sigma"]
         if family is not None and sigma is not None:
             raise ValueError(
@@ -62,7 +60,7 @@ class Problem(NamedTuple):
             family = AdaptiveGaussian(labels.ordered("sigma", sigma, options.get("x0")))
         # The default family averages noise by regression, over as many steps as that takes.
         own = {"min_noisy_samples": 0} if is_adaptive_gaussian(family) else {}
-        return cls.of({"fun": None, **options, "family": family, **own}).checked()
+        return cls.of({**options, "family": family, **own}).checked()
 
     def checked(self) -> Self:
         """The same, tidied, or an error that names the bad option."""

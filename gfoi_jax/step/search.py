@@ -19,11 +19,11 @@ from gfoi_jax.families.base import Family
 from gfoi_jax.families.gaussian import Gaussian
 from gfoi_jax.families.tilt import Scaling
 from gfoi_jax.step import loop, order
-from gfoi_jax.step.objective import Outputs
 from gfoi_jax.step.problem import Problem
 from gfoi_jax.step.returned import as_values
 from gfoi_jax.step.state import Batch, Info, State, register_with_flax
 from gfoi_jax.step.stepper import Stepper
+from gfoi_jax.trials.evaluation import Evaluations
 
 PAPER_FAMILY = Gaussian()
 
@@ -144,7 +144,7 @@ class Search(Node):
             )
         batch, values = order.as_asked(batch, as_values(values, (batch.points.size,), "values is"))
         return stepper.tell(
-            state, batch, Outputs(values, self._problem.objective.constrain(batch.x))
+            state, batch, Evaluations(values, self._problem.objective.constrain(batch.x))
         )
 
     @jax.jit(static_argnames="num_steps")

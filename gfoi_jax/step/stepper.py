@@ -18,7 +18,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from gfoi_jax.core import checks, devices, programs
-from gfoi_jax.core.arrays import library
+from gfoi_jax.core.arrays import Flag, library
 from gfoi_jax.core.packing import Packing
 from gfoi_jax.core.pytree import Node, PyTree, Static, count, select, static
 from gfoi_jax.families import proximal
@@ -26,9 +26,10 @@ from gfoi_jax.families.base import Family
 from gfoi_jax.families.tilt import Scaling, Tilt, check_scaling
 from gfoi_jax.sampling import SAMPLERS, PaddedSizes, Points, PointSet, Request, Stored, draw, keys
 from gfoi_jax.space.constraints import Columns, Lagrangian, Penalty, outranks
-from gfoi_jax.step.objective import Evaluate, Outputs
+from gfoi_jax.step.objective import Evaluate
 from gfoi_jax.step.state import Batch, Info, State
 from gfoi_jax.step.sweep import Chunk, Combine, Sweep, Visit, chunk_sizes
+from gfoi_jax.trials.evaluation import Evaluations
 
 MAX_SAMPLES = 2**24
 # The value of `noisy` for an objective that draws its own random numbers, and takes no key.
@@ -239,27 +240,26 @@ class Stepper(Node):
         return Batch(x, None, state.count, gamma, point_set.rows(0, len(normal)), point_set)
 
     def tell(
-        self, state: State, batch: Batch, outputs: Outputs, is_on_kink: jax.Array | bool = False
+        self, state: State, batch: Batch, evaluations: Evaluations, is_on_kink: Flag = False
     ) -> tuple[State, Info]:
         """Tilt and project."""
+        outputs = evaluations.values, evaluations.inequalities
         if self.on_host:
             # NumPy would widen the state to the outputs' dtype.
             outputs = jax.tree.map(lambda a: np.asarray(a, state.scale.dtype), outputs)
-        return self._tell(state, batch, outputs, is_on_kink)
+        return self._tell(state, batch, *outputs, is_on_kink)
 
     @_placed
     def _tell(
-        self, state: State, batch: Batch, outputs: Outputs, is_on_kink: jax.Array | bool
+        self, state: State, batch: Batch, values: Any, constraints: Any, is_on_kink: Any
     ) -> tuple[State, Info]:
         family, old = self._family, state.params
         if self.padded:
-            outputs = outputs._replace(
-                values=jnp.where(self.padded.is_used, outputs.values, jnp.nan)
-            )
+            values = jnp.where(self.padded.is_used, values, jnp.nan)
         stays = None
-        if outputs.constraints is not None and family.adapts and family.num_neighbours(old):
+        if constraints is not None and family.adapts and family.num_neighbours(old):
             stays = self.map(state, batch, lambda chunk: family.stays(old, chunk.x))
-        merit, penalty = state.penalty.apply(outputs.values, outputs.constraints, stays)
+        merit, penalty = state.penalty.apply(values, constraints, stays)
         masses, mirrored = batch.point_set.masses, batch.point_set.antithetic
         tilt = Tilt(
             merit,
@@ -273,9 +273,7 @@ class Stepper(Node):
             is_on_kink,
         )
         weights = family.weigh(old, tilt)
-        best = (
-            state.penalty.best(outputs.values, outputs.constraints) if state.tracks_best else None
-        )
+        best = state.penalty.best(values, constraints) if state.tracks_best else None
         statistics, best_packed = self._sweep(state, batch, self._summed_size).sum(
             lambda chunk: (
                 family.statistics(old, chunk.points, chunk.x, chunk.share(weights)),
@@ -332,11 +330,6 @@ class Stepper(Node):
         """The sizes of the stacks that `step` gives the objective."""
         paired = self.antithetic and self.sampler != "quadrature"
         return chunk_sizes(self.batch_size(state), self.held_size(state), self.mesh, paired)
-
-    @property
-    def has_fixed_batches(self) -> bool:
-        """Whether every batch must be whole, since the objective or the user counts on its size."""
-        return self.vectorized or self.num_samples is not None
 
     def batch_size(self, state: State) -> int:
         """N. The state may be abstract."""

@@ -1,10 +1,11 @@
 """`Modes`: several phases as one, so that a traced loop runs them with one copy of the objective.
 
 A traced number, which all problems of a `vmap` share, switches each method to that of one phase.
-Phases that have the same `ask`, `tell` and `done` are of one *kind*, and those methods are compiled
-once for them all. The `phase_state` is a dictionary with a slot for each kind.
+Phases that have the same `plan` and `learn` are of one *kind*, and those methods are compiled once
+for them all. The search's `progress` is a dictionary with a slot for each kind.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,80 +14,67 @@ import jax
 import jax.numpy as jnp
 
 from gfoi_jax.core import control
+from gfoi_jax.core.arrays import Array
 from gfoi_jax.core.pytree import PyTree
-from gfoi_jax.phases.base import Phase, Randomness
-from gfoi_jax.phases.requests import Rows
+from gfoi_jax.phases.base import Context
 from gfoi_jax.phases.state import SearchState
 from gfoi_jax.step.state import Info
-from gfoi_jax.strategy.strategy import Strategy
-from gfoi_jax.trials.archive import Evaluated
+from gfoi_jax.strategy.batches import Batches, Progress, Rows
+from gfoi_jax.trials.evaluation import Evaluations
 
 
-class Modes(Phase):
-    """The phase whose number is `mode`. Each of the phases must ask for `Rows`.
+class Modes:
+    """It has the methods of `Batches`, and acts as the one whose number is `mode`."""
 
-    Its `finish` is the strategy's, and so it also counts the phase as finished.
-    """
-
-    name = "modes"
-
-    def __init__(self, strategy: Strategy, phases: list[Phase], mode: jax.Array) -> None:
-        super().__init__(strategy.setup)
-        methods = [(type(phase).ask, type(phase).tell, type(phase).done) for phase in phases]
-        self._strategy = strategy
-        self._phases = phases
+    def __init__(self, each: list[Batches], mode: jax.Array) -> None:
+        methods = [(type(one.phase).plan, type(one.phase).learn) for one in each]
+        self._each = each
         self._mode = mode
         # A kind goes by the number of its first phase.
         self._kinds = [methods.index(own) for own in methods]
-        self.reads_residuals = any(phase.reads_residuals for phase in phases)
+        self.needs_residuals = any(one.needs_residuals for one in each)
 
-    def is_due(self, search: SearchState) -> Any:
-        return self._chosen([phase.is_due(search) for phase in self._phases])
-
-    def init(self, search: SearchState) -> SearchState:
-        inits = [jax.jit(functools.partial(phase.init, search)) for phase in self._phases]
-        shapes = {kind: inits[kind].eval_shape().phase_state for kind in self._kinds}
+    def begin(self, state: SearchState) -> SearchState:
+        begins = [jax.jit(functools.partial(one.begin, state)) for one in self._each]
+        shapes = {kind: begins[kind].eval_shape().progress for kind in self._kinds}
         blanks = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
 
         def begun(number: int) -> SearchState:
-            return _in_slot(self._kinds[number], inits[number](), blanks)
+            return _in_slot(self._kinds[number], begins[number](), blanks)
 
-        return self._switch(begun, range(len(self._phases)))
+        return self._switch(begun, range(len(self._each)))
 
-    def ask(self, search: SearchState, randomness: Randomness) -> Rows:
-        requests: dict[int, Any] = {
-            kind: self._phases[kind].ask(_from_slot(kind, search), randomness)
-            for kind in dict.fromkeys(self._kinds)
+    def is_done(self, state: SearchState) -> jax.Array:
+        flags = {kind: progress.own.is_done for kind, progress in state.progress.items()}
+        return jax.lax.select_n(self._mode, *(flags[kind] for kind in self._kinds))
+
+    def ask(self, state: SearchState, context: Context) -> Rows:
+        """The notes of its plan are each kind's own batch."""
+        batches: dict[int, Any] = {
+            kind: self._each[kind].ask(_from_slot(kind, state), context) for kind in state.progress
         }
 
-        def points(rows: jax.Array) -> PyTree:
-            return self._switch(lambda kind: requests[kind].make(rows), self._kinds)
+        def points(rows: Array) -> PyTree:
+            return self._switch(lambda kind: batches[kind].points(rows), self._kinds)
 
-        return Rows(self.setup, search, points, notes=requests)
+        plan = dataclasses.replace(batches[0].plan, points=points, notes=batches)
+        return dataclasses.replace(batches[0], plan=plan, first=0)
 
     def tell(
-        self, search: SearchState, request: Rows, evaluated: Evaluated
+        self, state: SearchState, batch: Any, evaluations: Evaluations
     ) -> tuple[SearchState, Info]:
         def told(kind: int) -> SearchState:
-            own = _from_slot(kind, search)
-            new, _ = self._phases[kind].tell(own, request.notes[kind], evaluated)
-            return _in_slot(kind, control.cast_like(new, own), search.phase_state)
+            old = _from_slot(kind, state)
+            new, _ = self._each[kind].tell(old, batch.plan.notes[kind], evaluations)
+            return _in_slot(kind, control.cast_like(new, old), state.progress)
 
-        return self._switch(told, self._kinds), Info.idle(search.step.scale)
+        return self._switch(told, self._kinds), Info.idle(state.step.scale)
 
-    def done(self, search: SearchState) -> Any:
-        flags = {k: self._phases[k].done(_from_slot(k, search)) for k in dict.fromkeys(self._kinds)}
-        return self._chosen([flags[kind] for kind in self._kinds])
-
-    def finish(self, search: SearchState) -> SearchState:
+    def finish(self, state: SearchState) -> SearchState:
         def finished(number: int) -> SearchState:
-            own = _from_slot(self._kinds[number], search)
-            return self._strategy.finish(self._phases[number], own)
+            return self._each[number].finish(_from_slot(self._kinds[number], state))
 
-        return self._switch(finished, range(len(self._phases)))
-
-    def _chosen(self, flags: list[Any]) -> Any:
-        return jax.lax.select_n(self._mode, *map(jnp.asarray, flags))
+        return self._switch(finished, range(len(self._each)))
 
     def _switch(self, function: Callable[[int], PyTree], arguments: Sequence[int]) -> PyTree:
         """`function(arguments[mode])`, which is compiled once for each distinct argument."""
@@ -95,9 +83,9 @@ class Modes(Phase):
         return jax.lax.switch(jnp.array([*map(distinct.index, arguments)])[self._mode], branches)
 
 
-def _from_slot(kind: int, search: SearchState) -> SearchState:
-    return search._replace(phase_state=search.phase_state[kind])
+def _from_slot(kind: int, state: SearchState) -> SearchState:
+    return state._replace(progress=state.progress[kind])
 
 
-def _in_slot(kind: int, search: SearchState, slots: dict[int, Any]) -> SearchState:
-    return search._replace(phase_state=slots | {kind: search.phase_state})
+def _in_slot(kind: int, state: SearchState, slots: dict[int, Progress]) -> SearchState:
+    return state._replace(progress=slots | {kind: state.progress})

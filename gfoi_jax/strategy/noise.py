@@ -16,7 +16,7 @@ from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.phases.regression.evidence import CLEARLY
 from gfoi_jax.phases.state import SearchState, Setup
 from gfoi_jax.phases.status import Status
-from gfoi_jax.trials.evaluation import Outputs
+from gfoi_jax.trials.evaluation import Evaluations
 
 NUM_FINAL_DRAWS = 32
 
@@ -27,18 +27,18 @@ def num_valued_points(num_restarts: int) -> int:
     return num_restarts + (num_restarts > 1)
 
 
-def answer(setup: Setup, search: SearchState) -> PyTree:
+def answer(setup: Setup, state: SearchState) -> PyTree:
     """The search's centre. But until the regression has made a fit, the best point seen is better
     than the centre, unless the values had different keys and so do not compare."""
-    centre, best = setup.stepper.family.mode(search.step.params), search.archive.best
-    if search.evidence is None:
+    centre, best = setup.stepper.family.mode(state.step.params), state.archive.best
+    if state.evidence is None:
         return centre
-    tested = search.evidence.tested
+    tested = state.evidence.tested
     is_tested = library(tested).isfinite(tested).all()
-    centre = control.choose(is_tested, search.step.params.space.point(tested), centre)
+    centre = control.choose(is_tested, state.step.params.space.point(tested), centre)
     if setup.stepper.shares_keys:
         return centre
-    takes_best = (search.evidence.status == Status.RUNNING) & (best.value < np.inf)
+    takes_best = (state.evidence.status == Status.RUNNING) & (best.value < np.inf)
     return control.choose(takes_best, best.x, centre)
 
 
@@ -69,17 +69,17 @@ class Estimate(NamedTuple):
         return self.stderr * (1 + 2.5 / freedom + 5.75 / freedom**2)
 
     @classmethod
-    def of(cls, draws: Outputs, search: SearchState) -> Self:
+    def of(cls, draws: Evaluations, state: SearchState) -> Self:
         values, _ = draws.screened()
         xp, is_valid = library(values), values < np.inf
         count = is_valid.sum().astype(values.dtype)
         value, deviation = mean_and_deviation(values, is_valid)
-        if search.evidence is not None:
+        if state.evidence is not None:
             # So few draws can miss a rare event that the search has seen.
-            deviation = xp.maximum(deviation, search.evidence.noise / 2)
+            deviation = xp.maximum(deviation, state.evidence.noise / 2)
         violation = xp.zeros_like(value)
-        if draws.constraints is not None:
-            means, deviations = mean_and_deviation(draws.constraints, is_valid[:, None])
+        if (inequalities := draws.inequalities) is not None:
+            means, deviations = mean_and_deviation(inequalities, is_valid[:, None])
             violation = xp.max(
                 means - CLEARLY * deviations / xp.sqrt(xp.maximum(count, 1)), initial=0
             )

@@ -1,10 +1,10 @@
-"""How a call's key is split into streams. The paper's families keep their paths, so these stay."""
+"""How a call's key is split into streams. A stored run goes on with them, so they stay."""
 
 from typing import Any
 
 import numpy as np
 
-from gfoi_jax.phases.base import Randomness
+from gfoi_jax.phases.base import Context
 from gfoi_jax.sampling import keys
 
 # The stream of the draws that value the answer of a noisy run.
@@ -37,5 +37,5 @@ def phase_key(key_data: Any, impl: Any, cycle: Any) -> Any:
     return keys.from_data(key_data + cycle.astype(np.uint32), impl)
 
 
-def randomness(phase_key: Any, step: Any) -> Randomness:
-    return Randomness(phase_key, step, keys.fold_in(phase_key, step))
+def context(phase_key: Any, step: Any) -> Context:
+    return Context(phase_key, step, keys.fold_in(phase_key, step))

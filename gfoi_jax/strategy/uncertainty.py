@@ -9,14 +9,14 @@ from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.phases.state import SearchState
 
 
-def error_bars(search: SearchState, x: PyTree) -> tuple[Any, PyTree]:
+def error_bars(state: SearchState, x: PyTree) -> tuple[Any, PyTree]:
     """The covariance of the raveled answer `x`, and standard errors that are shaped like `x`.
 
     Both are NaN if they were not measured there, and None if this search measures none.
     """
-    if (fit := search.fit) is None:
+    if (fit := state.fit) is None:
         return None, None
-    layout = search.step.params.space.layout
+    layout = state.step.params.space.layout
     xp, vector = library(fit, x), layout.ravel(x)
     # On a log scale, the search's own errors are relative ones.
     stderr = fit.stderr * xp.where(layout.is_log, abs(layout.plain.ravel(x)), 1)

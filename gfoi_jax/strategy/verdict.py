@@ -7,8 +7,7 @@ import numpy as np
 from gfoi_jax.core.arrays import library
 from gfoi_jax.phases.regression.evidence import CLEARLY
 from gfoi_jax.phases.state import SearchState, Setup, Verified
-from gfoi_jax.phases.status import Status, is_decisive, is_settled
-from gfoi_jax.phases.termination import first_status
+from gfoi_jax.phases.status import Status, first_case, is_decisive, is_settled
 from gfoi_jax.strategy.noise import Estimate
 
 
@@ -44,16 +43,16 @@ def status_of(
         (ending != Status.RUNNING, ending),
         (is_flat, Status.FLAT),
     ]
-    return first_status(cases, Status.BUDGET)
+    return first_case(cases, Status.BUDGET)
 
 
-def noisy_ending(setup: Setup, search: SearchState, estimate: Estimate | None) -> Any:
+def noisy_ending(setup: Setup, state: SearchState, estimate: Estimate | None) -> Any:
     """The ending of a noisy search, which is RUNNING if the budget cut it short of a verdict.
 
     The regression must have found a minimum, and the final draws in `estimate` must not be clearly
     worse than the start.
     """
-    ending, evidence, scales = setup.status(search), search.evidence, search.scales
+    ending, evidence, scales = setup.status(state), state.evidence, state.scales
     if evidence is None or scales is None:
         return ending
     xp, is_sound = library(ending), np.False_
@@ -69,7 +68,7 @@ def noisy_ending(setup: Setup, search: SearchState, estimate: Estimate | None) -
         ),
         (has_ended | (evidence.status == Status.FLAT), evidence.status),
     ]
-    return first_status(cases, Status.RUNNING)
+    return first_case(cases, Status.RUNNING)
 
 
 def is_success(setup: Setup, status: Any, has_ended_before: bool = False) -> Any:

@@ -7,17 +7,19 @@ The archive has a fixed size, so that it can be traced. It keeps the best point 
 to be fitted to, the newest points. It works in NumPy and in JAX.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from gfoi_jax.core import control
-from gfoi_jax.core.arrays import library
+from gfoi_jax.core.arrays import Array, Count, Flag, library
 from gfoi_jax.core.matrices import picked
 from gfoi_jax.core.packing import Packing
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.space.constraints import Columns, outranks
-from gfoi_jax.trials.evaluation import Outputs
+from gfoi_jax.space.layout import Layout
+from gfoi_jax.trials.evaluation import Evaluations
 
 
 class Best(NamedTuple):
@@ -30,52 +32,34 @@ class Best(NamedTuple):
         residuals: The point's residuals, or None if the objective returns none.
     """
 
-    packed: list[Any]
+    packed: Sequence[Array]
     packing: Packing
-    value: Any
-    violation: Any
-    residuals: Any = None
+    value: Array
+    violation: Array
+    residuals: Array | None = None
 
     @classmethod
-    def among(cls, x: PyTree, outputs: Outputs, packing: Packing) -> Self:
-        """The best of a stack of evaluated points. The first one wins a tie."""
-        values, violations = outputs.screened()
-        xp = library(values, x)
-        if outputs.constraints is not None:
+    def among(cls, evaluations: Evaluations, packing: Packing) -> Self:
+        """The first point wins a tie."""
+        values, violations = evaluations.screened()
+        xp = library(values, evaluations.x)
+        if evaluations.sizes.columns is not None:
             values = xp.where(violations == violations.min(), values, np.inf)
         row = xp.argmin(values)
-        packed = [picked(vectors, row) for vectors in packing.pack(x)]
-        residuals = None if outputs.residuals is None else picked(outputs.residuals, row)
+        packed = [picked(vectors, row) for vectors in packing.pack(evaluations.x)]
+        residuals = None if evaluations.residuals is None else picked(evaluations.residuals, row)
         return cls(packed, packing, picked(values, row), picked(violations, row), residuals)
 
     @property
     def x(self) -> PyTree:
-        return self.packing.unpack(self.packed)
+        return self.packing.unpack(list(self.packed))
 
-    def is_better_than(self, other: "Best") -> Any:
+    def is_better_than(self, other: "Best") -> Flag:
         is_valid = self.value < np.inf
         return is_valid & outranks(self.value, self.violation, other.value, other.violation)
 
     def or_better(self, other: "Best") -> "Best":
         return control.choose(other.is_better_than(self), other, self)
-
-
-class Evaluated(NamedTuple):
-    """A batch of points that the objective has evaluated.
-
-    Attributes:
-        x: The stacked points. A compiled batch keeps them only if there is a model to need them.
-        size: The number of rows in use. Any later rows are padding.
-    """
-
-    x: PyTree
-    outputs: Outputs
-    best: Best
-    size: Any
-
-    @classmethod
-    def of(cls, x: PyTree, outputs: Outputs, packing: Packing) -> Self:
-        return cls(x, outputs, Best.among(x, outputs, packing), len(outputs.values))
 
 
 class Newest(NamedTuple):
@@ -87,10 +71,10 @@ class Newest(NamedTuple):
     """
 
     points: Any
-    outputs: Any
+    outputs: Array
 
     @classmethod
-    def empty(cls, capacity: int, vector: Any, value: Any, columns: Columns | None) -> Self:
+    def empty(cls, capacity: int, vector: Array, value: Array, columns: Columns | None) -> Self:
         """Room for raveled points like `vector`, with outputs in the dtype of `value`."""
         xp, width = library(vector, value), 1 + (columns.total if columns else 0)
         points = xp.zeros((capacity, len(vector)), vector.dtype)
@@ -106,13 +90,13 @@ class Newest(NamedTuple):
         return (self.outputs[:, 0] < np.inf).sum()
 
     @property
-    def least(self) -> Any:
+    def least(self) -> Array:
         return self.outputs[:, 0].min()
 
-    def including(self, points: Any, outputs: Outputs, size: Any) -> "Newest":
+    def including(self, points: Array, evaluations: Evaluations, size: Count) -> "Newest":
         """Put the first `size` of these rows in front, and drop as many of the oldest."""
         capacity = len(self.points)
-        points, table = points[:capacity], as_table(outputs)[:capacity]
+        points, table = points[:capacity], evaluations.banded_table()[:capacity]
         xp = library(self.points, points, table)
         is_valid = xp.isfinite(table).all(axis=1) & xp.isfinite(points).all(axis=1)
         table = xp.where(is_valid[:, None], table, np.inf).astype(self.outputs.dtype)
@@ -133,31 +117,12 @@ class Archive(NamedTuple):
     best: Best
     newest: Newest | None
 
-    def including(self, evaluated: Evaluated, layout: Any) -> "Archive":
-        """`layout` ravels the points for `newest`."""
+    def including(
+        self, evaluations: Evaluations, best: Best, size: Count, layout: Layout | None
+    ) -> "Archive":
+        """Add the first `size` of these evaluations, whose `best` is known. Any later rows are
+        padding. `layout` ravels the points for `newest`."""
         newest = self.newest
-        if newest is not None:
-            newest = newest.including(layout.ravel(evaluated.x), evaluated.outputs, evaluated.size)
-        return Archive(self.best.or_better(evaluated.best), newest)
-
-
-def as_table(outputs: Outputs) -> Any:
-    """One row for each point, which holds its value and then its constraints."""
-    values, constraints, _ = outputs
-    if constraints is None:
-        return values[:, None]
-    return library(outputs).concatenate([values[:, None], constraints.astype(values.dtype)], axis=1)
-
-
-def disagree(table: np.ndarray, rounding: float = 1e-12) -> bool:
-    """Whether these evaluations of one point, a row for each, differ by more than rounding.
-
-    A call that failed shows nothing. Sums on several threads may differ in their last bits.
-    """
-    table = table[np.isfinite(table).all(axis=1)]
-    return len(table) > 1 and bool((np.ptp(table, axis=0) > rounding * abs(table[0])).any())
-
-
-def as_outputs(table: Any) -> Outputs:
-    """Undo `as_table`."""
-    return Outputs(table[:, 0], table[:, 1:] if table.shape[1] > 1 else None)
+        if newest is not None and layout is not None:
+            newest = newest.including(layout.ravel(evaluations.x), evaluations, size)
+        return Archive(self.best.or_better(best), newest)

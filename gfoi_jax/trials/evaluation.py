@@ -1,12 +1,14 @@
-"""What one call of the objective gives: `Evaluation` for users, and `Outputs` for the search."""
+"""What the objective gives: an `Evaluation` as users return it, and the table of `Evaluations`."""
 
 import dataclasses
+import itertools
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from gfoi_jax.core.arrays import library
-from gfoi_jax.core.pytree import Node
+from gfoi_jax.core.arrays import Array, library
+from gfoi_jax.core.pytree import Node, PyTree, static
 from gfoi_jax.space.constraints import Columns, screened
 
 
@@ -39,27 +41,7 @@ class Evaluation(Node):
     residuals: Any = None
 
 
-class Outputs(NamedTuple):
-    """A value for each point. If there are any, also a row of numbers that must be ≤ 0, and a row
-    of residuals."""
-
-    values: Any
-    constraints: Any = None
-    residuals: Any = None
-
-    def screened(self) -> tuple[Any, Any]:
-        """The values and the violations, both +inf where a point is not valid."""
-        return screened(self.values, self.constraints)
-
-    def equalities(self, count: int) -> Any:
-        """The `count` equalities, back from the two sides of each one's band."""
-        if not count:
-            return self.values[..., None][..., :0]
-        sides = self.constraints[..., -2 * count :]
-        return (sides[..., ::2] - sides[..., 1::2]) / 2
-
-
-class Widths(NamedTuple):
+class OutputSizes(NamedTuple):
     """How many numbers of each kind an evaluation has, besides its value."""
 
     constraints: int = 0
@@ -68,7 +50,7 @@ class Widths(NamedTuple):
 
     @property
     def columns(self) -> Columns | None:
-        """The layout of a row of `Outputs.constraints`, or None if there is no such row."""
+        """The layout of a row of `Evaluations.inequalities`, or None if there is no such row."""
         total = self.constraints + 2 * self.equalities
         return Columns(total, self.equalities) if total else None
 
@@ -76,38 +58,98 @@ class Widths(NamedTuple):
         return "{} constraints, {} equalities and {} residuals".format(*self)
 
 
-class Measured(NamedTuple):
-    """An evaluation as checked arrays, whether its parts came from `fun` or from the options.
+class Evaluations(Node):
+    """What the objective gave at n points, in NumPy or in JAX. A part that it lacks is None.
 
-    The other fields have one more axis than `value`, which may have no entries.
+    A single evaluation is the same without the first axis.
+
+    Attributes:
+        values: (n,) A point is *valid* unless its value or a constraint is NaN or +inf.
+        constraints: (n, c) The numbers that must be ≤ 0.
+        equalities: (n, e) The numbers that must be 0, within `equality_tol`.
+        residuals: (n, m) The errors of a fit.
+        x: The stacked points. A compiled batch keeps them only if there is a model to need them.
     """
 
-    value: Any
-    constraints: Any
-    equalities: Any
-    residuals: Any
+    values: Array
+    constraints: Array | None = None
+    equalities: Array | None = None
+    residuals: Array | None = None
+    x: PyTree = None
+    equality_tol: float = static(default=0.0)
 
     @classmethod
-    def plain(cls, value: Any) -> Self:
-        """Nothing but the value."""
-        nothing = np.empty((*np.shape(value), 0))
-        return cls(value, nothing, nothing, nothing)
+    def from_table(cls, table: Array, sizes: OutputSizes, equality_tol: float) -> Self:
+        """Undo `table`."""
+        ends = itertools.pairwise(itertools.accumulate(sizes, initial=1))
+        below, equal, residuals = (table[..., a:b] if b > a else None for a, b in ends)
+        return cls(table[..., 0], below, equal, residuals, equality_tol=equality_tol)
+
+    @classmethod
+    def stacked(cls, each: Sequence[Self], sizes: OutputSizes | None, equality_tol: float) -> Self:
+        """Stack single evaluations. One that is not valid may have only a value, and then gets
+        NaN for the rest. `sizes` is None while none has been valid."""
+        table = np.full((len(each), 1 + sum(sizes or ())), np.nan)
+        table[:, 0] = [one.values for one in each]
+        if sizes is not None and any(sizes):
+            for row, one in zip(table, each, strict=True):
+                if one.sizes == sizes:
+                    row[:] = one.table()
+        return cls.from_table(table, sizes or OutputSizes(), equality_tol)
 
     @property
-    def widths(self) -> Widths:
-        return Widths(*(rows.shape[-1] for rows in self[1:]))
+    def sizes(self) -> OutputSizes:
+        parts = self.constraints, self.equalities, self.residuals
+        return OutputSizes(*(0 if part is None else part.shape[-1] for part in parts))
 
-    def outputs(self, equality_tol: float) -> Outputs:
-        """Turn each equality into a band, which is two inequalities.
+    def table(self) -> Array:
+        """A row for each point: its value, constraints, equalities and residuals."""
+        return self._after_values(self.constraints, self.equalities, self.residuals)
+
+    @property
+    def inequalities(self) -> Array | None:
+        """The constraints, and then for each equality the two sides of a band about it.
 
         The band is half as wide as the tolerance allows. The answer lies on the band's edge, and
         the user's own check of the answer will round differently from ours.
         """
-        widths = self.widths
-        residuals = self.residuals if widths.residuals else None
-        if not widths.equalities:
-            return Outputs(self.value, self.constraints if widths.constraints else None, residuals)
-        gaps, xp = self.equalities[..., None], library(self.constraints, self.equalities)
-        sides = gaps * np.array([1, -1], gaps.dtype) - equality_tol / 2
-        rows = [self.constraints.astype(gaps.dtype), sides.reshape(*gaps.shape[:-2], -1)]
-        return Outputs(self.value, xp.concatenate(rows, axis=-1), residuals)
+        if (gaps := self.equalities) is None:
+            return self.constraints
+        sides = gaps[..., None] * np.array([1, -1], gaps.dtype) - self.equality_tol / 2
+        sides = sides.reshape(*gaps.shape[:-1], 2 * gaps.shape[-1])
+        if self.constraints is None:
+            return sides
+        return library(self).concatenate([self.constraints.astype(gaps.dtype), sides], axis=-1)
+
+    def banded_table(self) -> Array:
+        """A row for each point: its value and its `inequalities`."""
+        return self._after_values(self.inequalities)
+
+    def screened(self) -> tuple[Array, Array]:
+        """The values and the violations, both +inf where a point is not valid."""
+        return screened(self.values, self.inequalities)
+
+    def _after_values(self, *parts: Array | None) -> Array:
+        xp = library(self.values, *parts)
+        values = xp.asarray(self.values)[..., None]
+        others = [part.astype(values.dtype) for part in parts if part is not None]
+        return xp.concatenate([values, *others], axis=-1) if others else values
+
+
+# The evaluation of a call that failed.
+NO_VALUE = Evaluations(np.array(np.nan))
+
+
+def ranking(values: np.ndarray, violations: np.ndarray) -> np.ndarray:
+    """The rows from best to worst: the valid ones first, by their violations, and then by their
+    values. `outranks` is the same order for two points."""
+    return np.lexsort((values, violations, values == np.inf))
+
+
+def disagree(table: np.ndarray, rounding: float = 1e-12) -> bool:
+    """Whether these evaluations of one point, a row for each, differ by more than rounding.
+
+    A call that failed shows nothing. Sums on several threads may differ in their last bits.
+    """
+    table = table[np.isfinite(table).all(axis=1)]
+    return len(table) > 1 and bool((np.ptp(table, axis=0) > rounding * abs(table[0])).any())

@@ -9,6 +9,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from gfoi_jax.trials.evaluation import ranking
+
 # A Gaussian process's time grows as the cube of the points.
 CAPACITY = 256
 # When it is full, this many points stay, so that it is thinned only now and then.
@@ -75,7 +77,7 @@ class Survey(NamedTuple):
     def _merged(self, new_x: np.ndarray, new_outputs: np.ndarray, spacing: float) -> Self:
         x, outputs = map(np.concatenate, zip(self.rows, (new_x, new_outputs), strict=True))
         violations = np.where(outputs[:, 0] < np.inf, outputs[:, 1:].max(axis=1, initial=0), np.inf)
-        order = np.lexsort((outputs[:, 0], violations))
+        order = ranking(outputs[:, 0], violations)
         x, outputs, is_kept = x[order], outputs[order], np.ones(len(x), bool)
         (new,) = np.nonzero(order >= self.size)
         places, others = np.nonzero(distances(x[new], x) < spacing)

@@ -8,8 +8,8 @@ import pytest
 import gfoi_jax as gfoi
 from gfoi_jax import Status
 from gfoi_jax.models.controller import Controller
-from gfoi_jax.trials.archive import Evaluated, Newest
-from gfoi_jax.trials.evaluation import Outputs
+from gfoi_jax.trials.archive import Newest
+from gfoi_jax.trials.evaluation import Evaluations
 from tests.helpers import assert_same, compilations
 
 X0 = np.array([2.0, -1.0, 3.0, 1.5])
@@ -179,12 +179,12 @@ def test_luck_earns_no_trust_while_the_mean_correlation_is_low():
         )
         for step in range(200):
             x = rng.normal(size=(6, 4)).astype(np.float32)
-            batch = Evaluated(x, Outputs(fun(x).astype(np.float32)), None, 6)
+            batch = Evaluations(fun(x).astype(np.float32), x=x)
             if step:
                 guidance = controller.guide(newest, params)
-                controller = controller.scored(guidance, params.space, batch, np.zeros(6, bool))
+                controller = controller.scored(guidance, params.space, batch, np.zeros(6, bool), 6)
             newest, count = (
-                newest.including(x, batch.outputs, 6),
+                newest.including(x, batch, 6),
                 count + (controller.correlation >= 0.3),
             )
         return count
@@ -197,7 +197,7 @@ def test_luck_earns_no_trust_while_the_mean_correlation_is_low():
 @pytest.mark.parametrize(("size", "last"), [(4, 999), (40, 1_599)])
 def test_the_surrogate_retires_late_in_a_local_run(size, last):
     x = np.eye(size + 2, size, dtype=np.float32)
-    newest = Newest.empty(64, x[0], x[0, 0], None).including(x, Outputs(x[:, 0]), len(x))
+    newest = Newest.empty(64, x[0], x[0, 0], None).including(x, Evaluations(x[:, 0]), len(x))
     assert Controller.start(x[0, 0]).is_due(newest, last)
     assert not Controller.start(x[0, 0]).is_due(newest, last + 1)
 

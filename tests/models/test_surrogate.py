@@ -15,7 +15,7 @@ from gfoi_jax.models.surrogate import Surrogate, capacity
 from gfoi_jax.space.box import FoldedBox, Space
 from gfoi_jax.space.layout import Layout
 from gfoi_jax.trials.archive import Newest
-from gfoi_jax.trials.evaluation import Outputs
+from gfoi_jax.trials.evaluation import Evaluations
 
 SEEDS = st.integers(0, 2**31)
 
@@ -27,7 +27,7 @@ def monomials(points):
 
 def archive_of(points, values):
     empty = Newest.empty(capacity(points.shape[1]), points[0], values[0], None)
-    return empty.including(points, Outputs(values), len(points))
+    return empty.including(points, Evaluations(values), len(points))
 
 
 def fitted(points, values, factor):

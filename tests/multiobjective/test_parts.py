@@ -4,7 +4,7 @@ import pytest
 from gfoi_jax.models.quadratic import Quadratic
 from gfoi_jax.multiobjective import evaluations
 from gfoi_jax.multiobjective.aims import Aim
-from gfoi_jax.multiobjective.evaluations import Archive, Evaluations
+from gfoi_jax.multiobjective.evaluations import FrontArchive, VectorEvaluations
 from gfoi_jax.multiobjective.guides import MAX_GUIDES, Guides
 from gfoi_jax.multiobjective.newton import common_descent
 from gfoi_jax.multiobjective.portfolio import Shares
@@ -13,12 +13,12 @@ from tests.multiobjective.problems import undominated
 
 
 def evaluated(values):
-    return Evaluations.of(np.array(values, float), np.array(values, float), None)
+    return VectorEvaluations.of(np.array(values, float), np.array(values, float), None)
 
 
 def test_the_archive_agrees_with_brute_force_however_often_it_filters(monkeypatch):
     monkeypatch.setattr(evaluations, "_MIN_WAITING", 30)
-    values, archive = np.random.default_rng(0).integers(12, size=(40, 10, 4)), Archive()
+    values, archive = np.random.default_rng(0).integers(12, size=(40, 10, 4)), FrontArchive()
     for part in values:
         archive.add(evaluated(part))
     assert sorted(archive.best().values.tolist()) == undominated(np.vstack(values)).tolist()

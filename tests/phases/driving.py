@@ -3,50 +3,48 @@
 import jax
 import numpy as np
 
-from gfoi_jax.step.problem import Problem
-from gfoi_jax.strategy import streams
-from gfoi_jax.strategy.goal import Goal
+from gfoi_jax.phases.status import Outcome
+from gfoi_jax.run.options.options import Options
+from gfoi_jax.run.options.rounds import strategy_of
+from gfoi_jax.strategy import streams, transitions
 from gfoi_jax.strategy.strategy import Strategy
-from gfoi_jax.trials.archive import Evaluated
-from gfoi_jax.trials.evaluation import Outputs
-
-DEFAULTS = dict.fromkeys(["family", "sigma", "target", "num_steps", "max_evals", "xtol", "ftol"])
+from gfoi_jax.trials.evaluation import Evaluations
 
 
 class Driver:
     """One search, whose phases the test runs one at a time. Use it with the fixture `x64`."""
 
     def __init__(self, fun, x0, surrogate=False, **options):
-        problem = Problem.of_call(DEFAULTS | options)
-        stepper, start = problem.stepper._replace(on_host=True), problem.prepare(x0)
-        goal = Goal.of(stepper, DEFAULTS | options)
-        with np.errstate(all="ignore"):
-            setup = goal.setup(stepper, stepper.init(start), "threefry2x32", False, surrogate)
-            self.strategy = Strategy(setup)
-            self.search = self.strategy.init(start, None)
+        options = Options(x0=x0, surrogate=surrogate, **options)
+        with options.searching():
+            setup = strategy_of(options, 0, None).setup
+            self.strategy = Strategy(setup._replace(looks_for_noise=False))
+            self.search = self.strategy.init(options.first_start, None)
         self.fun, self.points, self.cycle = fun, [], np.uint32(0)
 
     def evaluated(self, x):
         self.points += list(x)
-        values = np.array([self.fun(point) for point in x], float)
-        return Evaluated.of(x, Outputs(values), self.search.step.packing)
+        return Evaluations(np.array([self.fun(point) for point in x], float), x=x)
 
+    @np.errstate(all="ignore")
     def is_due(self, name):
-        return bool(self.strategy.phase(name).is_due(self.search))
+        number = self.strategy.next_number(self.search)
+        return number != transitions.END and transitions.PHASES[number].name == name
 
     @np.errstate(all="ignore")
     def run(self, name):
-        """Run a phase to its end, and give its last `phase_state`."""
-        phase, self.cycle = self.strategy.phase(name), self.cycle + np.uint32(1)
+        """Run a phase to its end, and give its own last state."""
+        batches, self.cycle = self.strategy.batches(name), self.cycle + np.uint32(1)
         key = streams.phase_key(np.array([1, 2], np.uint32), "threefry2x32", self.cycle)
-        self.search, step = phase.init(self.search), 0
-        while not phase.done(self.search):
-            request = phase.ask(self.search, streams.randomness(key, step))
-            evaluated = self.evaluated(request.points())
-            self.search, _ = self.strategy.tell(phase, self.search, request, evaluated)
+        self.search, step = batches.begin(self.search), 0
+        while not batches.is_done(self.search):
+            batch = batches.ask(self.search, streams.context(key, step))
+            evaluations = self.evaluated(batch.points())
+            recorded = self.strategy.record(self.search, evaluations)
+            self.search, _ = batches.tell(recorded, batch, evaluations)
             step += 1
-        state, self.search = self.search.phase_state, self.strategy.finish(phase, self.search)
-        return state
+        own, self.search = self.search.progress.own, batches.finish(self.search)
+        return own
 
     def settle_at(self, x):
         """Pretend that a local run has converged at `x`."""
@@ -60,4 +58,5 @@ class Driver:
             step=search.step._replace(params=jax.device_get(params)),
             termination=search.termination._replace(status=np.int32(0)),
             scales=search.scales._replace(is_known=np.True_),
+            outcome=np.int32(Outcome.AT_REST),
         )

@@ -136,6 +136,8 @@ def test_coordinate_search_finds_a_separable_global_minimum_or_costs_one_batch(i
     turn = np.eye(4) if is_separable else TURN
     driver = Driver(lambda x: rastrigin((x - LEAST) @ turn), np.zeros(4), True, sigma=2.0, target=0)
     driver.settle_at(LEAST + [2, -1, 3, 1] @ turn.T)
+    verified = driver.search.verified.confirmed(driver.search.archive.best.value)
+    driver.search = driver.search._replace(verified=verified)
     assert driver.is_due("coordinate search")
     driver.run("coordinate search")
     assert not driver.is_due("coordinate search")

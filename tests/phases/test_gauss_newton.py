@@ -9,7 +9,7 @@ import scipy.optimize
 import gfoi_jax as gfoi
 from gfoi_jax import Status
 from gfoi_jax.models import normal_equations
-from gfoi_jax.phases.gauss_newton.descent import Descent, Outcome
+from gfoi_jax.phases.gauss_newton.descent import Descent, Verdict
 from gfoi_jax.phases.gauss_newton.passes import Frame
 from gfoi_jax.trials.loss import Loss
 from tests.helpers import assert_same, out_of_order
@@ -46,13 +46,13 @@ def descent(fun, x0, dtype):
     first, reach = np.where(x == 0, one, abs(x) / 4), np.where(x == 0, 2.0**40, one)
     frame = Frame(-np.inf * one, np.inf * one, first, reach, np.finfo(dtype).eps * one, 0 * one)
     state = Descent.begin(x, np.full(1 + count, np.inf, dtype), True, frame)
-    while state.outcome == Outcome.RUNNING:
+    while state.verdict == Verdict.RUNNING:
         rows = np.array([fun(p) for p in state.planned.vectors(np.arange(len(x) + 2))], dtype)
         table = np.column_stack([loss.value(rows), rows])
         table[~(table[:, 0] < np.inf)] = np.nan
         new = state.after_pass(table, count, frame, loss, None)
         state = jax.tree.map(lambda a, like: np.asarray(a, like.dtype), new, state)
-    return state.outcome == Outcome.CONFIRMED, state.slopes.centre
+    return state.verdict == Verdict.CONFIRMED, state.slopes.centre
 
 
 def test_elimination_gives_the_inverse_the_solution_and_the_least_sum():

@@ -55,19 +55,21 @@ def driven(minimizer, fun, num_pending=1):
 )
 def test_the_rule(options, scope):
     minimizer = gfoi.Minimizer([1, 2], **{"bounds": (-5, 5), "max_evals": 60} | options)
-    assert minimizer._study.plan.scope == scope
+    assert minimizer._study.options.scope == scope
 
 
 @pytest.mark.parametrize(("size", "options"), [(40, {}), (2, {"noisy": True})])
 def test_a_small_budget_keeps_the_quadratic_model_that_was_asked_for(size, options):
     options = options | {"bounds": (-5, 5), "max_evals": 300, "surrogate": True}
-    plan = gfoi.Minimizer(np.ones(size), **options)._study.plan
+    plan = gfoi.Minimizer(np.ones(size), **options)._study.options
     assert (plan.scope, plan.has_surrogate) == (Scope.BAYESIAN, True)
 
 
 def test_the_papers_families_take_part_only_if_asked_to_or_with_no_room_for_a_step():
     def scope(**options):
-        return gfoi.Minimizer(np.full(8, 0.5), family=gfoi.Bernoulli(), **options)._study.plan.scope
+        return gfoi.Minimizer(
+            np.full(8, 0.5), family=gfoi.Bernoulli(), **options
+        )._study.options.scope
 
     assert scope(max_evals=200) == Scope.LOCAL
     assert scope(max_evals=200, surrogate=True) == scope(max_evals=60) == Scope.BAYESIAN
@@ -76,7 +78,7 @@ def test_the_papers_families_take_part_only_if_asked_to_or_with_no_room_for_a_st
 def test_the_cube_gives_each_integer_the_same_room_and_loses_nothing():
     kinds = {"integrality": [True, False, False], "log_scale": [False, True, False]}
     run = gfoi.Minimizer([2, 1, 7], bounds=([1, 1e-3, 7], [3, 10, 7]), **kinds)._study.run
-    cube = Cube(run.plan.stepper.family, run.searches[0].step.params)
+    cube = Cube(run.options.stepper.family, run.searches[0].step.params)
     vectors = np.tile((np.arange(12)[:, None] + 0.5) / 12, 3)
     x = cube.points(vectors)
     np.testing.assert_allclose(

@@ -37,7 +37,7 @@ def test_a_loss_that_keeps_changing_is_not_confirmed(monkeypatch):
     with pytest.warns(UserWarning, match="The objective is noisy"):
         assert not gfoi.minimize(drifting, [1, 1], jit=False).success
     # Where noise is not looked for, verification must notice.
-    monkeypatch.setattr("gfoi_jax.run.plan.Plan.looks_for_noise", False)
+    monkeypatch.setattr("gfoi_jax.run.options.options.Options.looks_for_noise", False)
     rng, calls = np.random.default_rng(0), []
     result = gfoi.minimize(drifting, [1, 1], jit=False)
     assert (result.status, result.success) == (Status.UNCONFIRMED, False)

@@ -34,6 +34,10 @@ def unpickled(version, name):
     return pickle.loads((FOLDERS[version] / f"{name}.pickle").read_bytes())
 
 
+def answers(restarts):
+    return restarts.x, restarts.fun, restarts.maxcv
+
+
 def each_of(names):
     """Run a test for each version, and each name that `names(version)` gives."""
     return pytest.mark.parametrize(("version", "name"), [(v, n) for v in FOLDERS for n in names(v)])
@@ -66,7 +70,7 @@ def test_checkpoint_opens_whole_and_goes_on(version, name, tmp_path):
     chex.assert_trees_all_equal(opened.history, stored.history)
     with jax.enable_x64(call.x64):
         chex.assert_trees_all_close(
-            *((r.x, r.fun, r.mean, r.restarts) for r in (opened, stored)), atol=1e-6
+            *((r.x, r.fun, r.mean, *answers(r.restarts)) for r in (opened, stored)), atol=1e-6
         )
 
     # The file is now of the present format. Only the same distribution gives the same next steps.
@@ -215,7 +219,7 @@ def test_pickled_result_keeps_every_attribute(name):
     assert isinstance(result, gfoi.Result)
     assert_holds(result, stored["fields"])
     assert result.status.name in repr(result)
-    x, fun, maxcv = result.restarts
+    x, fun, maxcv = answers(result.restarts)
     assert len(jax.tree.leaves(x)[0]) == len(fun) == len(maxcv) == len(result.restarts.status)
     assert len(result.minima) == len(stored["fields"]["minima.fun"])
 
@@ -419,8 +423,7 @@ def test_pickled_solution_keeps_its_extra_attributes_also_as_a_pytree(name):
     assert isinstance(solution, gfoi.Solution)
     assert_holds(solution, stored["fields"])
     assert_holds(jax.tree.map(np.copy, solution), stored["fields"])
-    order = ["x", "fun", "nfev", "nit", "status", "success", "maxcv", "mean"]
-    np.testing.assert_equal([*solution], [stored["fields"][field] for field in order])
+    assert_holds(pickle.loads(pickle.dumps(solution)), stored["fields"])
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")

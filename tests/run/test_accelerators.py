@@ -13,7 +13,7 @@ from jax._src.interpreters import batching
 import gfoi_jax as gfoi
 from benchmarks.speed.operations import as_on_an_accelerator
 from gfoi_jax.core import devices, programs
-from gfoi_jax.run import trace_check
+from gfoi_jax.run.evaluators import trace_check
 from tests.helpers import KEY, sphere
 
 RUNS = {"minimize": gfoi.minimize, "solve": gfoi.solve}

@@ -15,7 +15,7 @@ from scipy.optimize import rosen
 
 import gfoi_jax as gfoi
 from gfoi_jax import Status
-from gfoi_jax.run import trial_log
+from gfoi_jax.run.study import trial_log
 from tests.helpers import assert_same
 
 X0 = np.array([-1.0, 2.0])

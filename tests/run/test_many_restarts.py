@@ -15,8 +15,9 @@ from gfoi_jax import Status
 from gfoi_jax.core import programs, retiring
 from gfoi_jax.phases.axes import Axes
 from gfoi_jax.phases.state import SearchState
-from gfoi_jax.run import chunks, compiled_loop, history, minima, plan
-from gfoi_jax.run.per_restart import PerRestart
+from gfoi_jax.run.loops import chunks, compiled_loop
+from gfoi_jax.run.restarts import history, minima
+from gfoi_jax.run.restarts.per_restart import PerRestart
 from gfoi_jax.sampling import keys
 from gfoi_jax.step.state import Info
 from tests.helpers import assert_same, sphere
@@ -37,7 +38,7 @@ def restarted(fun=wells, x0=start, **options):
 
 @pytest.fixture
 def few_are_many(monkeypatch):
-    monkeypatch.setattr(plan, "MANY_RESTARTS", 8)
+    monkeypatch.setattr("gfoi_jax.run.options.options.MANY_RESTARTS", 8)
 
 
 def cut_into(monkeypatch, length):
@@ -59,7 +60,7 @@ def cut_into(monkeypatch, length):
 )
 def test_a_stack_ends_as_its_rows_do(monkeypatch, options):
     rows = restarted(**options)
-    monkeypatch.setattr(plan, "MANY_RESTARTS", 8)
+    monkeypatch.setattr("gfoi_jax.run.options.options.MANY_RESTARTS", 8)
     stack = restarted(**options)
     assert (stack.status, stack.nit, stack.nfev) == (rows.status, rows.nit, rows.nfev)
     np.testing.assert_array_equal(stack.restarts.status, rows.restarts.status)

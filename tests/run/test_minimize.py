@@ -157,7 +157,7 @@ def test_callback_or_ctrl_c_stops_with_the_best_so_far(callback, status):
 
 
 def test_bar_shows_in_a_terminal_and_not_in_a_pipe(capsys, monkeypatch):
-    monkeypatch.setattr("gfoi_jax.run.watching.DELAY", 0)
+    monkeypatch.setattr("gfoi_jax.run.loops.watching.DELAY", 0)
     gfoi.minimize(sphere, X0, num_steps=20)
     assert capsys.readouterr() == ("", "")
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)

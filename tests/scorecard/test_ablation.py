@@ -8,8 +8,9 @@ import pytest
 import gfoi_jax as gfoi
 from benchmarks.scorecard import ablation
 from benchmarks.scorecard.sides import ScorecardError
-from gfoi_jax.strategy import strategy
-from gfoi_jax.strategy.strategy import PHASES, Strategy
+from gfoi_jax.strategy import transitions
+from gfoi_jax.strategy.batches import Batches
+from gfoi_jax.strategy.transitions import PHASES
 
 
 def bowl(x):
@@ -49,13 +50,14 @@ CASES = {
 @pytest.fixture
 def batches(monkeypatch):
     """Counts the batches that each phase is told."""
-    counts, tell = collections.Counter(), Strategy.tell
+    counts, tell = collections.Counter(), Batches.tell
 
-    def counted(self, phase, *args):
-        counts[phase.name] += 1
-        return tell(self, phase, *args)
+    def counted(self, state, *args):
+        is_at_rest = self.phase.name == "gauss newton" and not state.is_running
+        counts["error bars" if is_at_rest else self.phase.name] += 1
+        return tell(self, state, *args)
 
-    monkeypatch.setattr(Strategy, "tell", counted)
+    monkeypatch.setattr(Batches, "tell", counted)
     return counts
 
 
@@ -64,7 +66,7 @@ def minimize(fun, **options):
 
 
 def test_every_phase_has_a_rule_or_a_reason():
-    assert sorted([*ablation.RULES, *ablation.ESSENTIAL]) == sorted(phase.name for phase in PHASES)
+    assert {*ablation.RULES, *ablation.ESSENTIAL} >= {phase.name for phase in PHASES}
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -138,6 +140,6 @@ def test_other_names_are_refused(name, message):
 
 def test_a_new_phase_is_refused_until_it_has_a_rule(monkeypatch):
     rounding = type("Rounding", (), {"name": "rounding"})
-    monkeypatch.setattr(strategy, "PHASES", (*PHASES, rounding))
+    monkeypatch.setattr(transitions, "PHASES", (*PHASES, rounding))
     with pytest.raises(ScorecardError, match="no rule yet"), ablation.without("rounding"):
         pass

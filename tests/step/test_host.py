@@ -13,8 +13,8 @@ import gfoi_jax as gfoi
 from gfoi_jax.core.arrays import library
 from gfoi_jax.sampling import keys
 from gfoi_jax.space.constraints import Columns
-from gfoi_jax.step.objective import Outputs
 from gfoi_jax.step.problem import Problem
+from gfoi_jax.trials.evaluation import Evaluations
 from tests.helpers import compilations
 
 KEY = np.array([0, 7], np.uint32)
@@ -79,10 +79,10 @@ def evaluate(x, columns=None):
     rows = np.hstack([np.array(a, float).reshape(len(a), -1) for a in jax.tree.leaves(x)])
     values = (rows - 0.3) ** 2 @ np.linspace(1, 3, rows.shape[1])
     if columns is None:
-        return Outputs(values)
+        return Evaluations(values)
     gap = rows[:, 2] - rows[:, 3] - 0.1
     constraints = np.stack([1 - rows[:, 0], rows[:, 1] - 3, gap, -gap], axis=1)
-    return Outputs(values, constraints[:, : columns.total])
+    return Evaluations(values, constraints[:, : columns.total])
 
 
 def advance(stepper, state, num_steps, columns=None, key=KEY):

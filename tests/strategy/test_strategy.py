@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import gfoi_jax as gfoi
-from gfoi_jax.strategy import strategy
+from gfoi_jax.phases.status import Outcome
+from gfoi_jax.strategy import local_search, transitions
 
 X0, GOAL = np.array([1.0, -1.0, 2.0]), np.array([0.3, 0.7, -0.4])
 TURN = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
@@ -53,7 +54,19 @@ def test_the_phase_in_the_contributors_guide_runs_in_every_entry_point(monkeypat
         return ((x - 2.2) ** 2).sum() - (x == x.round()).all()
 
     assert gfoi.minimize(needle, [0.5, 0.5], jit=False).fun > -0.5
-    monkeypatch.setattr(strategy, "PHASES", (*strategy.PHASES, names["Rounding"]))
+    rounding, next_phase = names["Rounding"], transitions.next_phase
+    monkeypatch.setattr(transitions, "PHASES", (*transitions.PHASES, rounding))
+    monkeypatch.setattr(local_search, "BRIEF", (*local_search.BRIEF, rounding))
+    # It takes the place of the neighbours, which come between the evolution and the verification.
+    monkeypatch.setattr(
+        transitions,
+        "next_phase",
+        lambda outcome, facts: (
+            rounding
+            if outcome == Outcome.AT_REST and facts.needs_verification
+            else next_phase(outcome, facts)
+        ),
+    )
     results = [gfoi.minimize(needle, [0.5, 0.5], jit=jit) for jit in (False, True)]
     results.append(gfoi.solve(needle, [0.5, 0.5]))
     for num_steps in [*range(20, 60), None]:

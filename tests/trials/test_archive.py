@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from gfoi_jax.core.packing import Packing
 from gfoi_jax.space.constraints import Columns
 from gfoi_jax.space.layout import Layout
-from gfoi_jax.trials.archive import Archive, Best, Evaluated, Newest
-from gfoi_jax.trials.evaluation import Outputs
+from gfoi_jax.trials.archive import Archive, Best, Newest
+from gfoi_jax.trials.evaluation import Evaluations
 
 NUMBERS = st.sampled_from([-1.0, 0.0, 0.5, 2.0, np.nan, np.inf])
 POINT = np.zeros(1, np.float32)
@@ -23,8 +23,8 @@ def archived(table):
     )
     for first in range(0, len(table), 3):
         x, rows = np.arange(first, first + 3, dtype="f")[:, None], table[first : first + 3]
-        evaluated = Evaluated.of(x, Outputs(rows[:, 0], rows[:, 1:]), packing)
-        archive = archive.including(evaluated, Layout.of(POINT))
+        batch = Evaluations(rows[:, 0], rows[:, 1:], x=x)
+        archive = archive.including(batch, Best.among(batch, packing), 3, Layout.of(POINT))
     return archive
 
 

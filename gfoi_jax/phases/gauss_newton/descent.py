@@ -17,7 +17,7 @@ from gfoi_jax.models.normal_equations import MAX_ERROR
 from gfoi_jax.phases.gauss_newton.passes import Frame, Pass
 from gfoi_jax.phases.gauss_newton.slopes import Quality, Slopes
 from gfoi_jax.phases.gauss_newton.step import FIRST_DAMPING, Step, damped_step
-from gfoi_jax.phases.termination import first_status
+from gfoi_jax.phases.status import first_case
 from gfoi_jax.phases.tolerances import Tolerances
 from gfoi_jax.trials.loss import Loss
 
@@ -40,7 +40,7 @@ _MAX_PASSES, _MAX_SETBACKS, _USELESS = 96, 12, 4
 _MAX_PASSES_IN_PLACE = 16
 
 
-class Outcome(enum.IntEnum):
+class Verdict(enum.IntEnum):
     """`MEASURED` and `CONFIRMED` leave central slopes, from which the error bars follow."""
 
     RUNNING, GIVEN_UP, MEASURED, CONFIRMED = range(4)
@@ -76,7 +76,7 @@ class Descent(NamedTuple):
     slack: Any
     num_passes: Any
     num_setbacks: Any
-    outcome: Any
+    verdict: Any
 
     @classmethod
     def begin(cls, x: Any, outputs: Any, may_move: Any, frame: Frame) -> Self:
@@ -101,7 +101,7 @@ class Descent(NamedTuple):
             slack=zero,
             num_passes=count,
             num_setbacks=count,
-            outcome=count + np.int32(Outcome.RUNNING),
+            verdict=count + np.int32(Verdict.RUNNING),
         )
 
     def after_pass(
@@ -178,7 +178,7 @@ class Descent(NamedTuple):
             num_passes=self.num_passes + 1,
             num_setbacks=self.num_setbacks + is_setback * xp.where(is_useless, _USELESS, 1),
         )
-        return new._replace(outcome=new._outcome(was_last=self.is_last))
+        return new._replace(verdict=new._verdict(was_last=self.is_last))
 
     def _damping_after(self, achieved: Any) -> Any:
         """The ratio test. A stiffness more of damping halves the step in its weakest direction."""
@@ -187,17 +187,17 @@ class Descent(NamedTuple):
         higher = self.damping + self.stiffness * xp.where(achieved >= 0, 1, 2)
         return xp.where(achieved >= self.gain / 4, lower, higher)
 
-    def _outcome(self, was_last: Any) -> Any:
+    def _verdict(self, was_last: Any) -> Any:
         is_measured = ~self.is_open.any() | (self.num_passes >= _MAX_PASSES_IN_PLACE)
         is_over = (self.num_passes >= _MAX_PASSES) | (self.num_setbacks >= _MAX_SETBACKS)
         is_over |= ~(self.slopes.outputs[0] < np.inf)
         is_spent = self.gain <= _WORTH_A_PASS * self.slack
         cases = [
-            (~self.may_move & is_measured, Outcome.MEASURED),
-            (was_last | (self.is_last & is_spent), Outcome.CONFIRMED),
-            (self.may_move & is_over & ~self.is_last, Outcome.GIVEN_UP),
+            (~self.may_move & is_measured, Verdict.MEASURED),
+            (was_last | (self.is_last & is_spent), Verdict.CONFIRMED),
+            (self.may_move & is_over & ~self.is_last, Verdict.GIVEN_UP),
         ]
-        return first_status(cases, Outcome.RUNNING)
+        return first_case(cases, Verdict.RUNNING)
 
 
 def _is_smooth(slopes: Slopes, quality: Quality, frame: Frame) -> Any:

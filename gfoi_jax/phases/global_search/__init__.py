@@ -1,7 +1,7 @@
 """The phases that look over the whole of a box, for a Python objective. They are NumPy alone.
 
 Both read the `Survey` of all rounds' evaluations, whose points lie in the unit cube of `cube.py`.
-Either one opens a round, and then gives the `Turn` to the trust region or to the evolution.
+Either one opens a round, and then hands over to the trust region or to the evolution.
 
 - On a small budget, `bayesian.py` asks for the points that `proposer.py` expects most of, until a
   local phase promises more.

@@ -6,91 +6,75 @@ earlier rounds began and ended. Such a point is likely to lie in a basin of its 
 idea of multi-level single linkage (Rinnooy Kan and Timmer, 1987).
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from gfoi_jax.core import arrays
+from gfoi_jax.core.arrays import Array, Flag
 from gfoi_jax.core.pytree import PyTree
-from gfoi_jax.phases.base import Phase, Randomness
-from gfoi_jax.phases.global_search import candidates, turns
-from gfoi_jax.phases.requests import Rows
-from gfoi_jax.phases.state import SearchState, Turn
-from gfoi_jax.phases.status import Status
+from gfoi_jax.phases.base import Context, Phase, Plan, Update
+from gfoi_jax.phases.global_search import candidates, surveying
+from gfoi_jax.phases.state import SearchState
+from gfoi_jax.phases.status import Outcome
 from gfoi_jax.sampling import keys
-from gfoi_jax.step.state import Info
-from gfoi_jax.trials.archive import Evaluated
+from gfoi_jax.trials.evaluation import Evaluations
 
 # It evaluates this many points for each variable, which is about half of what a descent takes.
 _POINTS_PER_VARIABLE = 10
 
 
-class Multistart(Phase):
-    """Its `phase_state` is the number of points that it still wants."""
+class Scattering(NamedTuple):
+    is_done: Flag
+
+
+class Multistart(Phase[Scattering]):
+    """It has a single plan."""
 
     name = "multistart"
-    is_traceable = False
 
-    def applies_to(self, search: SearchState) -> bool:
-        return search.survey is not None and search.beliefs is None
+    def start(self, state: SearchState) -> Update[Scattering]:
+        return Update(state, Scattering(np.False_))
 
-    def is_due(self, search: SearchState) -> Any:
-        return (search.termination.status == Status.RUNNING) & (search.turn == Turn.SURVEY)
-
-    def init(self, search: SearchState) -> SearchState:
-        return search._replace(
-            phase_state=np.int64(_POINTS_PER_VARIABLE * turns.cube_of(self.setup, search).size)
-        )
-
-    def num_planned(self, search: SearchState) -> Any:
-        return search.phase_state
-
-    def ask(self, search: SearchState, randomness: Randomness) -> Rows:
-        assert search.survey is not None
-        cube = turns.cube_of(self.setup, search)
+    def plan(self, state: SearchState, own: Scattering, context: Context) -> Plan:
+        assert state.survey is not None
+        cube = surveying.cube_of(self.setup, state)
         # The survey is empty if the earlier rounds were compiled, and a checkpoint holds them.
-        parents = search.survey.leaders() if search.survey.size else np.full((1, cube.size), 1 / 2)
-        # A step may come in several batches, which all have the step's key.
-        words = [*keys.to_data(randomness.key), max(search.phase_state, 0)]
+        parents = state.survey.leaders() if state.survey.size else np.full((1, cube.size), 1 / 2)
 
-        def points(rows: Any, seed: Any = 0) -> PyTree:
-            rng = np.random.default_rng([*words, seed])
+        def points(rows: Array, context: Context = context) -> PyTree:
+            rng = np.random.default_rng([*keys.to_data(context.key), rows[0]])
             near = candidates.mutants(cube, parents, len(rows), 1.0, rng)
             is_near = rng.random((len(rows), 1)) < 1 / 2
             return cube.points(np.where(is_near, near, candidates.uniform(cube, len(rows), rng)))
 
-        return Rows(self.setup, search, points, points).head(self.batch_size(search))
+        count = _POINTS_PER_VARIABLE * cube.size
+        return Plan(points, count, self.setup.axes(state).stds, spares=points, is_filled=False)
 
-    def tell(
-        self, search: SearchState, request: Rows, evaluated: Evaluated
-    ) -> tuple[SearchState, Info]:
-        search = search._replace(phase_state=search.phase_state - evaluated.size)
-        return self.observed(search, evaluated, self.setup.axes(search).stds)
+    def learn(
+        self, state: SearchState, own: Scattering, plan: Plan, evaluations: Evaluations
+    ) -> Update[Scattering]:
+        """The survey already holds the points."""
+        return Update(state, Scattering(np.True_))
 
-    def done(self, search: SearchState) -> Any:
-        return search.phase_state <= 0
-
-    def finish(self, search: SearchState) -> SearchState:
+    def finish(self, state: SearchState, own: Scattering) -> tuple[SearchState, Outcome]:
         """Move the mean to the survey's suggestion, or to a new feasible best point."""
-        assert search.survey is not None
-        axes, cube, archive = (
-            self.setup.axes(search),
-            turns.cube_of(self.setup, search),
-            search.archive,
-        )
-        vector = search.survey.most_promising()
-        if archive.best.value < search.termination.incumbent and archive.best.violation == 0:
+        assert state.survey is not None
+        axes = self.setup.axes(state)
+        cube = surveying.cube_of(self.setup, state)
+        archive = state.archive
+        vector = state.survey.most_promising()
+        if archive.best.value < state.termination.incumbent and archive.best.violation == 0:
             (vector,) = cube.vectors(arrays.stacked([archive.best.x]))
-        elif search.termination.incumbent < np.inf:
+        elif state.termination.incumbent < np.inf:
             # None of these points can be the answer, and the best would draw the round to itself.
             inf = np.full_like(archive.best.value, np.inf)
             archive = archive._replace(best=archive.best._replace(value=inf, violation=inf))
         (x,) = arrays.rows(cube.points(vector[None]))
-        can_descend = turns.can_descend(self.setup, search)
-        return search._replace(
-            step=search.step._replace(params=axes.moved_to(axes.ravel(x))),
+        state = state._replace(
+            step=state.step._replace(params=axes.moved_to(axes.ravel(x))),
             archive=archive,
-            termination=search.termination.restarted(),
-            survey=search.survey.with_visit(vector),
-            turn=np.int32(Turn.DESCENT if can_descend else Turn.EVOLUTION),
+            termination=state.termination.restarted(),
+            survey=state.survey.with_visit(vector),
         )
+        return state, Outcome.PROMISING

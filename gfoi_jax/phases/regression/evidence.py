@@ -17,8 +17,7 @@ from gfoi_jax.core.arrays import library, times
 from gfoi_jax.phases.regression.region import Region
 from gfoi_jax.phases.regression.stage import Stage
 from gfoi_jax.phases.state import Scales
-from gfoi_jax.phases.status import Status
-from gfoi_jax.phases.termination import first_status
+from gfoi_jax.phases.status import Status, first_case
 
 # A mean is clearly above a number if it is so by this many standard errors.
 CLEARLY = 3
@@ -36,7 +35,7 @@ _ENOUGH = 0.01
 
 
 def judged(stage: Stage, region: Region, scales: Scales, is_collapsed: Any) -> tuple[Any, Any]:
-    """The status that `Evidence` describes, and whether the centre is precise enough to end on.
+    """The status that `NoiseState` describes, and whether the centre is precise enough to end on.
 
     `is_collapsed` says that the region has narrowed to the floats' precision.
     """
@@ -59,7 +58,7 @@ def judged(stage: Stage, region: Region, scales: Scales, is_collapsed: Any) -> t
     is_level |= (abs(stage.step.move) < rounding).all()
     is_minimum = is_small & (is_level | is_collapsed)
     cases = [(is_minimum, Status.CONVERGED), (~is_curved & (gain <= 0), Status.FLAT)]
-    return first_status(cases, Status.UNCONFIRMED), is_minimum & (remaining < _ENOUGH * noise)
+    return first_case(cases, Status.UNCONFIRMED), is_minimum & (remaining < _ENOUGH * noise)
 
 
 def draw_noise(stage: Stage) -> Any:

@@ -1,28 +1,25 @@
 """The regression as a phase: its stages, and how each changes the region and the next stage."""
 
-import dataclasses
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gfoi_jax.core import control
-from gfoi_jax.core.arrays import library
+from gfoi_jax.core.arrays import Flag, library
 from gfoi_jax.core.pytree import PyTree
+from gfoi_jax.families.adapted import Adapted
 from gfoi_jax.models.response_surface import Components
-from gfoi_jax.phases.base import Phase, Randomness
+from gfoi_jax.phases.base import Context, Phase, Plan, Update
 from gfoi_jax.phases.regression import trust
 from gfoi_jax.phases.regression.evidence import draw_noise, judged
 from gfoi_jax.phases.regression.region import Region
 from gfoi_jax.phases.regression.stage import Stage
 from gfoi_jax.phases.regression.trust import Promise
-from gfoi_jax.phases.requests import Rows
-from gfoi_jax.phases.state import SearchState
-from gfoi_jax.phases.status import Status, is_settled
-from gfoi_jax.phases.termination import MAX_UNINFORMED_STEPS, first_status
-from gfoi_jax.space.constraints import Lagrangian
-from gfoi_jax.step.state import Info
-from gfoi_jax.trials.archive import Evaluated, as_table
+from gfoi_jax.phases.state import SearchState, Setup
+from gfoi_jax.phases.status import Outcome, Status, first_case, is_settled
+from gfoi_jax.phases.termination import MAX_UNINFORMED_STEPS
+from gfoi_jax.trials.evaluation import Evaluations
 from gfoi_jax.trials.table import Table
 
 # A design has 2d + 6 points, up to the first number, rounded up to whole batches. With the second
@@ -54,7 +51,7 @@ class Stages(NamedTuple):
     Attributes:
         deviations: The last fit's, in the units of the present region, or NaN before it.
         repeats: How often this stage draws its design, before rounding.
-        cursor: The number of draws that this stage has asked for.
+        num_draws: The number of draws that this stage has asked for.
         num_evals: The number of draws in all stages.
         num_blind: The stages in a row that had no valid value.
     """
@@ -63,57 +60,34 @@ class Stages(NamedTuple):
     deviations: Any
     promise: Promise
     repeats: Any
-    cursor: Any
+    num_draws: Any
     num_evals: Any
     num_blind: Any
+    is_done: Flag
 
 
-@dataclasses.dataclass(frozen=True)
-class Draws(Rows):
-    """Draws at points of the table in `notes`. `rows` has each point's row, or −1 for none."""
-
-    rows: Any = None
-
-    @property
-    def takes_substitutes(self) -> bool:
-        """A late value joins its point's mean, unless that mean must be of the same keys."""
-        return not self.setup.stepper.shares_keys
-
-    def substituted(self, x: PyTree, is_injected: Any) -> "Draws":
-        params, table = self.search.step.params, self.notes
-        rows, counts = [], table.counts.copy()
-        for vector in params.space.layout.ravel(x):
-            gaps = ((params.space.ranges > 0) * abs(table.points - vector) / params.stds).max(
-                axis=1
-            )
-            # The way to the user's dtypes and back can round. Equal rows take the draws in turn.
-            (own,) = np.nonzero(gaps <= min(gaps.min(), 1e-2))
-            rows.append(own[np.argmin(counts[own])] if len(own) else -1)
-            counts[rows[-1]] += bool(len(own))
-        return dataclasses.replace(self, rows=np.array(rows))
+def is_needed(setup: Setup, state: SearchState) -> Flag:
+    """Whether a noisy search has settled, and the regression has more to do."""
+    if state.evidence is None:
+        return False
+    return is_settled(state.termination.status) & ~state.evidence.has_ended(setup.has_budget)
 
 
-class Regression(Phase):
-    """It follows the last local run of a noisy search. Its `phase_state` is a `Stages`."""
+class Regression(Phase[Stages]):
+    """It follows the last local run of a noisy search.
+
+    A stage can have millions of draws, so each plan is one step's worth, which the table sums up.
+    """
 
     name = "regression"
-    restarts = "all"
-    is_brief = False
-    is_last = True
 
-    def applies_to(self, search: SearchState) -> bool:
-        return search.evidence is not None
-
-    def is_due(self, search: SearchState) -> Any:
-        return ~self.done(search)
-
-    def init(self, search: SearchState) -> SearchState:
-        region, best = _first_region(search), search.archive.best
+    def start(self, state: SearchState) -> Update[Stages]:
+        region, best = _first_region(state), state.archive.best
         xp, centre = library(region.params.centre), region.params.centre
         # If the first centre gives no value, the search falls back on the best point.
         origin = xp.where(best.value < np.inf, region.params.space.layout.ravel(best.x), centre)
         zero = xp.zeros_like(best.value)
-        size, num_outputs = self._design_size(search), 1 + len(_is_equality(search))
+        size, num_outputs = self._design_size(state), 1 + len(_is_equality(state))
         capacity = size * max(
             2, min(_NUM_DESIGNS, _MAX_ROWS // size, _MAX_NUMBERS // size // len(centre))
         )
@@ -124,79 +98,79 @@ class Regression(Phase):
             deviations=xp.full(shape, np.nan, zero.dtype),
             promise=Promise(origin, zeros, zero, zeros, zero),
             repeats=zero + 1,
-            cursor=zero.astype(np.int32),
+            num_draws=zero.astype(np.int32),
             num_evals=zero,
             num_blind=zero.astype(np.int32),
+            is_done=zero > 0,
         )
-        step = control.cast_like(search.step._replace(params=region.params), search.step)
-        return search._replace(step=step, phase_state=stages)
+        step = control.cast_like(state.step._replace(params=region.params), state.step)
+        return Update(state._replace(step=step), stages)
 
-    def ask(self, search: SearchState, randomness: Randomness) -> Draws:
-        stages, region, stepper = search.phase_state, Region(search.step.params), self.setup.stepper
-        size, count = self._design_size(search), stepper.batch_size(search.step)
+    def plan(self, state: SearchState, stages: Stages, context: Context) -> Plan:
+        """Its notes are the table with this stage's design, and the row of each point in it."""
+        region, stepper = Region(state.step.params), self.setup.stepper
+        size, count = self._design_size(state), stepper.batch_size(state.step)
 
         def with_design() -> Table:
-            return stages.table.with_points(
-                region.design(size, randomness.key, stepper.shares_keys)
-            )
+            return stages.table.with_points(region.design(size, context.key, stepper.shares_keys))
 
-        table = control.cond(stages.cursor == 0, with_design, stages.table)
-        rows = (stages.cursor + np.arange(count, dtype=np.int32)) % size
+        table = control.cond(stages.num_draws == 0, with_design, stages.table)
+        rows = (stages.num_draws + np.arange(count, dtype=np.int32)) % size
 
         def points(rows: Any) -> PyTree:
             space = region.params.space
             return space.layout.unravel(space.unfolded().lowered(table.points[rows]))
 
-        def spares(places: Any, seed: Any) -> PyTree:
+        def spares(places: np.ndarray, context: Context) -> PyTree:
             """More draws of the design, from a random pair on."""
-            return points((2 * (int(seed) % size) + places) % size)
+            return points((2 * (int(context.step_seed) % size) + places) % size)
 
-        own = {"notes": table, "key": randomness.key, "rows": rows}
-        return Draws(self.setup, search, lambda places: points(rows[places]), spares, **own)
+        return Plan(
+            lambda places: points(rows[places]),
+            count,
+            region.params.stds,
+            spares=spares,
+            key=context.key,
+            # A late value joins its point's mean, unless that mean must be of the same keys.
+            takes_substitutes=not stepper.shares_keys,
+            notes=(table, rows),
+        )
 
-    def tell(
-        self, search: SearchState, request: Draws, evaluated: Evaluated
-    ) -> tuple[SearchState, Info]:
-        new, info = self.observed(search, evaluated, search.step.params.stds)
-        outputs, stages = as_table(evaluated.outputs), search.phase_state
-        if num_equalities := search.num_equalities:
-            # An equality has come as the two sides of a band.
-            first = outputs.shape[1] - 2 * num_equalities
-            gaps = evaluated.outputs.equalities(num_equalities)
-            outputs = library(outputs).concatenate([outputs[:, :first], gaps], axis=1)
+    def learn(
+        self, state: SearchState, stages: Stages, plan: Plan, evaluations: Evaluations
+    ) -> Update[Stages]:
+        table, rows = plan.notes
+        if plan.is_substituted:
+            rows = _rows_of(evaluations.x, table, state.step.params)
         stages = stages._replace(
-            table=request.notes.with_draws(request.rows, outputs),
-            cursor=stages.cursor + len(outputs),
-            num_evals=stages.num_evals + len(outputs),
+            table=table.with_draws(rows, evaluations._replace(residuals=None).table()),
+            num_draws=stages.num_draws + len(rows),
+            num_evals=stages.num_evals + len(rows),
         )
-        drawn = new._replace(phase_state=stages)
-        is_over = stages.cursor >= self._design_size(search) * stages.repeats.round()
-        new = control.cond(
-            is_over, lambda: control.cast_like(self._next_stage(drawn), drawn), drawn
+        drawn = Update(state, stages)
+        is_over = stages.num_draws >= self._design_size(state) * stages.repeats.round()
+        return control.cond(
+            is_over, lambda: control.cast_like(self._next_stage(state, stages), drawn), drawn
         )
-        # More batches come while other restarts go on, and must not move a finished search.
-        return control.choose(self.done(search), search, new), info
 
-    def done(self, search: SearchState) -> Any:
-        assert search.evidence is not None
-        has_ended = search.evidence.has_ended(self.setup.has_budget)
-        return has_ended | ~is_settled(search.termination.status)
+    def finish(self, state: SearchState, stages: Stages) -> tuple[SearchState, Outcome]:
+        return state, Outcome.AT_REST
 
-    def _next_stage(self, search: SearchState) -> SearchState:
+    def _next_stage(self, state: SearchState, stages: Stages) -> Update[Stages]:
         """Fit, move the region, judge its centre, and choose the next stage's repeats."""
-        assert search.scales is not None
-        assert search.evidence is not None
-        stages, region, stepper = search.phase_state, Region(search.step.params), self.setup.stepper
-        xp, table, size = library(stages), stages.table, self._design_size(search)
-        group_size = min(stepper.batch_size(search.step), size) if stepper.shares_keys else None
-        stage = Stage.of(table, region, stages.deviations, size, group_size, _is_equality(search))
+        assert state.scales is not None
+        assert state.evidence is not None
+        region, stepper = Region(state.step.params), self.setup.stepper
+        xp, table, size = library(stages), stages.table, self._design_size(state)
+        group_size = min(stepper.batch_size(state.step), size) if stepper.shares_keys else None
+        stage = Stage.of(table, region, stages.deviations, size, group_size, _is_equality(state))
 
         promise, is_worse, is_poor = stages.promise.tested(stage, table, region, size)
         growth = xp.where(is_poor | is_worse, trust.NARROWING, trust.growth(stage))
         stretches = growth * xp.where(is_worse, 1, trust.reshaping(stage))
         centre = xp.where(is_worse, stages.promise.origin, stage.centre)
         new = region.moved(centre, stage.step.curvature, stretches)
-        new = new.limited(search.scales.extent(centre))
+        new = new.limited(state.scales.extent(centre))
 
         is_clear = stage.slope > _CLEAR_SLOPE * stage.errors.noise * stage.coverage
         factor = xp.where(is_clear, _FEWER, math.exp(_MORE * size / len(table.counts)))
@@ -206,56 +180,56 @@ class Regression(Phase):
             deviations=xp.where(is_blind, np.nan, stage.surface.deviations_at(width)),
             promise=promise,
             repeats=xp.clip(factor * stages.repeats, 1, 2**22),
-            cursor=0 * stages.cursor,
+            num_draws=0 * stages.num_draws,
             num_blind=xp.where(is_blind, stages.num_blind + 1, 0),
         )
 
         is_collapsed, is_exploded = stepper.family.width(new.params)
-        status, is_enough = judged(stage, region, search.scales, is_collapsed)
+        status, is_enough = judged(stage, region, state.scales, is_collapsed)
         is_sound = (is_collapsed | ~is_worse) & (stages.num_evals >= _MIN_DESIGNS * size)
         own = Components(*stage.surface.deviations[0])
         # With a draw's deviation to spare, the final draws will show that the target is met.
         is_reached = stage.surface.constant[0] + draw_noise(stage) < self.setup.target
-        evidence = search.evidence._replace(
+        evidence = state.evidence._replace(
             noise=xp.nan_to_num(xp.hypot(own.noise, own.shared_offset)),
             # Where some calls fail, the new centre may lie beyond the edge of the valid points.
             tested=xp.where(table.failures.any(), promise.origin, np.nan),
-            status=first_status([(~is_sound, Status.UNCONFIRMED)], status),
+            status=first_case([(~is_sound, Status.UNCONFIRMED)], status),
             is_enough=(is_sound & is_enough)
             | (stages.num_evals >= _EVALS_PER_COORDINATE * (region.size + 1)),
             is_final=is_sound & (is_collapsed | is_reached),
         )
         is_lost = stages.num_blind >= MAX_UNINFORMED_STEPS // 2
         endings = [(is_exploded, Status.UNBOUNDED), (is_lost, Status.NO_VALID_VALUE)]
-        ending = first_status(endings, search.termination.status)
-        return search._replace(
-            step=search.step._replace(params=new.params),
-            termination=search.termination._replace(status=ending),
+        ending = first_case(endings, state.termination.status)
+        state = state._replace(
+            step=state.step._replace(params=new.params),
+            termination=state.termination._replace(status=ending),
             evidence=evidence,
-            phase_state=stages,
         )
+        return Update(state, stages._replace(is_done=xp.logical_not(is_needed(self.setup, state))))
 
-    def _design_size(self, search: SearchState) -> int:
+    def _design_size(self, state: SearchState) -> int:
         """An even number. Where it can be, it is a whole number of batches."""
         stepper = self.setup.stepper
-        batch, wanted = stepper.batch_size(search.step), 2 * len(search.step.params.centre) + 6
+        batch, wanted = stepper.batch_size(state.step), 2 * len(state.step.params.centre) + 6
         size = batch * math.ceil(min(wanted, _USUAL_DESIGN) / batch)
         # A large batch can hold the design several times, unless its draws all have the same key.
         size = wanted if batch > wanted and not stepper.shares_keys else min(size, _MAX_DESIGN)
         return min(size * (1 + size % 2), _MAX_DESIGN)
 
 
-def _first_region(search: SearchState) -> Region:
+def _first_region(state: SearchState) -> Region:
     """The distribution with which the best round ended, unless that has gone astray."""
     params, best, scales, evidence = (
-        search.step.params,
-        search.archive.best,
-        search.scales,
-        search.evidence,
+        state.step.params,
+        state.archive.best,
+        state.scales,
+        state.evidence,
     )
     assert scales is not None
     assert evidence is not None
-    if evidence.earlier is not None and best.value >= search.termination.incumbent:
+    if evidence.earlier is not None and best.value >= state.termination.incumbent:
         params = evidence.earlier
     xp, space = library(params.centre), params.space
     mean, point = space.layout.snapped(space.lowered(params.centre)), space.layout.ravel(best.x)
@@ -271,10 +245,18 @@ def _first_region(search: SearchState) -> Region:
     return region.limited(scales.extent(centre))
 
 
-def _is_equality(search: SearchState) -> np.ndarray:
+def _is_equality(state: SearchState) -> np.ndarray:
     """For each inequality and then each equality, which of the two it is."""
-    if not isinstance(penalty := search.step.penalty, Lagrangian):
-        return np.zeros(0, bool)
-    # An equality has two multipliers, one for each side of its band.
-    num_inequalities = len(penalty.multipliers) - 2 * penalty.num_equalities
-    return np.arange(num_inequalities + penalty.num_equalities) >= num_inequalities
+    return np.repeat([False, True], state.output_sizes[:2])
+
+
+def _rows_of(x: PyTree, table: Table, params: Adapted) -> np.ndarray:
+    """The table's row for each of a stack of points, or −1 if it has none. It is for the host."""
+    rows, counts = [], table.counts.copy()
+    for vector in params.space.layout.ravel(x):
+        gaps = ((params.space.ranges > 0) * abs(table.points - vector) / params.stds).max(axis=1)
+        # The way to the user's dtypes and back can round. Equal rows take the draws in turn.
+        (own,) = np.nonzero(gaps <= min(gaps.min(), 1e-2))
+        rows.append(own[np.argmin(counts[own])] if len(own) else -1)
+        counts[rows[-1]] += bool(len(own))
+    return np.array(rows)

@@ -5,8 +5,7 @@
 
 A step that fails may have met a loss that is not smooth at this radius, or a model whose points lie
 badly. In the second case the radius hardly shrinks, and the next point improves the geometry.
-Failed steps raise the *doubt* and good ones lower it. Enough doubt ends the descent as failed. It
-works in NumPy and in JAX.
+Failed steps raise the *doubt* and good ones lower it. Enough doubt ends the descent as failed.
 """
 
 import enum
@@ -15,10 +14,10 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from gfoi_jax.core import arrays, control, hashing
+from gfoi_jax.core import control, hashing
 from gfoi_jax.core.arrays import dot, library
 from gfoi_jax.models import ratio_test
-from gfoi_jax.phases.termination import first_status
+from gfoi_jax.phases.status import first_case
 from gfoi_jax.phases.trust_region import local_model
 from gfoi_jax.phases.trust_region.confirmation import Probes
 from gfoi_jax.phases.trust_region.local_model import (
@@ -30,7 +29,6 @@ from gfoi_jax.phases.trust_region.local_model import (
     Merit,
     Proposal,
 )
-from gfoi_jax.phases.trust_region.queue import Queue
 from gfoi_jax.phases.trust_region.region import Nearby, Point, Region, inverse
 
 # The first points, and the first radius, in first scales.
@@ -78,7 +76,8 @@ class Descent(NamedTuple):
             the size of the least if that is less. They give the tolerances their scales.
         proposal: The model's last step.
         overshoot: The greatest `Proposal.overshoot` of the last few steps.
-        queue: The planned points, and what they have given.
+        planned: The points of the present stage, and `seen` their values and constraints so far.
+        wanted: The rows of those that are to be evaluated, which is try number `num_tries`.
         probes: The last probes, and `num_refuted` how many sets have not held.
         floor: The probes vouch for a centre whose value is at least this. It is +inf if none have.
         slack: The gain under which the answer counts as unchanged.
@@ -95,7 +94,10 @@ class Descent(NamedTuple):
     spread: Any
     proposal: Proposal
     overshoot: Any
-    queue: Queue
+    planned: np.ndarray
+    seen: np.ndarray
+    wanted: np.ndarray
+    num_tries: int
     probes: Probes
     num_refuted: Any
     floor: Any
@@ -122,7 +124,7 @@ class Descent(NamedTuple):
             steps = xp.where(limits[1] - x >= x - limits[0], steps, -steps)
         steps = xp.diag(steps)[xp.argsort(prior == 0, stable=True)]
         probes = Probes.empty(nearby := Nearby.empty(centre, num_residuals > 0))
-        planned = x + xp.pad(steps, ((num_copies, len(probes.x) - size - num_copies), (0, 0)))
+        planned = x + xp.pad(steps[: (prior > 0).sum()], ((num_copies, 0), (0, 0)))
         levels, root = zeros(num_constraints), xp.diag(_FIRST_RADIUS * prior)
         multipliers = zeros(num_constraints + 2 * size * (limits is not None))
         return cls(
@@ -135,7 +137,10 @@ class Descent(NamedTuple):
             spread=zero,
             proposal=Proposal(x, zero, zero, Merit(levels), multipliers, count > 0, levels, levels),
             overshoot=zero,
-            queue=Queue.of(planned, num_copies + (prior > 0).sum(), width),
+            planned=planned,
+            seen=np.full((len(planned), width), np.inf, x.dtype),
+            wanted=np.arange(len(planned)),
+            num_tries=1,
             probes=probes,
             num_refuted=count,
             floor=zero + np.inf,
@@ -148,26 +153,21 @@ class Descent(NamedTuple):
     def surrounded(self, known: Point, num_copies: int) -> "Descent":
         """Let these evaluations be the first points, so that only the start itself is planned."""
         values = known.outputs[known.outputs[:, 0] < np.inf, 0]
-        new = self.including(known)._replace(
-            queue=self.queue._replace(count=num_copies),
-            first=np.quantile(values, 1 / 2) if len(values) else -np.inf,
-        )
-        return control.cast_like(new, self)
+        first = np.quantile(values, 1 / 2) if len(values) else -np.inf
+        new = self.including(known)._replace(first=self.first.dtype.type(first))
+        return new._with_plan(self.planned[:num_copies])
 
     @property
-    def has_ended(self) -> Any:
+    def is_done(self) -> bool:
         return self.stage >= Stage.CONFIRMED
 
-    def ended(self) -> "Descent":
-        """Give it up. It then has no planned point left."""
-        new = self._replace(stage=Stage.FAILED, queue=self.queue._replace(count=0))
-        return control.cast_like(new, self)
-
-    def vectors(self, rows: Any, seed: Any) -> Any:
-        """These rows of the next batch."""
-        planned, is_wanted = self.queue.planned(rows)
-        spares = functools.partial(self._spares, self.queue.cursor + rows, seed)
-        return arrays.where_needed(~is_wanted, spares, self.queue.points[planned])
+    def vectors(self, rows: np.ndarray, seed: Any) -> np.ndarray:
+        """These rows of the plan. Any that lie past its end are spares."""
+        is_spare = rows >= len(self.wanted)
+        vectors = self.planned[self.wanted[np.minimum(rows, len(self.wanted) - 1)]]
+        if is_spare.any():
+            vectors[is_spare] = self._spares(rows[is_spare], seed)
+        return vectors
 
     def _spares(self, rows: Any, seed: Any) -> Any:
         """Points past the plan. They are scattered over the region about the step, or once the
@@ -178,35 +178,34 @@ class Descent(NamedTuple):
         radius = xp.where(is_step, xp.maximum(self.proposal.length, _MAX_SHRINKING), 1 / 2) / 2
         nearby = radius / len(x) ** 0.5 * dot(scatter, self.region.root)
         middle = xp.where(is_step, self.proposal.x, x)
-        return middle + xp.where(self.has_ended, scatter * self.region.prior, nearby)
+        return middle + xp.where(self.is_done, scatter * self.region.prior, nearby)
 
     def told(self, new: Point, context: Context) -> "Descent":
-        """The state after the next batch, which is the stack `new`."""
-        xp, is_probing = library(new), self.stage == Stage.PROBES
+        """The state after the wanted points, which are the stack `new`."""
+        is_probing = self.stage == Stage.PROBES
         # The last few probes test the model, so it must not learn from them.
-        planned, is_wanted = self.queue.planned(np.arange(len(new.x), dtype=np.int32))
-        is_test = is_probing & ~(is_wanted & (planned < self.probes.num_fitted))
-        now = self.including(Point(new.x, xp.where(is_test[:, None], np.inf, new.outputs)))
-        queue, num_spares = self.queue.told(new.outputs), self.num_spares + (~is_wanted).sum()
+        is_test = is_probing & (self.wanted >= self.probes.num_fitted)
+        now = self.including(Point(new.x, np.where(is_test[:, None], np.inf, new.outputs)))
+        seen = self.seen.copy()
+        seen[self.wanted] = new.outputs[:, : seen.shape[1]]
+        now = now._replace(seen=seen)
 
         # The verdict needs every probe but the ray's, so those whose calls failed are tried again.
-        is_needed = np.arange(len(queue.seen)) <= self.probes.num_fitted
-        is_missing = is_needed & (queue.seen[:, 0] == np.inf)
-        may_retry = is_probing & (queue.num_left <= 0) & (queue.num_tries < _MAX_TRIES)
-        queue = control.cond(may_retry & is_missing.any(), lambda: queue.again(is_missing), queue)
-        now = control.cast_like(now._replace(queue=queue, num_spares=num_spares), self)
+        (missing,) = np.nonzero(seen[: self.probes.num_fitted + 1, 0] == np.inf)
+        if is_probing and len(missing) and self.num_tries < _MAX_TRIES:
+            return now._replace(wanted=missing, num_tries=self.num_tries + 1)
         # Where the user's floats are coarser than ours, a new point can round to a known one.
         is_known = ((self.nearby.x == new.x[0]).all(axis=1) & self.nearby.is_valid).any()
-        now = now._replace(doubt=now.doubt + (is_known & (self.stage == Stage.GEOMETRY)))
-        is_due = (queue.num_left <= 0) & ~now.has_ended
-        return control.cond(is_due, lambda: control.cast_like(now._advanced(context), now), now)
+        return now._replace(
+            doubt=now.doubt + (is_known & (self.stage == Stage.GEOMETRY))
+        )._advanced(context)
 
     def including(self, new: Point) -> "Descent":
         """Learn from a stack of evaluations, whether or not they were planned."""
         xp, merit = library(new), self.proposal.merit
         both = Point(*(xp.concatenate([a[None], b]) for a, b in zip(self.leader, new, strict=True)))
         # Before the first fit there is no merit, and the least violation comes first.
-        broken = both.outputs[:, 1 : self.queue.seen.shape[1]].max(axis=1, initial=0)
+        broken = both.outputs[:, 1 : self.seen.shape[1]].max(axis=1, initial=0)
         row = xp.lexsort((merit(both.outputs), xp.where(self.stage == Stage.START, broken, 0)))[0]
         nearby = self.nearby.including(new, self.centre.x, self.region.whitening)
         return self._replace(leader=Point(both.x[row], both.outputs[row]), nearby=nearby)
@@ -214,7 +213,7 @@ class Descent(NamedTuple):
     def _advanced(self, context: Context) -> "Descent":
         """Judge the planned points, fit the model again, and plan the next ones."""
         xp, merit = library(self.centre), self.proposal.merit
-        rises = merit(self.queue.seen) - merit(self.centre.outputs)
+        rises = merit(self.seen) - merit(self.centre.outputs)
         is_valid = rises[0] < np.inf
         now, has_failed = self._judged(is_valid)
         model = LocalModel.fit(now.centre, now.nearby, now.region, context, now.first)
@@ -223,8 +222,8 @@ class Descent(NamedTuple):
         was_probing = self.stage == Stage.PROBES
 
         def verdicts() -> tuple[Any, Any]:
-            holds = self.probes.hold(model, proposal, self.queue.seen, rises)
-            return holds, context.wants_ray & self._wants_ray & self.probes.has_dip(self.queue.seen)
+            holds = self.probes.hold(model, proposal, self.seen, rises)
+            return holds, context.wants_ray & self._wants_ray & self.probes.has_dip(self.seen)
 
         no = xp.zeros((), bool)
         holds, has_other_basins = control.cond(was_probing, verdicts, (no, no))
@@ -284,8 +283,8 @@ class Descent(NamedTuple):
         factor = xp.where(is_step & ~is_kept, factor, otherwise)
         finest = local_model.finest_move(self.leader.x, self.region.whitening)
 
-        overshoot = xp.minimum(step.overshoot(self.queue.seen[0, 1:]), 1)
-        values = self.queue.seen[:, 0]
+        overshoot = xp.minimum(step.overshoot(self.seen[0, 1:]), 1)
+        values = self.seen[:, 0]
         top, least = xp.where(values < np.inf, values, -np.inf).max(), values.min()
         top = xp.maximum(top, self.first)
         found, kept = (top, xp.minimum(top - least, abs(least))), (self.first, self.spread)
@@ -298,7 +297,7 @@ class Descent(NamedTuple):
             first=first,
             spread=spread,
         )
-        return control.cast_like(new, self), has_failed
+        return new, has_failed
 
     def _next_stage(
         self, before: "Descent", model: LocalModel, context: Context, has_failed: Any
@@ -339,34 +338,30 @@ class Descent(NamedTuple):
             (may_be_noise & context.may_repeat, Stage.REPEAT),
             (has_failed & ~step.is_poised, Stage.GEOMETRY),
         ]
-        return first_status(cases, Stage.STEP), slack + small
+        return first_case(cases, Stage.STEP), slack + small
 
     def _planned(
         self, model: LocalModel, seed: Any, is_downhill: Any, wants_ray: bool
     ) -> "Descent":
-        """Queue the points of the present stage."""
-        xp, proposal = library(self.centre), self.proposal
-        width, shape = self.queue.seen.shape[1], self.queue.points.shape
+        """Plan the points of the present stage."""
+        if self.stage == Stage.STEP:
+            hessian = model.subproblem.lagrangian_hessian(self.proposal.multipliers)
+            region = self.region.reshaped(self.centre.x, hessian)
+            return self._replace(region=region)._with_plan(self.proposal.x[None])
+        if self.stage == Stage.GEOMETRY:
+            return self._with_plan(model.least_certain(is_downhill)[None])
+        if self.stage != Stage.PROBES:
+            return self._with_plan(self.centre.x[None])
+        probes, region = self.probes.about(model, self.proposal, seed)
+        new = self._replace(
+            stage=np.int32(Stage.PROBES if probes.is_complete else Stage.FAILED),
+            nearby=self.nearby.only_at(self.centre.x),
+            region=region,
+            probes=probes,
+        )
+        new = new._with_plan(probes.x)
+        return new._replace(wanted=new.wanted[: probes.count(wants_ray & self._wants_ray)])
 
-        def at(x: Any) -> Descent:
-            return self._replace(queue=Queue.of(xp.broadcast_to(x, shape), ~self.has_ended, width))
-
-        def step() -> Descent:
-            hessian = model.subproblem.lagrangian_hessian(proposal.multipliers)
-            return at(proposal.x)._replace(region=self.region.reshaped(self.centre.x, hessian))
-
-        def probing() -> Descent:
-            probes, region = self.probes.about(model, proposal, seed)
-            count = probes.is_complete * probes.count(with_ray=wants_ray & self._wants_ray)
-            return self._replace(
-                stage=first_status([(probes.is_complete, Stage.PROBES)], Stage.FAILED),
-                nearby=self.nearby.only_at(self.centre.x),
-                region=region,
-                queue=Queue.of(probes.x, count, width),
-                probes=probes,
-            )
-
-        new = control.cond(self.stage == Stage.STEP, step, at(self.centre.x))
-        new = control.cond(self.stage == Stage.PROBES, probing, new)
-        is_geometry = self.stage == Stage.GEOMETRY
-        return control.cond(is_geometry, lambda: at(model.least_certain(is_downhill)), new)
+    def _with_plan(self, x: np.ndarray) -> "Descent":
+        seen = np.full((len(x), self.seen.shape[1]), np.inf, self.seen.dtype)
+        return self._replace(planned=x, seen=seen, wanted=np.arange(len(x)), num_tries=1)

@@ -17,7 +17,7 @@ from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.core.strictness import exempt
 from gfoi_jax.run.derivative.tangents import Call, tangents_of
 from gfoi_jax.run.derivative.variables import limits_of
-from gfoi_jax.run.traced_objective import PointObjective, exact_products
+from gfoi_jax.run.evaluators.traced_objective import PointObjective, exact_products
 from gfoi_jax.step.stepper import Stepper
 
 # A `Solution`, and the first scales of the search's adaptive coordinates, if it has any.

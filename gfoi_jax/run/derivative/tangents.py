@@ -1,5 +1,6 @@
 """The tangent of each field of a `Solution`, as a linear function of the data's tangents."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from gfoi_jax.run.derivative.ball import Program
 from gfoi_jax.run.derivative.calculus import Calculus, linear_change
 from gfoi_jax.run.derivative.jacobians import jacobians
 from gfoi_jax.run.derivative.variables import Variables, has_variables
-from gfoi_jax.run.traced_objective import PointObjective
+from gfoi_jax.run.evaluators.traced_objective import PointObjective
 from gfoi_jax.space.bounds import Limits
 from gfoi_jax.step.stepper import Stepper
 
@@ -65,15 +66,15 @@ def tangents_of(
         total += (matrix @ change.ravel()).real.astype(total.dtype)
     move, fun, zero = total[:size], total[size], total[size + 1]
 
-    def residuals(vector: jax.Array, data: list[jax.Array]) -> jax.Array:
+    def residuals(vector: jax.Array, data: list[jax.Array]) -> Any:
         return call_at(data).objective(variables.point(vector)).residuals
 
     if solution.residuals is not None:
         change = linear_change(residuals, (variables.vector, data), (move, changes))
-        tangents = tangents._replace(residuals=change)
+        tangents = dataclasses.replace(tangents, residuals=change)
     x = variables.change(move)
     mean = x if variables.is_gaussian else tangents.mean
-    return tangents._replace(x=x, fun=fun, mean=mean, maxcv=zero, fun_stderr=zero)
+    return dataclasses.replace(tangents, x=x, fun=fun, mean=mean, maxcv=zero, fun_stderr=zero)
 
 
 def _program(
@@ -81,23 +82,19 @@ def _program(
 ) -> Program:
     """The constraints are the user's inequalities, the equalities, and each nearer bound."""
     answer, call = variables.vector, call_at(data)
-    widths, has_bounds = call.objective.widths, any(call.limits)
+    sizes, has_bounds = call.objective.output_sizes, any(call.limits)
     lower, upper = variables.bounds(call.limits)
     is_lower = answer - lower <= upper - answer
 
     def outputs(vector: jax.Array, data: list[jax.Array]) -> jax.Array:
         objective, limits, _, _ = call_at(data)
-        returned = objective(variables.point(vector))
-        parts = [returned.values[None]]
-        if widths.columns is not None:
-            parts.append(returned.constraints[: widths.constraints])
-            parts.append(returned.equalities(widths.equalities))
+        parts = [objective(variables.point(vector))._replace(residuals=None).table()]
         if has_bounds:
             low, high = variables.bounds(limits)
             parts.append(jnp.where(is_lower, low - vector, vector - high))
         return jnp.concatenate(parts).astype(vector.dtype)
 
-    is_equality = np.repeat([False, True], [widths.constraints, widths.equalities])
+    is_equality = np.repeat([False, True], [sizes.constraints, sizes.equalities])
     return Program(
         outputs,
         data,

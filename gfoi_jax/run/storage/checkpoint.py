@@ -5,20 +5,20 @@ every few seconds, so that reopening has only a few events to repeat.
 """
 
 import itertools
-import os
 import time
 from typing import BinaryIO
 
-from gfoi_jax.run import given
-from gfoi_jax.run.hosts import Hosts
-from gfoi_jax.run.lockstep import Lockstep
-from gfoi_jax.run.plan import Plan
+from gfoi_jax.run.evaluators.evaluator import Evaluator
+from gfoi_jax.run.loops.hosts import Hosts
+from gfoi_jax.run.options.options import Options
+from gfoi_jax.run.restarts.run import Run
 from gfoi_jax.run.storage import events, loading, recheck, records, settings, snapshot
 from gfoi_jax.run.storage.held_file import HeldFile, next_time
 from gfoi_jax.run.storage.records import UnusableError
-from gfoi_jax.run.study import Listener, Study
-from gfoi_jax.run.tickets import Ticket
-from gfoi_jax.trials.evaluation import Widths
+from gfoi_jax.run.study import given
+from gfoi_jax.run.study.study import Listener, Study
+from gfoi_jax.run.study.tickets import Ticket
+from gfoi_jax.trials.evaluation import OutputSizes
 
 # The seconds between snapshots.
 INTERVAL = 2.0
@@ -27,43 +27,39 @@ _MIN_WASTE = 2**22
 
 
 class Checkpoint(HeldFile, Listener):
-    """A run's file, or no file if `path` is None.
+    """A run's file, or no file if the options name none.
 
     With a mesh over several hosts only the leader touches the file, so they need no shared disk.
     """
 
-    def __init__(self, path: str | os.PathLike[str] | None, plan: Plan) -> None:
-        super().__init__(path)
-        self._plan, self._hosts = plan, Hosts(plan.problem.stepper.mesh)
+    def __init__(self, options: Options) -> None:
+        super().__init__(options.checkpoint)
+        self._options, self._hosts = options, Hosts(options.problem.stepper.mesh)
         self._is_resumed = False
         self._num_events = self._snapshot_bytes = 0
         # The run after its last step, and the events that it covers, until a snapshot holds them.
-        self._unsaved: tuple[Lockstep, int] | None = None
+        self._unsaved: tuple[Run, int] | None = None
         self._snapshot_due = time.monotonic() + INTERVAL
 
-    def open(self, widths: Widths | None = None) -> Study:
-        """The saved study, or a new one. A compiled objective already knows its `widths`."""
-        with self._plan.searching():
-            self._plan.check_size()
-            self._plan.budget  # noqa: B018
+    def open(self, sizes: OutputSizes | None = None) -> Study:
+        """The saved study, or a new one. A compiled objective already knows its output `sizes`."""
+        with self._options.searching():
+            self._options.check_size()
+            self._options.budget  # noqa: B018
         try:
             with self._refusals():
                 file = self._journal and self._hosts.from_leader(self._acquired)
-                return self._resumed(file, widths) if file else self._started(widths)
+                return self._resumed(file, sizes) if file else self._started(sizes)
         except BaseException:
             self._is_writer = False
             self.close()
             raise
 
-    def recheck(self, study: Study, measure: recheck.Measure) -> None:
-        """After a resumption, warn if the objective gives another value at the best point."""
-        with self._refusals():
-            change = self._is_resumed and recheck.change(study, measure)
-        if change:
-            self._warn(
-                f"At the best point of {self.name}, {change}. If the function has changed, the "
-                "result mixes two problems: pass another path."
-            )
+    def recheck(self, study: Study, evaluator: Evaluator) -> None:
+        """After a resumption, refuse an objective that gives another value at the best point."""
+        if self._is_resumed:
+            with self._refusals():
+                recheck.refuse_changes(study, evaluator)
 
     def close(self) -> None:
         self._snapshot_due = 0
@@ -80,7 +76,7 @@ class Checkpoint(HeldFile, Listener):
     def added(self, tickets: list[Ticket]) -> None:
         self._queue(events.added(tickets))
 
-    def stepped(self, run: Lockstep) -> None:
+    def stepped(self, run: Run) -> None:
         self._unsaved = run, self._num_events
 
     def _queue(self, payload: bytes) -> None:
@@ -90,29 +86,29 @@ class Checkpoint(HeldFile, Listener):
 
     # Opening.
 
-    def _started(self, widths: Widths | None) -> Study:
+    def _started(self, sizes: OutputSizes | None) -> Study:
         """A new study. Its file is made at once, so that a bad path fails before any call."""
-        with self._plan.searching():
-            study = Study(first := Lockstep.start(self._plan, widths))
+        with self._options.searching():
+            study = Study(first := Run.start(self._options, sizes))
         study.begin()
         if self._journal is not None and self._hosts.is_leader:
             self._become_writer(study)
-        if self._plan.options["trials"] is not None:
-            given.add_trials(study, self._plan.options["trials"])
+        if self._options.trials is not None:
+            given.add_trials(study, self._options.trials)
         if self._is_writer:
             self._create_from(first)
         return study
 
-    def _resumed(self, file: BinaryIO, widths: Widths | None) -> Study:
+    def _resumed(self, file: BinaryIO, sizes: OutputSizes | None) -> Study:
         assert self._journal is not None
         with file:
-            loaded = loading.load(file, self._plan)
+            loaded = loading.load(file, self._options)
         study, end, self._num_events, self._snapshot_bytes, needs_snapshot = loaded
-        if widths is not None and study.run.widths != widths:
-            if study.run.widths is not None:
-                raise UnusableError(f"has {study.run.widths}, and this run {widths}")
-            study.expect(widths)
-        study.plan.budget.check_covers(study.run.nit, study.nfev)
+        if sizes is not None and study.run.output_sizes != sizes:
+            if study.run.output_sizes is not None:
+                raise UnusableError(f"has {study.run.output_sizes}, and this run {sizes}")
+            study.expect(sizes)
+        study.options.budget.check_covers(study.run.nit, study.nfev)
         self._journal.end, self._is_resumed = end, True
         if needs_snapshot:
             self.stepped(study.run)
@@ -132,10 +128,10 @@ class Checkpoint(HeldFile, Listener):
     def _become_writer(self, study: Study) -> None:
         self._is_writer, study.listener = True, self
 
-    def _create_from(self, run: Lockstep) -> None:
+    def _create_from(self, run: Run) -> None:
         """Write a whole file, which starts from this run and goes on with the queued events."""
         assert self._journal is not None
-        header = {"kind": "settings", "settings": settings.settings_of(self._plan)}
+        header = {"kind": "settings", "settings": settings.settings_of(self._options)}
         payloads = [records.encoded(header, {}), self._snapshot(run, 0), *self._journal.queue]
         self._create(payloads)
 
@@ -169,7 +165,7 @@ class Checkpoint(HeldFile, Listener):
                 journal.rewrite(itertools.chain(kept, [payload]))
             self._snapshot_bytes = len(payload)
 
-    def _snapshot(self, run: Lockstep, num_events: int) -> bytes:
-        with self._plan.searching():
+    def _snapshot(self, run: Run, num_events: int) -> bytes:
+        with self._options.searching():
             header, arrays = snapshot.stored(run)
         return records.encoded({"kind": "snapshot", "num_events": num_events} | header, arrays)

@@ -12,9 +12,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from gfoi_jax.run.storage.records import Arrays, Header, encoded
-from gfoi_jax.run.study import Study
-from gfoi_jax.run.tickets import ADDED, NO_VALUE, Origin, Ticket
-from gfoi_jax.trials.evaluation import Measured
+from gfoi_jax.run.study.study import Study
+from gfoi_jax.run.study.tickets import ADDED, Origin, Ticket
+from gfoi_jax.trials.evaluation import NO_VALUE, Evaluations
 
 # Another machine may round a point differently, by about this share.
 _ROUNDING = 1e-9
@@ -29,13 +29,13 @@ def asked(ticket: Ticket | None) -> bytes:
 
 
 def told(ticket: Ticket) -> bytes:
-    header = {"kind": "tell", "id": ticket.id, "evaluation": _plain(ticket.measured)}
+    header = {"kind": "tell", "id": ticket.id, "evaluation": _plain(ticket.evaluation)}
     return encoded(header, _residuals([ticket]))
 
 
 def added(tickets: list[Ticket]) -> bytes:
     header = {"kind": "add", "id": tickets[0].id}
-    evaluations = [_plain(ticket.measured) for ticket in tickets]
+    evaluations = [_plain(ticket.evaluation) for ticket in tickets]
     arrays = {"x": np.array([t.row for t in tickets])} | _residuals(tickets)
     return encoded(header | {"evaluations": evaluations}, arrays)
 
@@ -56,7 +56,7 @@ class Replay:
         tickets: dict[int, Ticket] = {}
         for header, arrays in events:
             if header["kind"] == "tell":
-                tickets[header["id"]].measured = _measured(
+                tickets[header["id"]].evaluation = _evaluation(
                     header["evaluation"], arrays, header["id"]
                 )
             elif header["kind"] != "skip":
@@ -76,13 +76,13 @@ class Replay:
             if header["id"] not in self._void:
                 study.tell(
                     study.pending[header["id"]],
-                    _measured(header["evaluation"], arrays, header["id"]),
+                    _evaluation(header["evaluation"], arrays, header["id"]),
                 )
             return
         tickets = self._tickets(header, arrays)
         study.next_id = header["id"]  # A repeated call must give the stored id.
         if header["kind"] == "add":
-            study.add(arrays["x"], [ticket.measured or NO_VALUE for ticket in tickets])
+            study.add(arrays["x"], [ticket.evaluation or NO_VALUE for ticket in tickets])
         elif not self._is_asked_again(stored := tickets[0]):
             self._restore(stored)
         study.next_id = max(study.next_id, tickets[-1].id + 1)
@@ -119,25 +119,29 @@ class Replay:
             ]
         pairs = enumerate(zip(arrays["x"], header["evaluations"], strict=True), header["id"])
         return [
-            Ticket(id, x, Origin(0, 0, 0, ADDED), measured=_measured(m, arrays, id))
+            Ticket(id, x, Origin(0, 0, 0, ADDED), evaluation=_evaluation(m, arrays, id))
             for id, (x, m) in pairs
         ]
 
 
-def _plain(measured: Measured | None) -> list[object] | None:
-    if measured is None or measured is NO_VALUE:
+def _plain(evaluation: Evaluations | None) -> list[object] | None:
+    if evaluation is None or evaluation is NO_VALUE:
         return None
-    return [float(measured.value), measured.constraints.tolist(), measured.equalities.tolist()]
+    sides = evaluation.constraints, evaluation.equalities
+    return [float(evaluation.values), *([] if side is None else side.tolist() for side in sides)]
 
 
 def _residuals(tickets: list[Ticket]) -> Arrays:
     """Residuals can be many, so they are stored as arrays, and not in the JSON."""
-    each = ((t.id, t.measured.residuals) for t in tickets if t.measured is not None)
-    return {f"residuals/{id}": residuals for id, residuals in each if len(residuals)}
+    each = ((t.id, t.evaluation.residuals) for t in tickets if t.evaluation is not None)
+    return {
+        f"residuals/{id}": np.asarray(residuals) for id, residuals in each if residuals is not None
+    }
 
 
-def _measured(plain: list[object] | None, arrays: Arrays, id: int) -> Measured:
+def _evaluation(plain: list[object] | None, arrays: Arrays, id: int) -> Evaluations:
     if plain is None:
         return NO_VALUE
-    parts = [*plain, arrays.get(f"residuals/{id}", ())]
-    return Measured(*(np.array(part, float)[()] for part in parts))
+    value, *others = (np.array(part, float) for part in (*plain, arrays.get(f"residuals/{id}", ())))
+    below, equal, residuals = (part if len(part) else None for part in others)
+    return Evaluations(value, below, equal, residuals)

@@ -2,12 +2,13 @@
 
 from typing import Any, BinaryIO, NamedTuple
 
-from gfoi_jax.run.lockstep import Lockstep
-from gfoi_jax.run.plan import Plan
-from gfoi_jax.run.storage import events, records, settings, snapshot, zip_formats
+from gfoi_jax.run.earlier import zip_formats
+from gfoi_jax.run.options.options import Options
+from gfoi_jax.run.restarts.run import Run
+from gfoi_jax.run.storage import events, records, settings, snapshot
 from gfoi_jax.run.storage.records import Position, UnusableError
-from gfoi_jax.run.study import Study
-from gfoi_jax.trials.evaluation import Widths
+from gfoi_jax.run.study.study import Study
+from gfoi_jax.trials.evaluation import OutputSizes
 
 SETTINGS, SNAPSHOT = b'{"kind":"settings"', b'{"kind":"snapshot"'
 
@@ -37,43 +38,43 @@ def check_start(file: BinaryIO) -> None:
         raise UnusableError("is not a checkpoint, or its start is damaged")
 
 
-def load(file: BinaryIO, plan: Plan) -> Loaded:
+def load(file: BinaryIO, options: Options) -> Loaded:
     with records.as_damage():
         is_zip = zip_formats.is_zip(file.read(64))
-        return _from_zip(file, plan) if is_zip else _from_journal(file, plan)
+        return _from_zip(file, options) if is_zip else _from_journal(file, options)
 
 
-def _from_zip(file: BinaryIO, plan: Plan) -> Loaded:
+def _from_zip(file: BinaryIO, options: Options) -> Loaded:
     old, arrays = zip_formats.read(file)
     stored, header = zip_formats.upgraded_header(old)
-    settings.check(stored, old["version"], plan)
-    with plan.searching():
-        blank = Lockstep.start(plan, Widths(*header["widths"]), header["round"], header["round"])
+    settings.check(stored, old["version"], options)
+    with options.searching():
+        blank = Run.start(options, OutputSizes(*header["widths"]), header["round"], header["round"])
         arrays = zip_formats.upgraded_arrays(old["version"], arrays, blank)
         study = Study(snapshot.restored(blank, header, arrays))
     study.begin()
     return Loaded(study)
 
 
-def _from_journal(file: BinaryIO, plan: Plan) -> Loaded:
+def _from_journal(file: BinaryIO, options: Options) -> Loaded:
     each, last, snapshot_bytes = [], b"", 0
     for payload, after in records.read(file):
         end = after
         if payload.startswith(b'{"kind":"pareto'):
             raise UnusableError("comes from pareto, not from minimize or Minimizer")
         if payload.startswith(SETTINGS):
-            settings.check(records.decoded(payload)[0]["settings"], records.VERSION, plan)
+            settings.check(records.decoded(payload)[0]["settings"], records.VERSION, options)
         elif payload.startswith(SNAPSHOT):
             last, snapshot_bytes = payload, snapshot_bytes + len(payload)
         else:
             each.append(payload)
     header, arrays = records.decoded(last)
-    if header.get("found_noise") and not plan.problem.stepper.noisy:
-        plan = plan.with_found_noise()
-    with plan.searching():
-        widths, round = header["widths"] and Widths(*header["widths"]), header["round"]
+    if header.get("found_noise") and not options.problem.stepper.noisy:
+        options = options.with_found_noise()
+    with options.searching():
+        sizes, round = header["widths"] and OutputSizes(*header["widths"]), header["round"]
         doublings: Any = header.get("doublings", round)
-        blank = Lockstep.start(plan, widths, round, doublings)
+        blank = Run.start(options, sizes, round, doublings)
         run = snapshot.restored(blank, header, arrays)
     replay = events.Replay(study := Study(run))
     replay.covered(map(records.decoded, each[: header["num_events"]]))

@@ -11,51 +11,54 @@ import numpy as np
 
 from gfoi_jax.core import arrays
 from gfoi_jax.core.pytree import Node, PyTree, is_numeric
-from gfoi_jax.run.plan import Plan
+from gfoi_jax.run.options import rounds
+from gfoi_jax.run.options.options import Mode, Options
 from gfoi_jax.run.storage import contents
 from gfoi_jax.run.storage.records import Header, UnusableError
 from gfoi_jax.step.stepper import INDEPENDENT
 
 
-def settings_of(plan: Plan) -> Header:
+def settings_of(options: Options) -> Header:
     """Plain data, by the name of each option. Budgets, workers and `fun` itself are not in it."""
-    (objective, domain, stepper), trials = plan.problem, plan.options["trials"]
+    (objective, domain, stepper), trials = options.problem, options.trials
     names = ("num_samples", "sampler", "antithetic", "scaling", "projection", "noisy")
-    with plan.searching():
+    with options.searching():
         settings = {name: getattr(stepper, name) for name in names} | {
             "family": _describe(stepper.family),
-            "x0 or bounds": _digest(arrays.stacked(plan.starts(0))),
+            "x0 or bounds": _digest(arrays.stacked(rounds.starts_of(options, 0))),
             "integrality": domain.integrality and _digest(domain.integrality.tree),
             "log_scale": domain.log_scale and _digest(domain.log_scale.tree),
             "args": contents.digest(objective.args),
             "trials": None if trials is None else contents.digest(trials),
-            "key": plan.key_data.tolist(),
-            "num_restarts": plan.num_restarts,
-            "record_mean": plan.options["record_mean"],
+            "key": options.key_data.tolist(),
+            "num_restarts": options.num_restarts,
+            "record_mean": options.record_mean,
             "constraints": objective.is_constrained,
             "equality_tol": objective.equality_tol,
             "loss": objective.loss and dataclasses.astuple(objective.loss),
             "precision": jax.dtypes.canonicalize_dtype(float).name,
-            "x64": plan.users.has_x64,
+            "x64": options.users.has_x64,
         }
     return json.loads(json.dumps(settings))
 
 
-def check(stored: Header, version: int, plan: Plan) -> None:
+def check(stored: Header, version: int, options: Options) -> None:
     """Refuse a file that another call wrote.
 
     A run in float32 may go on in float64. A run that was in float64 only because it was called in
     Python may go on in float32. The starts are then compared in the stored precision.
     """
-    expected, was_double = settings_of(plan), stored["precision"] == "float64"
+    expected, was_double = settings_of(options), stored["precision"] == "float64"
     if stored["precision"] != expected["precision"] and not stored.get("x64", was_double):
-        users = plan.users._replace(has_x64=False)
-        expected = settings_of(dataclasses.replace(plan, users=users, is_python=was_double))
+        users = options.users._replace(has_x64=False)
+        expected = settings_of(
+            options.replace(users=users, mode=Mode.PYTHON if was_double else Mode.COMPILED)
+        )
     del expected["x64"]
     if (stored["noisy"], expected["noisy"]) in ((False, INDEPENDENT), (INDEPENDENT, False)):
         del expected["noisy"]  # Noise that a run has found may be declared later.
     if version == 1:
-        expected["args"] = _digest(plan.problem.objective.args)
+        expected["args"] = _digest(options.problem.objective.args)
     if stored["equality_tol"] is None:  # The older formats stored it only if it was used.
         del expected["equality_tol"]
     if differing := [name for name in expected if stored.get(name) != expected[name]]:

@@ -15,6 +15,7 @@ import jax
 import numpy as np
 
 from gfoi_jax.core import arrays as tree_arrays
+from gfoi_jax.core.arrays import row_of
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.families.adapted import Adapted
 from gfoi_jax.families.gaussian import Centre
@@ -22,17 +23,18 @@ from gfoi_jax.families.limited import Limited
 from gfoi_jax.families.product import Parts
 from gfoi_jax.phases.evolution import Evolution
 from gfoi_jax.phases.state import SearchState
-from gfoi_jax.phases.status import Status
+from gfoi_jax.phases.status import Outcome, Status
 from gfoi_jax.phases.tolerances import Tolerances
-from gfoi_jax.run.history import Log, Record
-from gfoi_jax.run.lockstep import Lockstep, Standing
-from gfoi_jax.run.minima import Ending, Endings
-from gfoi_jax.run.per_restart import PerRestart, row_of
+from gfoi_jax.run.restarts.history import Log, Record
+from gfoi_jax.run.restarts.minima import Ending, Endings
+from gfoi_jax.run.restarts.per_restart import PerRestart
+from gfoi_jax.run.restarts.run import RestartBest, Run
 from gfoi_jax.run.storage.records import Arrays, Header, UnusableError
 from gfoi_jax.space.box import FoldedBox
 from gfoi_jax.space.constraints import Lagrangian
 from gfoi_jax.step.state import Info
 from gfoi_jax.step.stepper import INDEPENDENT
+from gfoi_jax.strategy.batches import Collected, Progress
 from gfoi_jax.trials.archive import Best
 
 # Raise this whenever an internal array changes its meaning but keeps its name and its shape. The
@@ -41,43 +43,50 @@ INTERNALS = 1
 # The fields of a `SearchState` that are internal. Each is restored whole, or not at all.
 _GROUPS = (
     *("termination", "precision", "scales", "verified", "evidence", "has_repeated"),
-    *("controller", "starts_left", "fit", "survey", "turn", "beliefs", "num_finished"),
+    *("controller", "starts_left", "fit", "survey", "beliefs", "num_finished", "outcome"),
 )
+# A file with no outcomes names its phase, and these would have led to it.
+_OUTCOMES_BEFORE = {
+    "bayesian search": Outcome.STARTED,
+    "multistart": Outcome.NEW_ROUND,
+    "trust region": Outcome.PROMISING,
+    "asymptote": Outcome.SUSPECT,
+}
 # Gets an array's name and its present value, and returns the array to put in its place.
 Visit: TypeAlias = Callable[[str, Any], Any]
 
 
-def stored(run: Lockstep) -> tuple[Header, Arrays]:
+def stored(run: Run) -> tuple[Header, Arrays]:
     run = run.replace(log=run.log.settled())
     arrays: Arrays = {}
     searches = _stacked(run)
     _lasting(run, searches, lambda name, array: arrays.setdefault(name, np.asarray(array)))
     for group in _GROUPS:
         arrays |= _named(group, getattr(searches, group))
-    arrays |= _named("newest", searches.archive.newest) | _named("phase_state", _phase_states(run))
+    arrays |= _named("newest", searches.archive.newest) | _progress_arrays(run)
     if run.endings:
         arrays["minima/search"] = run.endings.places
         _endings(run.endings.each, arrays.setdefault)
-    names: tuple[str, ...] = ("round", "doublings", "cycle", "nit", "nfev", "widths")
-    header = {name: getattr(run, name) for name in names}
-    names = ("phase", "active", "phase_steps", "nfev_before_round")
+    header = {name: getattr(run, name) for name in ("round", "doublings", "cycle", "nit", "nfev")}
+    header["widths"] = run.output_sizes
+    names = ("phase", "active", "is_stacked", "phase_steps", "nfev_before_round")
     internal = {"version": INTERNALS} | {name: getattr(run, name) for name in names}
     if run.active and run.cohort not in (None, run.active):
         internal["cohort"] = run.cohort
     tolerances = run.strategy.setup.tolerances
     header["tolerances"] = tolerances and [None if t is None else float(t) for t in tolerances]
-    header["found_noise"] = run.plan.stepper.noisy == INDEPENDENT
+    header["found_noise"] = run.options.stepper.noisy == INDEPENDENT
     return header | {"stride": run.log.stride, "internal": internal}, arrays
 
 
-def restored(blank: Lockstep, header: Header, arrays: Arrays) -> Lockstep:
-    """The stored run. `blank` is the same call's `Lockstep.start`, for the stored round."""
+def restored(blank: Run, header: Header, arrays: Arrays) -> Run:
+    """The stored run. `blank` is the same call's `Run.start`, for the stored round."""
 
     def read(name: str, like: Any) -> np.ndarray:
         shape = (len(arrays["history/step"]), *like.shape[1:]) if "history/" in name else like.shape
         return _read(arrays, name, shape, like.dtype)
 
-    run = blank.replace(earlier=blank.standings() if blank.round else None)
+    run = blank.replace(earlier=blank.bests() if blank.round else None)
     run, searches = _lasting(run, _stacked(run), read)
     log = Log(run.log.step, run.log.nfev, run.log.records, header["stride"])
     run = run.replace(log=log, cycle=header["cycle"], nit=header["nit"], nfev=header["nfev"])
@@ -102,11 +111,11 @@ def restored(blank: Lockstep, header: Header, arrays: Arrays) -> Lockstep:
     return run.with_endings(np.flatnonzero(~run.flags(run.active)).tolist())
 
 
-def _stacked(run: Lockstep) -> SearchState:
-    return run.searches.part(lambda search: search._replace(phase_state=None)).stacked()
+def _stacked(run: Run) -> SearchState:
+    return run.searches.part(lambda state: state._replace(progress=None)).stacked()
 
 
-def _lasting(run: Lockstep, searches: SearchState, at: Visit) -> tuple[Lockstep, SearchState]:
+def _lasting(run: Run, searches: SearchState, at: Visit) -> tuple[Run, SearchState]:
     """Visit the lasting arrays of a run, and of its stacked searches."""
     step, scales, verified = searches.step, searches.scales, searches.verified
     step = step._replace(
@@ -133,7 +142,7 @@ def _lasting(run: Lockstep, searches: SearchState, at: Visit) -> tuple[Lockstep,
     if run.earlier is not None:
         best, mean, status = run.earlier
         mean, status = _leaves("earlier/mean", mean, at), at("earlier/status", status)
-        run = run.replace(earlier=Standing(_best("earlier", best, at), mean, status))
+        run = run.replace(earlier=RestartBest(_best("earlier", best, at), mean, status))
     # The names of `Info`'s fields are public, so they stay.
     info = Info(
         **{name: at(f"history/{name}", a) for name, a in run.log.records.info._asdict().items()}
@@ -160,7 +169,7 @@ def _endings(endings: Ending, at: Visit) -> Ending:
     )
 
 
-def _stored_endings(run: Lockstep, arrays: Arrays) -> Endings | None:
+def _stored_endings(run: Run, arrays: Arrays) -> Endings | None:
     best, scales = run.searches[0].archive.best, run.searches[0].scales
     if "minima/search" not in arrays or scales is None:
         return None
@@ -214,7 +223,7 @@ def _leaves(name: str, tree: PyTree, at: Visit) -> PyTree:
     return jax.tree.unflatten(structure, [at(f"{name}/{n}", leaf) for n, leaf in enumerate(leaves)])
 
 
-def _unconverged(run: Lockstep, searches: SearchState, arrays: Arrays) -> list[SearchState]:
+def _unconverged(run: Run, searches: SearchState, arrays: Arrays) -> list[SearchState]:
     """Each of the stacked searches, as if it had not converged or been verified.
 
     The tolerances keep their scales, which were measured at the start. Each search takes over the
@@ -236,11 +245,11 @@ def _unconverged(run: Lockstep, searches: SearchState, arrays: Arrays) -> list[S
     return each
 
 
-def _rebuilt(run: Lockstep, searches: list[SearchState]) -> Lockstep:
+def _rebuilt(run: Run, searches: list[SearchState]) -> Run:
     """Fill in the internal state from the lasting one, as if a local run had just made a gain."""
     info, is_evolving = run.log.records.info, False
-    for n, search in enumerate(searches):
-        count, termination, verified = search.step.count, search.termination, search.verified
+    for n, state in enumerate(searches):
+        count, termination, verified = state.step.count, state.termination, state.verified
         greatest = np.max(
             info.max_value[:, n], where=info.min_value[:, n] < np.inf, initial=-np.inf
         )
@@ -253,28 +262,54 @@ def _rebuilt(run: Lockstep, searches: list[SearchState]) -> Lockstep:
         if verified is not None and verified.status == Status.RUNNING:
             verified = verified._replace(value=np.full_like(verified.value, np.inf))
         # A later round has been through every phase that runs only once.
-        counts = dict.fromkeys(search.num_finished, np.int32(run.round > 0))
-        searches[n] = search._replace(
-            termination=termination, verified=verified, num_finished=counts
+        counts = dict.fromkeys(state.num_finished, np.int32(run.round > 0))
+        # Until the scales are known, the round begins again.
+        has_scales = state.scales is None or state.scales.is_known
+        is_running = state.is_running and has_scales and state.beliefs is None
+        outcome = Outcome.READY if is_running else state.outcome
+        searches[n] = state._replace(
+            termination=termination,
+            verified=verified,
+            num_finished=counts,
+            outcome=np.int32(outcome if state.is_running else Outcome.AT_REST),
         )
-        is_evolving |= bool(run.strategy.phase(Evolution.name).is_due(searches[n]))
+        is_evolving |= bool(is_running)
     run = run.replace(searches=PerRestart.of_rows(searches))
     if not is_evolving:
         return run
-    steps, active = max(int(search.step.count) for search in searches), tuple(range(len(searches)))
+    steps, active = max(int(state.step.count) for state in searches), tuple(range(len(searches)))
     return run.begun(Evolution.name, active).replace(phase_steps=steps)
 
 
-def _phase_states(run: Lockstep) -> PyTree:
+def _progress_arrays(run: Run) -> Arrays:
+    """The state of the present phase. On the host, each restart's arrays have their own sizes."""
     if not run.active:
-        return None
-    if run.searches.has_stack and run.is_stacked(run.strategy.phase(run.phase)):
-        states = run.searches.part(lambda search: search.phase_state).stacked()
-        return row_of(states, np.array(run.active))
-    return tree_arrays.stacked([run.searches[n].phase_state for n in run.active])
+        return {}
+    if not run.is_stacked:
+        each = [_named(f"progress/{n}", run.searches[n].progress) for n in run.active]
+        return {name: array for arrays in each for name, array in arrays.items()}
+    if run.searches.has_stack:
+        stack = run.searches.part(lambda state: state.progress).stacked()
+        return _named("progress", row_of(stack, np.array(run.active)))
+    return _named("progress", tree_arrays.stacked([run.searches[n].progress for n in run.active]))
 
 
-def _with_internals(run: Lockstep, header: Header, arrays: Arrays) -> Lockstep:
+def _stored_progress(run: Run, arrays: Arrays) -> list[Progress]:
+    """Each active restart's stored progress, or else the one with which it has just begun."""
+    begun = [run.searches[n].progress for n in run.active]
+    if run.is_stacked:
+        return tree_arrays.rows(_read_group("progress", tree_arrays.stacked(begun), arrays))
+    each = []
+    for n, like in zip(run.active, begun, strict=True):
+        whole = like
+        if f"internal/progress/{n}.collected.table" in arrays:
+            whole = like._replace(collected=Collected.empty(0, 0, run.searches[n].step.scale))
+        stored = _read_group(f"progress/{n}", whole, arrays, any_size=True)
+        each.append(like if stored is whole else stored)
+    return each
+
+
+def _with_internals(run: Run, header: Header, arrays: Arrays) -> Run:
     """Put in every group of internal arrays that fits this run, and return to the stored phase."""
     stack = _stacked(run)
     groups = {name: _read_group(name, getattr(stack, name), arrays) for name in _GROUPS}
@@ -283,37 +318,51 @@ def _with_internals(run: Lockstep, header: Header, arrays: Arrays) -> Lockstep:
         name: _read_group("num_finished", {name: count}, arrays)[name]
         for name, count in stack.num_finished.items()
     }
+    phase, active = header["phase"], tuple(header["active"])
+    if "internal/outcome" not in arrays and active:
+        outcome = np.where(stack.is_running, Outcome.READY, Outcome.AT_REST).astype(np.int32)
+        outcome[list(active)] = _OUTCOMES_BEFORE.get(phase, outcome[list(active)])
+        groups["outcome"] = outcome
     searches = PerRestart.of_rows(tree_arrays.rows(stack._replace(**groups)))
     run = run.replace(searches=searches, phase="", active=())
     run = run.replace(nfev_before_round=header["nfev_before_round"])
-    if header["phase"] not in [phase.name for phase in run.strategy.phases(searches[0])]:
+    if not run.has_phase(phase):
         # A phase that this call lacks has prepared no local run, so the next one needs new keys.
-        return run.replace(cycle=run.cycle + bool(header["phase"]))
+        return run.replace(cycle=run.cycle + bool(phase))
     # Beginning the phase shows the structure of its state. The stored search has already begun it.
-    each, run = list(run.searches), run.begun(header["phase"], tuple(header["active"]))
-    states = _read_group("phase_state", _phase_states(run), arrays)
-    for n, state in zip(run.active, tree_arrays.rows(states), strict=False):
-        each[n] = each[n]._replace(phase_state=state)
+    each, run = list(run.searches), run.begun(phase, active, header.get("is_stacked") or None)
+    for n, progress in zip(active, _stored_progress(run, arrays) if active else [], strict=True):
+        each[n] = each[n]._replace(progress=progress)
     run = run.replace(searches=PerRestart.of_rows(each), phase_steps=header["phase_steps"])
     return run.replace(cohort=tuple(header.get("cohort", ())) or None)
 
 
-def _read_group(group: str, like: PyTree, arrays: Arrays) -> PyTree:
+def _read_group(group: str, like: PyTree, arrays: Arrays, any_size: bool = False) -> PyTree:
     """The stored arrays of a group if they all fit those of `like`, and otherwise `like`."""
-    named = _named(group, like).items()
-    if not all(name in arrays and _fits(arrays[name], a.shape, a.dtype) for name, a in named):
-        return like
-    leaves = [arrays[name].astype(a.dtype) for name, a in named]
+    leaves = []
+    for (name, array), leaf in zip(_named(group, like).items(), jax.tree.leaves(like), strict=True):
+        if (stored := arrays.get(name)) is None or stored.ndim != array.ndim:
+            return like
+        if any_size:
+            # A host phase may hold a number as Python's or as NumPy's, and in any width.
+            is_float = stored.dtype.kind == "f" and array.dtype.kind == "f"
+            stored = stored.astype(array.dtype if is_float else stored.dtype)
+            leaves.append(stored.item() if type(leaf) in (bool, int, float) else stored)
+        elif _fits(stored, array.shape, array.dtype):
+            leaves.append(stored.astype(array.dtype))
+        else:
+            return like
     return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 
-def _reopened(run: Lockstep, search: SearchState) -> SearchState:
+def _reopened(run: Run, state: SearchState) -> SearchState:
     """Lift an ending that this call would not have made, now that it has a budget."""
-    status, goal = search.termination.status, run.plan.goal
-    is_lifted = goal.ends_by_budget and status in (Status.STALLED, Status.FLAT)
-    if not (is_lifted or (status == Status.SLOW and not goal.gives_up)):
-        return search
-    return search._replace(termination=search.termination._replace(status=np.int32(Status.RUNNING)))
+    status, options = state.termination.status, run.options
+    is_lifted = options.ends_by_budget and status in (Status.STALLED, Status.FLAT)
+    if not (is_lifted or (status == Status.SLOW and not options.gives_up)):
+        return state
+    termination = state.termination._replace(status=np.int32(Status.RUNNING))
+    return state._replace(termination=termination, outcome=np.int32(Outcome.READY))
 
 
 def _named(group: str, tree: PyTree) -> dict[str, Any]:
