@@ -15,9 +15,9 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import loky
 import numpy as np
 import pytest
-from joblib.externals import loky
 
 from gfoi_jax.run import workers
 from gfoi_jax.run.workers.replies import Reply, attempt
@@ -294,6 +294,63 @@ def test_a_timeout_or_a_death_costs_one_call_and_ends_the_simulator(tmp_path):
     assert fine == (2, 0, None)
     pids = [pid for name in ("overrun", "crash") for pid in (tmp_path / name).read_text().split()]
     wait_until(lambda: not any(map(is_running, pids)))
+
+
+@pytest.mark.slow
+@needs_proc
+def test_a_death_is_seen_although_a_child_holds_the_workers_pipes(tmp_path):
+    def crash(_):
+        child = subprocess.Popen(["sleep", "600"], close_fds=False)
+        (tmp_path / "child").write_text(str(child.pid))
+        os._exit(3)
+
+    with workers.opened(2, crash) as pool:
+        assert "exit code 3" in str(outcomes(pool, [0])[0].error)
+    wait_until(lambda: not is_running((tmp_path / "child").read_text()))
+
+
+@pytest.mark.slow
+def test_a_worker_whose_memory_grows_keeps_its_state():
+    held = []
+
+    def grow(size):
+        held.append(b"x" * size)
+        time.sleep(1.1)  # loky looks at a worker's memory once a second.
+        return len(held)
+
+    with workers.opened(1, grow, timeout=100) as pool:
+        assert [outcome.value for outcome in outcomes(pool, [0, 4 * 10**8, 0])] == [1, 2, 3]
+
+
+@pytest.mark.slow
+def test_a_value_that_cannot_be_unpickled_costs_one_call():
+    class Broken:
+        def __reduce__(self):
+            return int, ("no number",)
+
+    with workers.opened(1, lambda task: Broken() if task else os.getpid(), timeout=100) as pool:
+        before, broken, after = outcomes(pool, [0, 1, 0])
+    assert "no number" in str(broken.error)
+    assert before.value == after.value
+
+
+@pytest.mark.slow
+@needs_proc
+def test_the_processes_start_together_and_a_call_takes_the_first_that_is_ready(tmp_path):
+    def load():
+        """Once all three have arrived one goes on, and the others never do."""
+        (tmp_path / f"{os.getpid()}.pid").touch()
+        while len(pids := sorted(tmp_path.glob("*.pid"))) < 3 or pids[0].stem != str(os.getpid()):
+            time.sleep(0.01)
+
+    class Meeting:
+        def __reduce__(self):
+            return load, ()
+
+    meeting = Meeting()
+    with workers.opened(3, lambda _: meeting or os.getpid()) as pool:
+        assert len({outcome.value for outcome in outcomes(pool, range(5))}) == 1
+    assert not any(is_running(path.stem) for path in tmp_path.glob("*.pid"))
 
 
 # It has no guard for `__main__`. Its call holds Python's lock, and has a child process.

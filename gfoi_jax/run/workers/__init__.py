@@ -12,14 +12,15 @@ Examples:
 
 from gfoi_jax.run.workers.generators import holds_generator
 from gfoi_jax.run.workers.option import Option, opened
-from gfoi_jax.run.workers.pool import CallTimeoutError, Outcome, Pool
-from gfoi_jax.run.workers.replies import traceback_of
+from gfoi_jax.run.workers.pickling import traceback_of
+from gfoi_jax.run.workers.pool import CallTimeoutError, Outcome, Pool, Split
 
 __all__ = [
     "CallTimeoutError",
     "Option",
     "Outcome",
     "Pool",
+    "Split",
     "holds_generator",
     "opened",
     "traceback_of",

@@ -17,9 +17,8 @@ from typing import Any
 import distributed
 
 from gfoi_jax.run.workers.futures import FuturePool
-from gfoi_jax.run.workers.pickling import Pickled
 from gfoi_jax.run.workers.pool import Function
-from gfoi_jax.run.workers.replies import Reply, attempt
+from gfoi_jax.run.workers.replies import Pickled, Reply, attempt
 
 
 class DaskPool(FuturePool):

@@ -11,9 +11,8 @@ from concurrent.futures import Executor, Future
 from typing import Any
 
 from gfoi_jax.run.workers.futures import FuturePool
-from gfoi_jax.run.workers.pickling import Pickled
 from gfoi_jax.run.workers.pool import Function
-from gfoi_jax.run.workers.replies import Reply, attempt
+from gfoi_jax.run.workers.replies import Pickled, Reply, attempt
 
 # In a worker process: the latest function, under the token of its parcel.
 _unpacked: dict[bytes, Function] = {}

@@ -1,16 +1,22 @@
-"""Pickle what goes to another process, lambdas and classes from `__main__` included."""
+"""Pickle an exception so that it arrives with its class, its message and its traceback.
 
+Pickle rebuilds an exception as `type(error)(*error.args)`, which fails or garbles the message if
+the constructor takes other arguments. It also drops the traceback, and refuses attributes such as
+locks.
+
+`serving.py` takes these functions along to a worker, so they use no other part of this package.
+"""
+
+import contextlib
 import pickle
-from typing import Any
+import traceback
+from collections.abc import Iterator
+from typing import Any, TypeAlias
 
-import jax
+import cloudpickle
 
-
-def by_value(item: Any) -> bytes:
-    """Pickle with cloudpickle, which copies the code that the receiver could not import."""
-    from joblib.externals.loky.backend import reduction
-
-    return bytes(reduction.dumps(item))
+# An exception's pickle, a line to show if that cannot be loaded, and the text of its traceback.
+PackedError: TypeAlias = tuple[bytes, str, str]
 
 
 def by_name(item: Any) -> bytes:
@@ -18,22 +24,54 @@ def by_name(item: Any) -> bytes:
     try:
         return pickle.dumps(item)
     except (pickle.PicklingError, AttributeError, TypeError):
-        return by_value(item)
+        return cloudpickle.dumps(item)
 
 
-class Pickled:
-    """A function as bytes. JAX arrays in it keep their 64 bits if the sender has x64 on."""
+def traceback_of(error: BaseException) -> str:
+    """The text of an exception's traceback, with the part from a worker process."""
+    return "".join(traceback.format_exception(error))
 
-    def __init__(self, function: Any, *, is_same_script: bool = False) -> None:
-        self._has_x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-        try:
-            self.data = (by_name if is_same_script else by_value)(function)
-        except Exception as error:
-            raise pickle.PicklingError(
-                f"fun and args cannot be sent to worker processes: {error}. Create that object "
-                "inside fun, or use threads, with a ThreadPoolExecutor as workers."
-            ) from error
 
-    def load(self) -> Any:
-        with jax.enable_x64(self._has_x64):
-            return pickle.loads(self.data)
+def packed(error: BaseException) -> PackedError:
+    return _most_faithful(error), f"{type(error).__name__}: {error}", traceback_of(error)
+
+
+def rebuilt(data: bytes) -> BaseException:
+    """The exception, from the first part of a `PackedError`."""
+    if isinstance(form := pickle.loads(data), BaseException):
+        return form
+    kind, args, attributes = form
+    error = kind.__new__(kind)
+    error.args = args
+    vars(error).update(attributes)
+    return error
+
+
+def _most_faithful(error: BaseException) -> bytes:
+    """The best pickled form of the exception that comes back with its message."""
+    for form in _forms(error):
+        with contextlib.suppress(Exception):
+            copy = rebuilt(data := by_name(form))
+            is_same_class = type(copy) is type(error)
+            if str(copy) == str(error) if is_same_class else str(error) in str(copy):
+                return data
+    return b""
+
+
+def _forms(error: BaseException) -> Iterator[Any]:
+    """The exception itself, and then recipes of a class, `args` and attributes, best first."""
+    yield error
+    attributes = {name: value for name, value in vars(error).items() if _survives(value)}
+    yield type(error), error.args, attributes
+    yield type(error), (str(error),), attributes
+    for base in type(error).__mro__[1:]:
+        if issubclass(base, BaseException):
+            yield base, (f"{type(error).__name__}: {error}",), {}
+
+
+def _survives(value: Any) -> bool:
+    try:
+        pickle.loads(by_name(value))
+    except Exception:
+        return False
+    return True

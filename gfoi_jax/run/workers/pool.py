@@ -21,6 +21,23 @@ class Outcome(NamedTuple):
     error: Exception | None
 
 
+class Split(NamedTuple):
+    """A function in parts, so that a worker process need not import JAX to call it.
+
+    With `task = plain(task)`, the function's value is `tail(task, head(task))`.
+
+    Attributes:
+        plain: Gives the task in types that a worker can unpickle without this package.
+        head: Runs in the worker.
+        tail: Runs here. If the worker has imported JAX anyway it runs there, since the head's
+            value may then hold arrays on the worker's devices.
+    """
+
+    plain: Function
+    head: Function
+    tail: Callable[[Any, Any], Any]
+
+
 class Pool(abc.ABC):
     """Calls one function on the tasks that are submitted. Use a pool from one thread only."""
 

@@ -1,38 +1,37 @@
 """A pool of our own worker processes, in which a crash or a timeout costs only one call.
 
-Each running call has a thread here, which borrows an idle worker, sends it the task and waits for
-the reply. If none comes, the thread kills the worker, and a new process starts for the next call.
-`serving.py` is the workers' side.
+Each worker is a loky executor with one process, since an executor breaks as a whole. loky neither
+forks, as JAX is not safe to fork, nor runs the user's script again.
 
-The processes come from joblib's loky, which neither forks, as JAX is not safe to fork, nor runs the
-user's script again.
+Each running call has a thread here, which borrows an idle worker and waits for its reply. If none
+comes, the thread kills the worker, and a new process starts for the next call.
 """
 
+import concurrent.futures
 import contextlib
+import functools
 import math
 import multiprocessing
 import multiprocessing.resource_tracker
 import os
 import pickle
 import queue
-import shutil
 import signal
 import sys
 import threading
 import time
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable
+from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
 from typing import Any
 
+import cloudpickle
 import jax
-import joblib
-from joblib.externals.loky.backend import resource_tracker
-from joblib.externals.loky.backend.process import LokyProcess
-from joblib.externals.loky.backend.utils import kill_process_tree
+import loky
 
-from gfoi_jax.run.workers import pickling, serving
+from gfoi_jax.run.workers import serving
 from gfoi_jax.run.workers.futures import FuturePool
-from gfoi_jax.run.workers.pool import CallTimeoutError, Function
-from gfoi_jax.run.workers.replies import Reply
+from gfoi_jax.run.workers.pool import CallTimeoutError, Function, Split
+from gfoi_jax.run.workers.replies import Pickled, Reply, failure
 
 THREAD_LIMITS = [
     *(f"{name}_NUM_THREADS" for name in ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA", "NUMEXPR")),
@@ -40,24 +39,27 @@ THREAD_LIMITS = [
 ]
 # How long the idle workers get to close their files and run their exit handlers.
 EXIT_SECONDS = 2.0
-# multiprocessing keeps one table of child processes, and does not guard it against threads.
-_process_table = threading.RLock()
 
 
 class ProcessPool(FuturePool):
-    """Starts up to `count` processes, each when it is first needed."""
+    """Starts its `count` processes together, when the first call is submitted."""
 
-    def __init__(self, count: int, function: Function, timeout: float | None) -> None:
+    def __init__(self, count: int, function: Function | Split, timeout: float | None) -> None:
         super().__init__()
-        self._timeout, self._closing = timeout or math.inf, threading.Event()
+        self._timeout = timeout or math.inf
+        self._closing = threading.Event()
+        self._split = function if isinstance(function, Split) else None
+        if self._split is not None:
+            tail = cloudpickle.dumps(self._split.tail)
+            function = functools.partial(serving.call_split, self._split.head, tail)
+        pickled = Pickled(function).data
         environment = _environment(count)
-        pickled = pickling.Pickled(function)
         self._workers = [_Worker(pickled, environment, self._closing) for _ in range(count)]
-        # Last in, first out, so that a running process is preferred to starting another.
+        self._unstarted = list(self._workers)
+        # Last in, first out, so that the calls keep to the processes whose caches are warm.
         self._idle: queue.LifoQueue[_Worker] = queue.LifoQueue()
-        for worker in self._workers:
-            self._idle.put(worker)
-        self._threads = ThreadPoolExecutor(count, "gfoi-worker")
+        self._launchers = ThreadPoolExecutor(count, "gfoi-launch")
+        self._callers = ThreadPoolExecutor(count, "gfoi-call")
 
     @property
     def capacity(self) -> int:
@@ -67,7 +69,8 @@ class ProcessPool(FuturePool):
         try:
             super().close()
             self._closing.set()
-            self._threads.shutdown()
+            self._launchers.shutdown()
+            self._callers.shutdown()
             for worker in self._workers:
                 worker.dismiss()
             deadline = time.monotonic() + EXIT_SECONDS
@@ -79,111 +82,153 @@ class ProcessPool(FuturePool):
                 worker.kill()
 
     def _start(self, task: Any) -> Future[Reply]:
-        return self._threads.submit(self._call, pickling.by_value(task))
+        while self._unstarted:
+            self._launchers.submit(self._launch, self._unstarted.pop())
+        return self._callers.submit(self._call, task)
 
-    def _call(self, task: bytes) -> Reply:
+    def _launch(self, worker: "_Worker") -> None:
+        try:
+            worker.launch()
+        except Exception:  # Its first call tries again, and reports the failure.
+            worker.kill()
+        finally:
+            self._idle.put(worker)
+
+    def _call(self, task: Any) -> Reply:
+        if self._split is None:
+            return self._send(task)
+        reply = self._send(task := self._split.plain(task))
+        if reply.error is not None:
+            return reply
+        value, is_whole = reply.value
+        return Reply(value if is_whole else self._split.tail(task, value))
+
+    def _send(self, task: Any) -> Reply:
         worker = self._idle.get()
         try:
-            return worker.call(task, self._timeout)
+            return worker.call(cloudpickle.dumps(task), self._timeout)
         finally:
             self._idle.put(worker)
 
 
 def _environment(count: int) -> dict[str, str]:
     """The settings with which this many workers share the machine. The user's own come first."""
-    settings = dict.fromkeys(THREAD_LIMITS, str(max(joblib.cpu_count() // count, 1)))
+    config: Any = jax.config
+    settings = dict.fromkeys(THREAD_LIMITS, str(max(loky.cpu_count() // count, 1)))
     # JAX would otherwise claim three quarters of a GPU's memory, which the caller may hold already.
     settings["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
     # Merely starting JAX on a GPU takes hundreds of megabytes of it, so many workers could fill it.
-    platforms = jax.config.jax_platforms or ("cpu" if count > 1 else "")  # type: ignore[attr-defined]
+    platforms = config.jax_platforms or ("cpu" if count > 1 else "")
     # On a TPU's host JAX chooses the TPU by itself, and that serves only the caller's process.
     settings["JAX_PLATFORMS"] = "cpu" if "tpu" in platforms else platforms
-    return {name: os.environ.get(name, value) for name, value in settings.items()}
+    settings = {name: os.environ.get(name, value) for name, value in settings.items()}
+    settings["JAX_ENABLE_X64"] = str(config.jax_enable_x64)
+    # loky would replace a process that has grown by 300 MB, and so lose the function's state.
+    settings["LOKY_MAX_MEMORY_LEAK_SIZE"] = str(sys.maxsize)
+    return settings
 
 
 class _Worker:
-    """One process at a time, and the connections to it."""
+    """One executor at a time, and its process."""
 
     def __init__(
-        self, function: pickling.Pickled, environment: dict[str, str], closing: threading.Event
+        self, function: bytes, environment: dict[str, str], closing: threading.Event
     ) -> None:
-        self._function, self._environment, self._closing = function, environment, closing
+        self._function = function
+        self._environment = environment
+        self._closing = closing
+        self._executor: Any = None
         self._process: Any = None
+
+    def launch(self) -> None:
+        """Start a new process, and wait until it holds the function."""
+        self.kill()
+        lifeline, self._lifeline = multiprocessing.Pipe(duplex=False)
+        with lifeline:
+            self._executor = _new_executor(lifeline, self._environment)
+            pid = self._result(math.inf, os.getpid)
+        self._process = {child.pid: child for child in multiprocessing.active_children()}.get(pid)
+        # To kill the process during this transfer would leave a thread of loky's waiting for ever.
+        self._executor.submit(serving.install, self._function).result()
+        # Unpickle now, before any timeout runs. A failure is repeated, and reported, in each call.
+        self._result(math.inf, serving.answer, b"")
 
     def call(self, task: bytes, timeout: float) -> Reply:
         """Make one call, in a new process if the last one has ended."""
         try:
             if not self.is_alive():
-                self._launch()
-                self._receive(math.inf)  # The process is listening.
-                self._connection.send(self._function)
-                self._receive(math.inf)  # The process has unpickled the function.
-            self._connection.send_bytes(task)
-            reply = self._receive(timeout)
-        except TimeoutError as error:
+                self.launch()
+            reply = self._result(timeout, serving.answer, task)
+        except CallTimeoutError as error:
             self.kill()
             return Reply(error=error.with_traceback(None))
-        except (EOFError, ConnectionError):
-            code = self.kill()
-            cause = (
-                f"signal {-code}, {signal.strsignal(-code)}" if code < 0 else f"exit code {code}"
-            )
-            message = f"The worker process died during the call ({cause})."
-            return Reply(error=RuntimeError(f"{message} It may have crashed or run out of memory."))
-        return pickle.loads(reply)
+        except BrokenExecutor:
+            return Reply(error=_death(self.kill()))
+        return Reply(pickle.loads(reply)) if isinstance(reply, bytes) else failure(*reply)
 
     def is_alive(self) -> bool:
-        with _process_table:
-            return self._process is not None and self._process.is_alive()
+        return self._process is not None and self._process.is_alive()
 
     def dismiss(self) -> None:
         """Let an idle process end by itself."""
-        if self._process is not None:
-            with contextlib.suppress(OSError):
-                self._connection.send_bytes(b"")
+        if self._executor is not None:
+            self._executor.shutdown(wait=False)
 
-    def kill(self) -> int:
-        """End the process and all that it started, and return its exit code."""
-        with _process_table:
-            if (process := self._process) is None:
-                return 0
-            # Walking the tree finds children that left the process group. It may need `pgrep`.
-            if process.is_alive() and (sys.platform == "win32" or shutil.which("pgrep")):
-                kill_process_tree(process)
-            if sys.platform != "win32":
-                if process.is_alive():
-                    os.kill(process.pid, signal.SIGKILL)
-                with contextlib.suppress(ProcessLookupError, PermissionError):
-                    os.killpg(process.pid, signal.SIGKILL)
-            process.join()
-            self._connection.close()
+    def kill(self) -> int | None:
+        """End the process and all that it started, and return its exit code if it had started."""
+        executor, self._executor = self._executor, None
+        process, self._process = self._process, None
+        if executor is not None:
+            # loky walks the tree of processes, which finds those that left the process group.
+            executor.shutdown(kill_workers=True)
             self._lifeline.close()
-            self._process = None
-            return process.exitcode
+        if process is None:
+            return None
+        # The group holds those whose parent has died.
+        if sys.platform != "win32":
+            with contextlib.suppress(ProcessLookupError, PermissionError):
+                os.killpg(process.pid, signal.SIGKILL)
+        process.join()
+        return process.exitcode
 
-    def _launch(self) -> None:
-        with _process_table:
-            self.kill()
-            if sys.platform != "win32":
-                # The process inherits this thread's mask, and so does not hear Ctrl-C as it starts.
-                # Starting a tracker clears the mask, so the trackers come first.
-                resource_tracker.ensure_running()
-                multiprocessing.resource_tracker.ensure_running()
-                signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
-            self._connection, connection = multiprocessing.Pipe()
-            lifeline, self._lifeline = multiprocessing.Pipe(duplex=False)
-            with connection, lifeline:
-                args = connection, lifeline
-                process = LokyProcess(target=serving.serve, args=args, env=self._environment)
-                process.start()
-            self._process = process
-
-    def _receive(self, timeout: float) -> bytes:
+    def _result(self, timeout: float, function: Callable[..., Any], *args: Any) -> Any:
         deadline = time.monotonic() + timeout
-        while not self._connection.poll(min(0.05, max(deadline - time.monotonic(), 0))):
-            # A child of a dead worker may hold the connection open, so ask about the process too.
-            if self._closing.is_set() or not self.is_alive():
-                raise EOFError
+        if self._closing.is_set():
+            raise BrokenExecutor
+        future = self._executor.submit(function, *args)
+        while concurrent.futures.wait([future], min(0.05, deadline - time.monotonic())).not_done:
+            # loky does not see a death while a child of the dead process holds its pipes open.
+            has_died = self._process is not None and not self.is_alive()
+            if has_died or self._closing.is_set():
+                raise BrokenExecutor
             if time.monotonic() >= deadline:
                 raise CallTimeoutError(f"The call was ended after timeout={timeout:g} seconds.")
-        return self._connection.recv_bytes()
+        return future.result()
+
+
+def _new_executor(lifeline: Any, environment: dict[str, str]) -> Any:
+    """An executor whose process, if this thread starts it, does not hear Ctrl-C as it starts."""
+    # The first executor starts loky's resource tracker, which inherits these options.
+    # It removes the semaphores of a killed run, and need not warn of them.
+    sys.warnoptions.append(quiet := "ignore:resource_tracker")
+    try:
+        executor = loky.ProcessPoolExecutor(
+            1, initializer=serving.detach, initargs=(lifeline,), env=environment
+        )
+    finally:
+        sys.warnoptions.remove(quiet)
+    if sys.platform != "win32":
+        # The process inherits this thread's mask. Starting a tracker clears it, so that is first.
+        multiprocessing.resource_tracker.ensure_running()
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    return executor
+
+
+def _death(code: int | None) -> RuntimeError:
+    if code is None:
+        return RuntimeError("The worker process died as it started.")
+    cause = f"signal {-code}, {signal.strsignal(-code)}" if code < 0 else f"exit code {code}"
+    return RuntimeError(
+        f"The worker process died during the call ({cause}). It may have crashed or run out of "
+        "memory."
+    )

@@ -1,19 +1,31 @@
-"""Bring a call's value or exception back from wherever the call ran.
+"""Send a function to wherever its calls run, and bring each value or exception back."""
 
-Pickle rebuilds an exception as `type(error)(*error.args)`, which fails or garbles the message if
-the constructor takes other arguments. It also drops the traceback, and refuses attributes such as
-locks. A `Reply` works around all three, and only when it is pickled, so an exception from a thread
-arrives untouched.
-"""
-
-import contextlib
 import pickle
-import traceback
-from collections.abc import Iterator
 from typing import Any
+
+import cloudpickle
+import jax
 
 from gfoi_jax.run.workers import pickling
 from gfoi_jax.run.workers.pool import Function
+
+
+class Pickled:
+    """A function as bytes. JAX arrays in it keep their 64 bits if the sender has x64 on."""
+
+    def __init__(self, function: Any, *, is_same_script: bool = False) -> None:
+        self._has_x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        try:
+            self.data = (pickling.by_name if is_same_script else cloudpickle.dumps)(function)
+        except Exception as error:
+            raise pickle.PicklingError(
+                f"fun and args cannot be sent to worker processes: {error}. Create that object "
+                "inside fun, or use threads, with a ThreadPoolExecutor as workers."
+            ) from error
+
+    def load(self) -> Any:
+        with jax.enable_x64(self._has_x64):
+            return pickle.loads(self.data)
 
 
 class RemoteTraceback(Exception):
@@ -21,16 +33,19 @@ class RemoteTraceback(Exception):
 
 
 class Reply:
-    """A call's value, or the exception that the call raised."""
+    """A call's value, or the exception that the call raised.
+
+    The exception is packed only if the reply is pickled, so one from a thread arrives untouched.
+    """
 
     def __init__(self, value: Any = None, error: Any = None) -> None:
-        self.value, self.error = value, error
+        self.value = value
+        self.error = error
 
     def __reduce__(self) -> tuple[Any, ...]:
-        if (error := self.error) is None:
+        if self.error is None:
             return Reply, (self.value,)
-        summary = f"{type(error).__name__}: {error}"
-        return _failure, (_packed(error), summary, traceback_of(error))
+        return failure, pickling.packed(self.error)
 
 
 def attempt(function: Function, task: Any) -> Reply:
@@ -41,54 +56,10 @@ def attempt(function: Function, task: Any) -> Reply:
         return Reply(error=error)
 
 
-def traceback_of(error: BaseException) -> str:
-    """The text of an exception's traceback, with the part from a worker process."""
-    return "".join(traceback.format_exception(error))
-
-
-def _packed(error: BaseException) -> bytes:
-    """The most faithful pickled form of the exception that comes back with its message."""
-    for form in _forms(error):
-        with contextlib.suppress(Exception):
-            copy = _unpacked(data := pickling.by_name(form))
-            is_same_class = type(copy) is type(error)
-            if str(copy) == str(error) if is_same_class else str(error) in str(copy):
-                return data
-    return b""
-
-
-def _forms(error: BaseException) -> Iterator[Any]:
-    """The exception itself, and then recipes of a class, `args` and attributes, best first."""
-    yield error
-    attributes = {name: value for name, value in vars(error).items() if _survives(value)}
-    yield type(error), error.args, attributes
-    yield type(error), (str(error),), attributes
-    for base in type(error).__mro__[1:]:
-        if issubclass(base, BaseException):
-            yield base, (f"{type(error).__name__}: {error}",), {}
-
-
-def _survives(value: Any) -> bool:
+def failure(data: bytes, summary: str, remote_traceback: str) -> Reply:
+    """The reply for the parts of a `PackedError`."""
     try:
-        pickle.loads(pickling.by_name(value))
-    except Exception:
-        return False
-    return True
-
-
-def _unpacked(data: bytes) -> BaseException:
-    if isinstance(form := pickle.loads(data), BaseException):
-        return form
-    kind, args, attributes = form
-    error = kind.__new__(kind)
-    error.args = args
-    vars(error).update(attributes)
-    return error
-
-
-def _failure(data: bytes, summary: str, remote_traceback: str) -> Reply:
-    try:
-        error = _unpacked(data)
+        error = pickling.rebuilt(data)
     except Exception:  # The class may come from a module that only the worker has.
         error = RuntimeError(summary)
     # A frozen dataclass would refuse a plain assignment.
