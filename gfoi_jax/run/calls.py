@@ -3,6 +3,8 @@
 `call` is what a worker runs, so it holds nothing of the run but the functions and their `args`.
 """
 
+import copy
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,6 +13,7 @@ import numpy as np
 
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.run.plan import refuse_tracers
+from gfoi_jax.run.workers import Split
 from gfoi_jax.step.objective import Objective, measured_from
 from gfoi_jax.trials.evaluation import Measured
 
@@ -47,6 +50,38 @@ def call(objective: Objective, has_x64: bool | None, task: Task) -> Measured:
             return completed(objective, task.x, lambda: fun(task.x, *key, *objective.args))
     except OverflowError:
         return Measured.plain(np.full(_leading(objective, task.x), np.inf)[()])
+
+
+def split(objective: Objective) -> Split | None:
+    """`call` in two parts: the user's functions, and our checks of what they return."""
+    if objective.noisy:  # Its key needs JAX.
+        return None
+    names = "constraints", "equalities", "fun"
+    functions = {name: own for name in names if (own := getattr(objective, name)) is not None}
+    args = objective.args
+
+    # A local function is pickled by value, so a worker need not import this module.
+    def head(task: tuple[Any, ...]) -> dict[str, Any] | None:
+        x, _, is_probe = task
+        try:
+            with np.errstate(all="ignore" if is_probe else None):
+                return {name: own(copy.deepcopy(x), *args) for name, own in functions.items()}
+        except OverflowError:
+            if is_probe:
+                return None
+            raise
+
+    bare = objective._replace(args=(), **dict.fromkeys(names))
+    return Split(tuple, head, functools.partial(_tail, bare))
+
+
+def _tail(bare: Objective, task: tuple[Any, ...], returned: dict[str, Any] | None) -> Measured:
+    """Finish the call with what each function returned, or with None after an overflow."""
+    x, _, is_probe = task
+    if returned is None:
+        return Measured.plain(np.full(_leading(bare, x), np.inf)[()])
+    constants = {name: lambda _, value=value: value for name, value in returned.items()}
+    return call(bare._replace(**constants), None, Task(x, is_probe=is_probe))
 
 
 def completed(

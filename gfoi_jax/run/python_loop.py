@@ -32,9 +32,8 @@ def opened_pool(plan: Plan) -> Any:
     """A context with the pool that the options ask for."""
     option, timeout = plan.options["workers"], plan.options["timeout"]
     has_x64 = None if option is None and timeout is None else plan.users.has_x64
-    return workers.opened(
-        option, functools.partial(calls.call, plan.problem.objective, has_x64), timeout
-    )
+    function = functools.partial(calls.call, plan.problem.objective, has_x64)
+    return workers.opened(option, function, timeout, calls.split(plan.problem.objective))
 
 
 def warn_of_copied_generator(plan: Plan) -> None:
