@@ -44,6 +44,9 @@ class HeldFile:
         try:
             self._write(durably)
             self._is_failing = False
+        except BusyError:  # On Windows another run can take the file while it is being replaced.
+            self._is_writer = False
+            self._warn(f"{self.name} has been taken by another run. This one goes on unsaved.")
         except OSError as error:
             was_failing, self._is_failing = self._is_failing, True
             if not was_failing:

@@ -5,6 +5,7 @@ file without its old snapshots. A rewrite goes to a draft that is then renamed, 
 half written.
 
 The lock is the system's, on the file itself, so it ends with its process and leaves nothing behind.
+It is `flock`, or `LockFileEx` on Windows.
 """
 
 import collections
@@ -13,18 +14,18 @@ import errno
 import io
 import os
 import stat
+import sys
 import weakref
 from collections.abc import Iterable
 from pathlib import Path
 from typing import BinaryIO
 
+import filelock
+
 from gfoi_jax.run.storage import records
 from gfoi_jax.run.storage.records import Position
 
 _FOR_WRITING = os.O_RDWR | os.O_CREAT | getattr(os, "O_BINARY", 0)
-_IS_POSIX = os.name == "posix"
-if _IS_POSIX:
-    import fcntl
 
 
 class BusyError(Exception):
@@ -54,10 +55,9 @@ class Journal:
         while True:
             try:
                 # Some network file systems lock only what is open for writing.
-                self._file = io.FileIO(self.path, "r+" if os.access(self.path, os.W_OK) else "r")
+                self._file = _locked(self.path, "r+" if os.access(self.path, os.W_OK) else "r")
             except FileNotFoundError:
                 return False
-            _lock(self._file)
             if self.is_in_place():
                 return True
             self.release()  # Its holder replaced it just now.
@@ -86,7 +86,7 @@ class Journal:
         finally:
             self._held.truncate(self.end.offset)
         # A killed run's last records are not in `unsynced`, so they must not wait for a later sync.
-        os.fsync(self._held.fileno())
+        _sync(self._held.fileno())
 
     def flush(self) -> None:
         """Hand the queue to the system. It then outlives this process, but not a power cut."""
@@ -106,7 +106,7 @@ class Journal:
         assert self.end is not None
         unsynced, self.unsynced = self.unsynced, []
         try:
-            os.fsync(self._held.fileno())
+            _sync(self._held.fileno())
         except OSError:
             for position, payload in reversed(unsynced):
                 self.queue.appendleft(payload)
@@ -127,43 +127,40 @@ class Journal:
             draft.unlink(missing_ok=True)
         with contextlib.ExitStack() as undo:
             handle = os.open(draft, _FOR_WRITING, 0o666 if is_first else 0o600)
-            _lock(file := undo.enter_context(io.FileIO(handle, "r+")))
+            file = _locked(handle, "r+")
             undo.callback(_discard, file, draft)
             if is_first and self.path.exists():
                 raise BusyError
             file.truncate(0)
             self._copy_access(file)
             end = _fill(file, payloads)
-            file = self._renamed(file, draft)
+            self._rename(file, draft)
             undo.pop_all()
-        old, self._file, self.end = self._file, file, end
+        self.release()
+        self.end = end
         self.unsynced.clear()
-        if old is not None:
-            old.close()
-        _flush_folder(self.path.parent)
+        self._file = _locked(self.path, "r+") if file.closed else file
+        _sync_folder(self.path.parent)
 
     @property
     def _held(self) -> io.FileIO:
         assert self._file is not None
         return self._file
 
-    def _renamed(self, file: io.FileIO, draft: Path) -> io.FileIO:
-        """Move the draft to the path, and give it open."""
-        if _IS_POSIX:
-            draft.replace(self.path)
-            return file
-        file.close()  # Windows renames no open file.
-        self.release()
+    def _rename(self, file: io.FileIO, draft: Path) -> None:
+        """Windows renames no open file, so there both are closed, and must be locked anew."""
+        if sys.platform == "win32":
+            file.close()
+            self.release()
         try:
             draft.replace(self.path)
         except OSError:
-            self._file = None
-            self.acquire()
+            if self._file is not None and self._file.closed:
+                self.acquire()
             raise
-        return io.FileIO(self.path, "r+")
 
     def _copy_access(self, file: io.FileIO) -> None:
-        if self._file is None or not _IS_POSIX:
+        if sys.platform == "win32" or self._file is None:
             return
         old = os.fstat(self._file.fileno())
         # Not every user may give a file away, and not every file system has modes.
@@ -180,7 +177,7 @@ def _fill(file: io.FileIO, payloads: Iterable[bytes]) -> Position:
         _write(file, end.offset, data)
         end = after
     _write(file, 0, records.preamble(end.offset))
-    os.fsync(file.fileno())
+    _sync(file.fileno())
     return end
 
 
@@ -191,14 +188,28 @@ def _write(file: io.FileIO, offset: int, data: bytes) -> None:
         rest = rest[file.write(rest) :]
 
 
-def _lock(file: io.FileIO) -> None:
-    """Where the system has no locks, go on without."""
-    try:
-        if _IS_POSIX:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError as error:
-        if error.errno in (errno.EAGAIN, errno.EACCES):
-            raise BusyError from None
+def _locked(path: Path | int, mode: str) -> io.FileIO:
+    """Open and lock a file. Where the file system has no locks, go on without."""
+    file = io.FileIO(path, mode)
+    with contextlib.suppress(OSError):
+        if not filelock.lock_descriptor(file.fileno(), blocking=False):
+            file.close()
+            raise BusyError
+    return file
+
+
+def _sync(handle: int) -> None:
+    """Wait until the data are on the disk itself."""
+    os.fsync(handle)
+    if sys.platform == "darwin":
+        import fcntl
+
+        # There `fsync` leaves them in the drive's cache. Not every file system can empty that.
+        try:
+            fcntl.fcntl(handle, fcntl.F_FULLFSYNC)
+        except OSError as error:
+            if error.errno not in (errno.ENOTSUP, errno.ENOTTY, errno.EINVAL):
+                raise
 
 
 def _discard(file: io.FileIO, draft: Path) -> None:
@@ -206,12 +217,12 @@ def _discard(file: io.FileIO, draft: Path) -> None:
     draft.unlink(missing_ok=True)
 
 
-def _flush_folder(folder: Path) -> None:
+def _sync_folder(folder: Path) -> None:
     """Until this, a power cut could undo a rename. Not every system can do it."""
     with contextlib.suppress(OSError):
         handle = os.open(folder, os.O_RDONLY)
         try:
-            os.fsync(handle)
+            _sync(handle)
         finally:
             os.close(handle)
 
@@ -223,5 +234,5 @@ def _release_all() -> None:
 
 # A child that the objective forks would share the lock, and could keep it after the run was killed.
 _ALL: weakref.WeakSet[Journal] = weakref.WeakSet()
-if _IS_POSIX:
+if sys.platform != "win32":
     os.register_at_fork(after_in_child=_release_all)
