@@ -37,12 +37,17 @@ def rough(x):
     return np.sum(np.arange(1, len(x) + 1) * (x - 0.3) ** 2) + np.sum(np.sin(x) ** 4)
 
 
-def test_the_path_is_the_same_with_one_thread_and_with_several():
-    options = {"x0": np.ones(6), "bounds": (-3, 3), "max_evals": 150}
-    several = gfoi.minimize(rough, jit=False, **options)
-    with BLAS.limit(limits=1):
-        one = gfoi.minimize(rough, jit=False, **options)
-    np.testing.assert_array_equal(several.trials.x, one.trials.x)
+@pytest.mark.parametrize(
+    "options",
+    [{"x0": np.ones(14), "max_evals": 300}, {"x0": np.ones(6), "bounds": (-3, 3), "max_evals": 60}],
+    ids=["trust region", "Bayesian search"],
+)
+def test_the_path_is_the_same_with_one_thread_and_with_several(options):
+    def path(count):
+        with BLAS.limit(limits=count):
+            return gfoi.minimize(rough, jit=False, **options).trials.x
+
+    np.testing.assert_array_equal(path(2), path(1))
 
 
 @pytest.mark.parametrize("search", ["minimize", "pareto"])
