@@ -42,7 +42,9 @@ class PythonEvaluator(Evaluator):
         is_here = options.workers is None and options.timeout is None
         has_x64 = None if is_here else options.users.has_x64
         call = functools.partial(calls.call, options.problem.objective, has_x64)
-        self._context = workers.opened(options.workers, call, options.timeout)
+        self._context = workers.opened(
+            options.workers, call, options.timeout, calls.split(options.problem.objective)
+        )
         self._pool = self._context.__enter__()
         self._calls.clear()
         return self
