@@ -191,6 +191,9 @@ class Batches:
         self, state: SearchState, evaluations: Evaluations, is_batch_out: bool
     ) -> SearchState:
         own, collected = state.progress
+        if self.phase.is_sequential:  # To such a phase, any point is as good as its own.
+            info = _described(evaluations, np.zeros(1))
+            state = state._replace(termination=state.termination.including(info))
         may_replan = collected is None and not is_batch_out
         state, own, _ = self.phase.learn_unplanned(state, own, evaluations, may_replan)
         return state._replace(progress=Progress(own, collected))

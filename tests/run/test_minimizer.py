@@ -112,13 +112,14 @@ def test_num_steps_limits_the_trials_that_are_out():
 
 def test_a_new_answer_that_an_earlier_round_asked_for_is_followed_up():
     minimizer = gfoi.Minimizer(X0, max_evals=5_000, xtol=1e-2)
-    in_order(minimizer, bowl, 20)
+    in_order(minimizer, bowl, 4)
     late = minimizer.ask()
 
     def with_a_well(x):
         return min(bowl(x), 1e4 * np.sum((x - late.x - 1e-3) ** 2) - 1)
 
-    assert "rounds" in in_order(minimizer, bowl, 700).message
+    assert "rounds" in in_order(minimizer, with_a_well, 700).message
+    assert minimizer.result().fun > with_a_well(late.x)
     minimizer.tell(late, with_a_well(late.x))
     result = in_order(minimizer, with_a_well)
     assert result.success

@@ -68,20 +68,42 @@ def test_args_are_told_apart_by_what_they_hold(make, tmp_path):
 
 
 @pytest.mark.parametrize("jit", [False, True])
-def test_changed_function_gets_a_warning(jit, tmp_path):
+def test_changed_function_is_refused(jit, tmp_path):
     run(tmp_path / "run", jit=jit)
-    with pytest.warns(UserWarning, match="fun was .* and is now") as caught:
+    stored = (tmp_path / "run").read_bytes()
+    with pytest.raises(ValueError, match="have changed.*fun was .* and is now.*another path"):
         run(tmp_path / "run", lambda x: 2 * squares(x) + 1, jit=jit)
-    assert [warning.filename for warning in caught] == [__file__]
+    assert (tmp_path / "run").read_bytes() == stored
 
 
-def test_changed_constraint_gets_a_warning_in_large_units(tmp_path):
+def test_a_fit_whose_data_have_changed_gives_no_stale_answer(tmp_path):
+    data = np.array([1.0, 2.1, 2.9])
+
+    def fit():
+        options = {"jit": False, "checkpoint": tmp_path / "run"}
+        return gfoi.least_squares(lambda p: p[0] + p[1] * np.arange(3) - data, [0, 0], **options)
+
+    first = fit()
+    data[2] = 5
+    with pytest.raises(ValueError, match="have changed"):
+        fit()
+    data[2] = 2.9
+    np.testing.assert_array_equal(fit().x, first.x)
+
+
+def test_noise_that_the_stored_run_had_not_found_is_no_change(tmp_path):
+    rng = np.random.default_rng(0)
+    stored = run(tmp_path / "run", jit=False)
+    assert run(tmp_path / "run", lambda x: squares(x) + rng.normal(), jit=False).nfev == stored.nfev
+
+
+def test_changed_constraint_is_refused_in_large_units(tmp_path):
     def search(limit):
         options = {"constraints": lambda x: x / limit - 1, "checkpoint": tmp_path / "run"}
         gfoi.minimize(lambda x: (x / 2e5 - 1) ** 2, 1e4, num_steps=20, jit=False, **options)
 
     search(3e5)
-    with pytest.warns(UserWarning, match="constraints was broken by 0 and is now"):
+    with pytest.raises(ValueError, match="constraints was broken by 0 and is now"):
         search(1e5)
 
 
