@@ -31,7 +31,8 @@ def run(ledger: Ledger) -> Front:
             with options.searching():
                 if (status := next(turns)) != Status.RUNNING:
                     return front_of(ledger, status)
-            show(ledger.nfev, "")
+            if show is not None:
+                show(ledger.nfev, "")
             if options.callback and asks_to_stop(options.callback, front_of(ledger, status)):
                 return front_of(ledger, Status.CALLBACK)
     return front_of(ledger, Status.INTERRUPTED)

@@ -57,16 +57,11 @@ def test_the_phase_in_the_contributors_guide_runs_in_every_entry_point(monkeypat
     rounding, next_phase = names["Rounding"], transitions.next_phase
     monkeypatch.setattr(transitions, "PHASES", (*transitions.PHASES, rounding))
     monkeypatch.setattr(local_search, "BRIEF", (*local_search.BRIEF, rounding))
-    # It takes the place of the neighbours, which come between the evolution and the verification.
-    monkeypatch.setattr(
-        transitions,
-        "next_phase",
-        lambda outcome, facts: (
-            rounding
-            if outcome == Outcome.AT_REST and facts.needs_verification
-            else next_phase(outcome, facts)
-        ),
-    )
+
+    def with_rounding(outcome, facts):
+        return rounding if outcome == Outcome.AT_REST else next_phase(outcome, facts)
+
+    monkeypatch.setattr(transitions, "next_phase", with_rounding)
     results = [gfoi.minimize(needle, [0.5, 0.5], jit=jit) for jit in (False, True)]
     results.append(gfoi.solve(needle, [0.5, 0.5]))
     for num_steps in [*range(20, 60), None]:

@@ -30,7 +30,8 @@ def watched(study: Study, progress: bool | None, every: int) -> Iterator[Callabl
 
     def watch() -> bool:
         nonlocal last_seen
-        show(count(), f"best {study.run.best_value:.6g}")
+        if show is not None:
+            show(count(), f"best {study.run.best_value:.6g}")
         notice()
         if callback is None or (nit := study.run.nit) == last_seen:
             return False
@@ -64,11 +65,11 @@ def noise_notice(study: Study) -> Callable[[], None]:
 @contextlib.contextmanager
 def progress_bar(
     progress: bool | None, total: float | None, initial: int, in_steps: bool = False
-) -> Iterator[Callable[[int, str], None]]:
-    """Yields a function that takes the count so far and a remark. By default a pipe gets no bar."""
+) -> Iterator[Callable[[int, str], None] | None]:
+    """Yields a function of the count so far and a remark, or None if there is to be no bar."""
     is_seen = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
     if not (is_seen if progress is None else progress):
-        yield lambda count, remark: None
+        yield None
         return
     with warnings.catch_warnings():
         # In a notebook without widgets, tqdm warns and then draws its bar as text.

@@ -123,6 +123,7 @@ class Options:
         if self.mode != Mode.TRACED:
             numbers = self.key, self.sigma, self.target, self.xtol, self.ftol
             refuse_tracers((self.x0, self.args, self.family, self.bounds, numbers))
+        self.problem  # noqa: B018  # It checks the options that `Search` has too.
         checks.one_of("record_mean", self.record_mean, (True, False))
         limits = {"num_steps": self.num_steps, "max_evals": self.max_evals}
         # The record is frozen, so the checked values go straight into its dictionary.
@@ -133,7 +134,6 @@ class Options:
             xtol=_checked_tolerance("xtol", self.xtol),
             ftol=_checked_tolerance("ftol", self.ftol),
         )
-        self.problem  # noqa: B018  # It checks the other options.
 
     def replace(self, **fields: Any) -> Self:
         with self.users.applied():

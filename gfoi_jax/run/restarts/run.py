@@ -157,7 +157,7 @@ class Run:
     def statuses(self) -> np.ndarray:
         return self.searches.mapped(_status, self._shared())
 
-    @property
+    @functools.cached_property
     def is_decided(self) -> bool:
         """Whether one restart has ended the whole run, at the target or as unbounded."""
         return bool(np.any(is_decisive(self.statuses)))
@@ -167,7 +167,7 @@ class Run:
         """The evaluations in a step of the present phase, over all its restarts."""
         return len(self.active) * self.options.step_cost(self.doublings)
 
-    @property
+    @functools.cached_property
     def is_sequential(self) -> bool:
         return bool(self.active) and self.strategy.batches(self.phase).phase.is_sequential
 
