@@ -141,6 +141,10 @@ RULES = {
     "coordinate search": lambda: _denied("may_search_axes"),
     "regression": _no_regression,
     "surrogate": _no_surrogate,
+    # The first transform is the identity.
+    "box cox": lambda: mock.patch("gfoi_jax.models.box_cox.Transformed.likeliest", return_value=0),
+    "straying": lambda: mock.patch("gfoi_jax.phases.evolution._ASTRAY", np.inf),
+    "hopeless runs": lambda: mock.patch("gfoi_jax.phases.termination._HOPELESS", 0),
 }
 
 

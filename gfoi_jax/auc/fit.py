@@ -29,7 +29,7 @@ _MIN_RADIUS, _MAX_RADIUS = 0.03, 1.0
 _MIN_ROWS = 1_024
 
 
-class Pool(NamedTuple):
+class Contenders(NamedTuple):
     """One class's rows, and the running total of their shares of its weight."""
 
     rows: jax.Array
@@ -68,7 +68,9 @@ def fit_direction(
     centre, matrix, tamed = whiten(features, weights, _RIDGE * scarcity)
     gap = np.where(is_positive, weights / sizes[0], -weights / sizes[1]) @ tamed
     white = (features - centre) @ matrix
-    pools = [Pool.of(white[members], weights[members]) for members in (is_positive, ~is_positive)]
+    pools = [
+        Contenders.of(white[members], weights[members]) for members in (is_positive, ~is_positive)
+    ]
     radius = min(max(math.sqrt(_RADIUS * scarcity), _MIN_RADIUS), _MAX_RADIUS)
     start = (gap / np.abs(gap).max() if gap.any() else np.ones_like(gap)).astype(np.float32)
     found = _average_direction(start, radius**2 / len(gap), pools, key, num_steps)
@@ -101,7 +103,7 @@ def _risk(direction: jax.Array, positives: jax.Array, negatives: jax.Array) -> j
 
 @jax.jit(static_argnames="num_steps")
 def _average_direction(
-    start: jax.Array, gamma: jax.Array, pools: list[Pool], key: jax.Array, num_steps: int
+    start: jax.Array, gamma: jax.Array, pools: list[Contenders], key: jax.Array, num_steps: int
 ) -> jax.Array:
     search_key, rows_key = jax.random.split(key)
     opt = optimizer(_risk, gamma=gamma, key=search_key, num_samples=NUM_SAMPLES)
@@ -110,7 +112,7 @@ def _average_direction(
         # Only on the sphere is the Gaussian equally wide in every direction of the weights.
         direction, state = carry[0] / jnp.linalg.norm(carry[0]), carry[1]
         offsets = jax.random.uniform(key, (2, ROWS_A_CLASS), jnp.float32)
-        positives, negatives = map(Pool.draw, pools, offsets)
+        positives, negatives = map(Contenders.draw, pools, offsets)
         move, state = opt.update(None, state, direction, positives=positives, negatives=negatives)
         return (optax.apply_updates(direction, move), state), direction
 

@@ -120,7 +120,8 @@ def lists_options(function: Function) -> Function:
 
     @functools.wraps(function)
     def checked(*args: Any, **kwargs: Any) -> Any:
-        known_options(owner, kwargs, names)
+        if kwargs:
+            known_options(owner, kwargs, names)
         return function(*args, **kwargs)
 
     return cast(Function, checked)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from optuna.trial import FrozenTrial, TrialState
 
-from gfoi_jax.optuna.space import Space
+from gfoi_jax.optuna.space import ParameterSpace
 from gfoi_jax.run.options.options import Options
 from gfoi_jax.run.study.study import Study
 from gfoi_jax.run.study.tickets import Ticket
@@ -39,7 +39,9 @@ def _constraints(trial: FrozenTrial) -> dict[str, float]:
 class Mirror:
     """The search minimises `sign` times the study's value, subject to the named constraints."""
 
-    def __init__(self, space: Space, trials: Sequence[FrozenTrial], sign: int, key: int) -> None:
+    def __init__(
+        self, space: ParameterSpace, trials: Sequence[FrozenTrial], sign: int, key: int
+    ) -> None:
         self.space, self.constraints, self._sign = space, _constraint_names(trials), sign
         # A young study tries the middle of the box. For an older one the start is a known point.
         done = [space.row(trial.params) for trial in trials if trial.state == TrialState.COMPLETE]
@@ -53,7 +55,7 @@ class Mirror:
         self._heard: set[int] = set()
         self.num_asked = 0
 
-    def covers(self, space: Space, trials: Sequence[FrozenTrial]) -> bool:
+    def covers(self, space: ParameterSpace, trials: Sequence[FrozenTrial]) -> bool:
         """Whether the study still has the same parameters and constraints."""
         is_same = self.space.distributions == space.distributions
         return is_same and self.constraints == _constraint_names(trials)

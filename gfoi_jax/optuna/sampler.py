@@ -67,7 +67,7 @@ class Sampler(optuna.samplers.BaseSampler):
             return {}
         with self._lock:
             trials, mirror = study.get_trials(deepcopy=False), self._mirror
-            own = space.Space(search_space)
+            own = space.ParameterSpace(search_space)
             # An enqueued trial overrides a part of our point, so no search may wait for its value.
             is_enqueued = bool(trial.system_attrs.get("fixed_params"))
             # A search can end, as on level ground, while the study wants more trials.

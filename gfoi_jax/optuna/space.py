@@ -1,4 +1,4 @@
-"""`Space`: Optuna's distributions as the options of a search, and its parameters as rows."""
+"""`ParameterSpace`: Optuna's distributions as the options of a search, and its parameters as rows."""
 
 import dataclasses
 import math
@@ -56,7 +56,7 @@ def nearest(value: Any, distribution: Any) -> Any:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Range:
+class _NumericParameter:
     """A number as one coordinate: a count of steps, an integer on a log scale, or a share."""
 
     distribution: Any
@@ -96,7 +96,7 @@ class _Range:
         return nearest((1 - coordinate) * own.low + coordinate * own.high, own)
 
 
-class Space:
+class ParameterSpace:
     """A row holds the numbers' coordinates, and then the index of each choice."""
 
     def __init__(self, distributions: Mapping[str, BaseDistribution]) -> None:
@@ -107,7 +107,9 @@ class Space:
             if isinstance(own, CategoricalDistribution)
         }
         self._ranges = {
-            name: _Range(own) for name, own in distributions.items() if name not in self._choices
+            name: _NumericParameter(own)
+            for name, own in distributions.items()
+            if name not in self._choices
         }
 
     def options(self, start: np.ndarray) -> dict[str, Any]:

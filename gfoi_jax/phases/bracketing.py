@@ -69,7 +69,7 @@ class StepLimits(NamedTuple):
     extent: Any
 
 
-class Centre(NamedTuple):
+class ProbeCentre(NamedTuple):
     """What is known of the point about which the probes lie.
 
     Attributes:
@@ -141,7 +141,7 @@ class _Shapes(NamedTuple):
         return cls(~xp.isnan(log_steps), rise, xp.where(is_valid, xp.abs(slope), 0), lesser, size)
 
 
-def read(pairs: Pairs, limits: StepLimits, centre: Centre) -> tuple[Findings, Any]:
+def read(pairs: Pairs, limits: StepLimits, centre: ProbeCentre) -> tuple[Findings, Any]:
     """The findings, and each axis's next log step, which is NaN if the axis is settled."""
     xp, shapes, log_steps = library(pairs), _Shapes.of(pairs, limits), pairs.log_steps
     eps = float(jnp.finfo(log_steps.dtype).eps)
@@ -307,7 +307,7 @@ def _has_kink(log_steps: Any, shapes: _Shapes, found: Any, noise: Any, limits: S
     return xp.abs(rise / (one - other) - 1) < 1 / 2
 
 
-def _roughness(pairs: Pairs, shapes: _Shapes, centre: Centre, eps: float) -> Any:
+def _roughness(pairs: Pairs, shapes: _Shapes, centre: ProbeCentre, eps: float) -> Any:
     """The typical change at an answer's finest steps if that is repeatable noise, and otherwise 0.
 
     Noise changes the value on both sides, by unequal amounts, as no jump or plateau does. And the
@@ -325,7 +325,7 @@ def _roughness(pairs: Pairs, shapes: _Shapes, centre: Centre, eps: float) -> Any
     return xp.where(is_rough, xp.where(is_erratic, first[:, 0], 0).sum() / count, 0)
 
 
-def _usual_rise(shapes: _Shapes, centre: Centre) -> Any:
+def _usual_rise(shapes: _Shapes, centre: ProbeCentre) -> Any:
     """The least target at a start, for when little can be gained along the axes.
 
     It is the geometric mean of the rises at the prior steps, but no more than a share of the loss.

@@ -230,7 +230,7 @@ class AxisProbes(Node):
     def _next_pass(self) -> "AxisProbes":
         xp, pairs = library(self.pairs), self.pairs
         magnitude = xp.abs(xp.where(self.violation > 0, self.violation, self.value))
-        centre = bracketing.Centre(
+        centre = bracketing.ProbeCentre(
             magnitude,
             self.noise,
             _probed(self.is_zero),

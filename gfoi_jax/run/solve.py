@@ -131,7 +131,9 @@ def _search(
             outputs = objective(jax.tree.map(lambda leaf: leaf[None], x), noise_key)
             return jax.tree.map(lambda array: array[0], outputs)
 
-        estimate = noise.Estimate.of(jax.lax.map(draw, jnp.arange(noise.NUM_FINAL_DRAWS)), state)
+        estimate = noise.MeanEstimate.of(
+            jax.lax.map(draw, jnp.arange(noise.NUM_FINAL_DRAWS)), state
+        )
         value, violation, stderr, _, residuals, _ = estimate
         cautious = estimate.cautious_stderr
         ending = verdict.noisy_ending(setup, state, estimate)

@@ -40,7 +40,7 @@ class Columns(NamedTuple):
     num_equalities: int
 
 
-class Best(NamedTuple):
+class BestRow(NamedTuple):
     """The best of some candidates: the least violation, and among those the least value."""
 
     row: jax.Array
@@ -60,11 +60,11 @@ class Penalty(Node):
         """
         return values, self
 
-    def best(self, values: jax.Array, constraints: jax.Array | None) -> Best:
+    def best(self, values: jax.Array, constraints: jax.Array | None) -> BestRow:
         xp = library(values)
         values = xp.where(values < jnp.inf, values, jnp.inf)
         row = values.argmin()
-        return Best(row, values[row], xp.zeros((), values.dtype))
+        return BestRow(row, values[row], xp.zeros((), values.dtype))
 
 
 class Lagrangian(Penalty):
@@ -122,7 +122,7 @@ class Lagrangian(Penalty):
         merit = xp.where(valid, merit, jnp.inf).astype(xp.result_type(values, self.multipliers))
         return merit, self._replace(multipliers=multipliers.astype(self.multipliers.dtype))
 
-    def best(self, values: jax.Array, constraints: jax.Array) -> Best:  # type: ignore[override]
+    def best(self, values: jax.Array, constraints: jax.Array) -> BestRow:  # type: ignore[override]
         values, violations = screened(values, constraints)
         xp, least = library(violations), violations.min()
         best = super().best(xp.where(violations == least, values, jnp.inf), None)

@@ -42,7 +42,7 @@ def answer(setup: Setup, state: SearchState) -> PyTree:
     return control.choose(takes_best, best.x, centre)
 
 
-class Estimate(NamedTuple):
+class MeanEstimate(NamedTuple):
     """What the final draws show of one point.
 
     Attributes:

@@ -8,7 +8,7 @@ from gfoi_jax.core.arrays import library
 from gfoi_jax.phases.regression.evidence import CLEARLY
 from gfoi_jax.phases.state import SearchState, Setup, Verified
 from gfoi_jax.phases.status import Status, first_case, is_decisive, is_settled
-from gfoi_jax.strategy.noise import Estimate
+from gfoi_jax.strategy.noise import MeanEstimate
 
 
 def status_of(
@@ -46,7 +46,7 @@ def status_of(
     return first_case(cases, Status.BUDGET)
 
 
-def noisy_ending(setup: Setup, state: SearchState, estimate: Estimate | None) -> Any:
+def noisy_ending(setup: Setup, state: SearchState, estimate: MeanEstimate | None) -> Any:
     """The ending of a noisy search, which is RUNNING if the budget cut it short of a verdict.
 
     The regression must have found a minimum, and the final draws in `estimate` must not be clearly

@@ -148,10 +148,7 @@ def test_a_proposal_that_finds_minus_infinity_ends_the_run():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The objective is noisy")
 @pytest.mark.parametrize("kind", ["jumps", "noise"])
-def test_a_wrong_model_costs_little(kind, monkeypatch):
-    if kind == "noise":  # This is about the evolution's surrogate, so the trust region is left out.
-        monkeypatch.setattr("gfoi_jax.strategy.strategy.MAX_STARTS", 0)
-
+def test_a_wrong_model_costs_little(kind):
     def cost(surrogate, key):
         rng = np.random.default_rng(key)
 
@@ -162,7 +159,7 @@ def test_a_wrong_model_costs_little(kind, monkeypatch):
 
         return in_python(fun, sigma=1.0, target=1e-6, key=key, surrogate=surrogate).nfev
 
-    guided, plain = (np.median([cost(s, key) for key in range(9)]) for s in (True, False))
+    guided, plain = (np.median([cost(s, key) for key in range(9)]) for s in (None, False))
     assert guided < 1.15 * plain
 
 

@@ -14,7 +14,7 @@ from optuna.distributions import CategoricalDistribution, FloatDistribution, Int
 from scipy.spatial.distance import pdist
 
 from gfoi_jax.optuna import Sampler
-from gfoi_jax.optuna.space import Space
+from gfoi_jax.optuna.space import ParameterSpace
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
 PLANE = {"x": FloatDistribution(-5, 5), "y": FloatDistribution(-5, 5)}
@@ -53,7 +53,7 @@ def test_either_direction_takes_the_same_path_to_many_digits():
 @given(st.integers(0, 1_000))
 def test_every_kind_of_parameter_survives_the_way_to_a_row_and_back(seed):
     params = optuna.create_study(sampler=optuna.samplers.RandomSampler(seed)).ask(KINDS).params
-    back = Space(KINDS).params(Space(KINDS).row(params))
+    back = ParameterSpace(KINDS).params(ParameterSpace(KINDS).row(params))
     assert back.pop("choice") == params.pop("choice")
     assert back == pytest.approx(params, rel=1e-9)
     assert {name: type(back[name]) for name in back} == {n: type(params[n]) for n in params}

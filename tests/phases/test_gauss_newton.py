@@ -9,8 +9,8 @@ import scipy.optimize
 import gfoi_jax as gfoi
 from gfoi_jax import Status
 from gfoi_jax.models import normal_equations
-from gfoi_jax.phases.gauss_newton.descent import Descent, Verdict
-from gfoi_jax.phases.gauss_newton.passes import Frame
+from gfoi_jax.phases.gauss_newton.descent import Iteration, Verdict
+from gfoi_jax.phases.gauss_newton.passes import Coordinates
 from gfoi_jax.trials.loss import Loss
 from tests.helpers import assert_same, out_of_order
 
@@ -44,8 +44,10 @@ def descent(fun, x0, dtype):
     x, loss = np.array(x0, dtype), Loss()
     one, count = np.ones_like(x), len(fun(x))
     first, reach = np.where(x == 0, one, abs(x) / 4), np.where(x == 0, 2.0**40, one)
-    frame = Frame(-np.inf * one, np.inf * one, first, reach, np.finfo(dtype).eps * one, 0 * one)
-    state = Descent.begin(x, np.full(1 + count, np.inf, dtype), True, frame)
+    frame = Coordinates(
+        -np.inf * one, np.inf * one, first, reach, np.finfo(dtype).eps * one, 0 * one
+    )
+    state = Iteration.begin(x, np.full(1 + count, np.inf, dtype), True, frame)
     while state.verdict == Verdict.RUNNING:
         rows = np.array([fun(p) for p in state.planned.vectors(np.arange(len(x) + 2))], dtype)
         table = np.column_stack([loss.value(rows), rows])

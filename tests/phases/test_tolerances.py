@@ -80,14 +80,15 @@ def test_a_family_on_a_schedule_stops_before_its_budget(tolerance):
     np.testing.assert_allclose(result.x, 1, atol=1e-2)
 
 
-@pytest.mark.parametrize("key", range(8))
-def test_a_few_values_among_failures_do_not_meet_ftol(key):
-    rng = np.random.default_rng(key)
-    result = gfoi.minimize(
-        lambda x: np.nan if rng.random() < 0.5 else rosen(x),
-        [-1.2, 1],
-        key=key,
-        ftol=1e-2,
-        jit=False,
-    )
-    assert result.fun < 1e-2 or not result.success
+def test_a_few_values_among_failures_do_not_meet_ftol():
+    def search(key):
+        rng = np.random.default_rng(key)
+
+        def unreliable(x):
+            return np.nan if rng.random() < 0.5 else rosen(x)
+
+        return gfoi.minimize(unreliable, [-1.2, 1], key=key, ftol=1e-2, jit=False)
+
+    values = [result.fun for result in map(search, range(8)) if result.success]
+    assert len(values) >= 3
+    assert max(values) < 1e-2

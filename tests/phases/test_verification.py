@@ -85,8 +85,8 @@ def test_the_bottom_of_a_fine_staircase_is_a_success():
         assert result.fun < 1.01 * bottom, seed
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_a_search_that_strays_over_a_plateau_is_no_false_success(seed):
+@np.errstate(all="ignore")
+def test_a_search_that_strays_over_a_plateau_is_no_false_success():
     times = np.linspace(0, 5e6, 30)
 
     def growth(p):
@@ -96,11 +96,14 @@ def test_a_search_that_strays_over_a_plateau_is_no_false_success(seed):
         return np.sum((growth(p) - growth([2e-6, 5, 1e-6])) ** 2)
 
     # From here the curve is 0 to twenty digits.
-    with np.errstate(all="ignore"):
-        result = gfoi.minimize(loss, [3e-7, 54, 1e-7], key=seed, jit=False, num_steps=3_000)
+    options = {"jit": False, "num_steps": 3_000}
+    results = [gfoi.minimize(loss, [3e-7, 54, 1e-7], key=key, **options) for key in range(8)]
+    successes = [result for result in results if result.success]
+    assert sum(result.fun < 1e-20 for result in successes) >= 3
+    for result in successes:
         nearby = result.x * (1 + 1e-3 * np.random.default_rng(0).normal(size=(200, 3)))
-        assert not result.success or np.nanmin([loss(p) for p in nearby]) > 0.999 * result.fun
-        assert not result.success or np.ptp(growth(result.x)) > 0
+        assert np.nanmin([loss(p) for p in nearby]) > 0.999 * result.fun
+        assert np.ptp(growth(result.x)) > 0
 
 
 @pytest.mark.slow

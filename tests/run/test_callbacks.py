@@ -12,7 +12,6 @@ from gfoi_jax.run.restarts.history import Log
 from gfoi_jax.run.study.trial_log import TrialLog
 
 
-
 def run(**options):
     return gfoi.minimize(lambda x: np.abs(x - 1).sum(), [0, 0], jit=False, **options)
 
@@ -34,4 +33,6 @@ def test_a_result_that_is_read_later_is_still_that_of_its_step(kept):
     early, expected = kept(results[9]), run(num_steps=10, surrogate=False)
     assert isinstance(early, gfoi.Result)
     assert (early.status, early.nit, early.nfev) == (gfoi.Status.RUNNING, 10, expected.nfev)
-    chex.assert_trees_all_equal(*((r.x, r.fun, r.history, r.trials.x, r.trials.value) for r in (early, expected)))
+    chex.assert_trees_all_equal(
+        *((r.x, r.fun, r.history, r.trials.x, r.trials.value) for r in (early, expected))
+    )

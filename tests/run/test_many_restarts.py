@@ -166,15 +166,15 @@ def test_the_states_stay_on_the_device_however_many_calls_there_are(monkeypatch)
 
 
 def test_a_few_restarts_compile_only_their_steps_and_the_objective(monkeypatch):
-    run, names = programs.run, set()
+    program, names = programs.program, set()
 
-    def running(function, *args, **options):
+    def compiling(function, *args, **options):
         names.add(function.__name__)
-        return run(function, *args, **options)
+        return program(function, *args, **options)
 
-    monkeypatch.setattr(programs, "run", running)
+    monkeypatch.setattr(programs, "program", compiling)
     restarted(sphere, np.ones(2), num_restarts=3, sigma=0.5)
-    assert names == {"advance", "_evaluate"}
+    assert names == {"advance", "evaluate"}
 
 
 @pytest.mark.parametrize("length", [5, 10_000])

@@ -46,7 +46,7 @@ WITHOUT_A_BACKEND = """
 import sys, jax, numpy as np, gfoi_jax as gfoi
 from gfoi_jax.sampling import keys
 from gfoi_jax.space.constraints import Columns
-from gfoi_jax.step.objective import Outputs
+from gfoi_jax.trials.evaluation import Evaluations
 from gfoi_jax.step.problem import Problem
 options = dict(bounds=(0.5, 9), integrality=np.arange(3) > 1, log_scale=np.arange(3) < 1)
 family = gfoi.AdaptiveGaussian()
@@ -56,7 +56,7 @@ with jax.enable_x64(), np.errstate(all="ignore"):
     state, key = stepper.init(start, Columns(3, 1)), keys.from_data(*keys.on_host(0))
     stepper.batch_size(stepper.abstract_state(start))
     batch = stepper.batch_of(state, stepper.ask(state, keys.fold_in(key, 0)).x)
-    state, _ = stepper.tell(state, batch, Outputs(batch.x.sum(1), batch.x - 1))
+    state, _ = stepper.tell(state, batch, Evaluations(batch.x.sum(1), batch.x - 1))
     family.width(state.params), state.best_x
 assert "scipy.special" not in sys.modules
 jax.config.update("jax_num_cpu_devices", 2)  # It fails if a device has been touched.

@@ -14,9 +14,9 @@ import numpy as np
 
 from gfoi_jax.core.arrays import library
 from gfoi_jax.models.normal_equations import MAX_ERROR
-from gfoi_jax.phases.gauss_newton.passes import Frame, Pass
+from gfoi_jax.phases.gauss_newton.passes import Coordinates, Pass
 from gfoi_jax.phases.gauss_newton.slopes import Quality, Slopes
-from gfoi_jax.phases.gauss_newton.step import FIRST_DAMPING, Step, damped_step
+from gfoi_jax.phases.gauss_newton.step import FIRST_DAMPING, DampedStep, damped_step
 from gfoi_jax.phases.status import first_case
 from gfoi_jax.phases.tolerances import Tolerances
 from gfoi_jax.trials.loss import Loss
@@ -46,7 +46,7 @@ class Verdict(enum.IntEnum):
     RUNNING, GIVEN_UP, MEASURED, CONFIRMED = range(4)
 
 
-class Descent(NamedTuple):
+class Iteration(NamedTuple):
     """The state between two passes.
 
     Attributes:
@@ -79,17 +79,17 @@ class Descent(NamedTuple):
     verdict: Any
 
     @classmethod
-    def begin(cls, x: Any, outputs: Any, may_move: Any, frame: Frame) -> Self:
+    def begin(cls, x: Any, outputs: Any, may_move: Any, coordinates: Coordinates) -> Self:
         """`outputs` are those at `x`. A descent that may move evaluates them for itself."""
         xp, eps = library(x, outputs), float(jnp.finfo(x.dtype).eps)
-        steps = _SHARE_OF_SCALE * frame.first
-        steps = xp.where(may_move, steps, xp.minimum(eps ** (1 / 3) * frame.extent(x), steps))
+        steps = _SHARE_OF_SCALE * coordinates.first
+        steps = xp.where(may_move, steps, xp.minimum(eps ** (1 / 3) * coordinates.extent(x), steps))
         slopes = Slopes.unknown(x, outputs)
         false, zero, count = (xp.zeros((), dtype) for dtype in (bool, x.dtype, np.int32))
         return cls(
             slopes=slopes,
-            planned=slopes.planned(x, frame.allowed(x, steps), false, frame),
-            is_open=frame.is_free,
+            planned=slopes.planned(x, coordinates.allowed(x, steps), false, coordinates),
+            is_open=coordinates.is_free,
             is_central=false,
             may_move=false | may_move,
             has_moved=false,
@@ -105,8 +105,13 @@ class Descent(NamedTuple):
         )
 
     def after_pass(
-        self, table: Any, count: int, frame: Frame, loss: Loss, tolerances: Tolerances | None
-    ) -> "Descent":
+        self,
+        table: Any,
+        count: int,
+        coordinates: Coordinates,
+        loss: Loss,
+        tolerances: Tolerances | None,
+    ) -> "Iteration":
         """`table` has the outputs of the planned pass, with `count` residuals in each row."""
         xp, taken, is_first = library(table, self), self.planned, self.num_passes == 0
         achieved = xp.where(is_first, np.inf, self.slopes.outputs[0]) - table[0, 0] + self.slack
@@ -121,7 +126,7 @@ class Descent(NamedTuple):
         if loss.name != "linear":
             weights = xp.where(self.may_move, xp.sqrt(loss.weights(outputs[1 : 1 + count])), 1)
         slopes, quality = self.slopes._replace(centre=x, outputs=outputs).including(
-            taken, table, self.is_open & ~is_rejected, weights, self.may_move, frame
+            taken, table, self.is_open & ~is_rejected, weights, self.may_move, coordinates
         )
         slack = quality.blur * (quality.blur + 2 * xp.sqrt(quality.squares / count))
         slack += 2 * float(jnp.finfo(table.dtype).eps) * value
@@ -135,15 +140,15 @@ class Descent(NamedTuple):
         damping = xp.where(tests_damping, self._damping_after(achieved), self.damping)
         # A step that is too short to show a gain needs no damping.
         damping = xp.where(taken.is_mirror & (self.gain <= 4 * slack), 0, damping)
-        step = damped_step(slopes, quality, damping, frame)
+        step = damped_step(slopes, quality, damping, coordinates)
 
         # With large residuals the model overstates the gain, so the test eases with each setback.
         is_small = step.gain <= slack * (1 + self.num_setbacks.astype(slack.dtype) / 2)
         if tolerances is not None:
-            points = x, abs(step.move), frame.first
+            points = x, abs(step.move), coordinates.first
             is_small |= tolerances.allow((value, step.gain, value), points)
-        is_smooth = _is_smooth(slopes, quality, frame)
-        is_sound = is_smooth & _is_at_bottom(slopes, quality, step, slack, frame)
+        is_smooth = _is_smooth(slopes, quality, coordinates)
+        is_sound = is_smooth & _is_at_bottom(slopes, quality, step, slack, coordinates)
         is_confirmed = taken.is_mirror & has_moved & is_small & is_sound & step.is_determined
         is_confirmed &= loss.name != "l1"
 
@@ -154,13 +159,15 @@ class Descent(NamedTuple):
         is_mirror = ~is_central & (~self.may_move | is_in_doubt | (has_moved & is_small))
         # If a step from poor slopes has failed, they are measured again in place.
         is_repeat = ~is_mirror & (~self.may_move | (is_rejected & ~quality.is_good.all()))
-        nudges = _nudges(slopes, quality, step, frame) / (1 + damping)
-        end = frame.clipped(x + step.move + xp.where(has_moved, 0, nudges))
+        nudges = _nudges(slopes, quality, step, coordinates) / (1 + damping)
+        end = coordinates.clipped(x + step.move + xp.where(has_moved, 0, nudges))
         # The last pass needs no slopes, so all its rows lie about the end of the step.
         steps = xp.where(is_confirmed, quality.steps / 64, quality.steps)
-        planned = slopes.planned(xp.where(is_mirror | is_repeat, x, end), steps, is_mirror, frame)
+        planned = slopes.planned(
+            xp.where(is_mirror | is_repeat, x, end), steps, is_mirror, coordinates
+        )
 
-        is_useless = (frame.is_free & ~(slopes.errors < 2 * MAX_ERROR)).any()
+        is_useless = (coordinates.is_free & ~(slopes.errors < 2 * MAX_ERROR)).any()
         is_setback = taken.is_mirror & (is_small | (step.gain <= 16 * slack) | ~is_smooth)
         is_setback |= is_rejected & was_close & self.is_central
         new = self._replace(
@@ -200,27 +207,31 @@ class Descent(NamedTuple):
         return first_case(cases, Verdict.RUNNING)
 
 
-def _is_smooth(slopes: Slopes, quality: Quality, frame: Frame) -> Any:
+def _is_smooth(slopes: Slopes, quality: Quality, coordinates: Coordinates) -> Any:
     """After a mirror pass, whether the slopes have no error but what rounding and noise explain."""
     limits = quality.is_good * _SMOOTH + 8 * slopes.noise / quality.sizes
     is_exact = slopes.errors <= library(limits).minimum(limits, MAX_ERROR)
-    return (~frame.is_free | is_exact).all() & slopes.is_noise_fresh
+    return (~coordinates.is_free | is_exact).all() & slopes.is_noise_fresh
 
 
-def _is_at_bottom(slopes: Slopes, quality: Quality, step: Step, slack: Any, frame: Frame) -> Any:
+def _is_at_bottom(
+    slopes: Slopes, quality: Quality, step: DampedStep, slack: Any, coordinates: Coordinates
+) -> Any:
     """After a mirror pass, whether a small gain of the linear model means that little is left."""
     # The model leaves out a curvature, which counts on a saddle, and where a robust loss is kinked.
     is_bowl = quality.rises + 4 * slack >= quality.sizes**2 / 4
     # On the way to a minimum at infinity the gains vanish, but the steps outrun their slopes.
     is_short = abs(step.move) * library(slopes).sqrt(slopes.errors) <= abs(slopes.steps) / 4
-    return (~frame.is_free | (is_bowl & is_short)).all()
+    return (~coordinates.is_free | (is_bowl & is_short)).all()
 
 
-def _nudges(slopes: Slopes, quality: Quality, step: Step, frame: Frame) -> Any:
+def _nudges(slopes: Slopes, quality: Quality, step: DampedStep, coordinates: Coordinates) -> Any:
     """Small moves that share no symmetry with any model. From near a saddle the steps lead away."""
     xp, size = library(slopes, quality), len(slopes.centre)
     change = _NUDGE * xp.sqrt(xp.maximum(quality.squares - step.gain, 0) / size)
-    lengths = xp.fmin(change / quality.sizes * abs(slopes.steps), _SHARE_OF_SCALE * frame.first)
+    lengths = xp.fmin(
+        change / quality.sizes * abs(slopes.steps), _SHARE_OF_SCALE * coordinates.first
+    )
     waves = np.sin(2.0 * np.arange(1, size + 1) ** 2)
     directions = ((np.sign(waves) + waves) / 2).astype(lengths.dtype)
     return xp.where(step.is_held, 0, lengths * directions)

@@ -15,7 +15,7 @@ from gfoi_jax.core.arrays import library
 PROBE = 2.0**-10
 
 
-class Frame(NamedTuple):
+class Coordinates(NamedTuple):
     """What the search knows of the coordinates. Each field is a vector of `Axes`.
 
     Attributes:

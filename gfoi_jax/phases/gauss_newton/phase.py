@@ -17,8 +17,8 @@ from gfoi_jax.core.arrays import Array, Count, Flag, library
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.models.covariance import covariance
 from gfoi_jax.phases.base import Context, Phase, Plan, Update
-from gfoi_jax.phases.gauss_newton.descent import Descent, Verdict
-from gfoi_jax.phases.gauss_newton.passes import Frame
+from gfoi_jax.phases.gauss_newton.descent import Iteration, Verdict
+from gfoi_jax.phases.gauss_newton.passes import Coordinates
 from gfoi_jax.phases.state import Fit, SearchState, Setup
 from gfoi_jax.phases.status import Outcome, Status, first_case
 from gfoi_jax.trials.evaluation import Evaluations
@@ -35,8 +35,8 @@ _MAX_SLACKS = 4
 class Passes(NamedTuple):
     """A descent. `is_from_trial` says that it began at an evaluated point, and not at `x0`."""
 
-    descent: Descent
-    frame: Frame
+    descent: Iteration
+    coordinates: Coordinates
     is_from_trial: Flag
 
     @property
@@ -84,9 +84,9 @@ class GaussNewton(Phase[Passes]):
         x = xp.where(best.value < np.inf, axes.ravel(best.x), state.scales.start).astype(dtype)
         equalities = xp.zeros(state.output_sizes.equalities, dtype)
         outputs = xp.concatenate([best.value[None], best.residuals, equalities]).astype(dtype)
-        frame = self._frame(state, x, state.is_running)
-        descent = Descent.begin(x, outputs, state.is_running, frame)
-        return Update(state, Passes(descent, frame, best.value < np.inf))
+        coordinates = self._frame(state, x, state.is_running)
+        descent = Iteration.begin(x, outputs, state.is_running, coordinates)
+        return Update(state, Passes(descent, coordinates, best.value < np.inf))
 
     def plan(self, state: SearchState, own: Passes, context: Context) -> Plan:
         """One pass. A Python call may be dear, so it skips the rows that would show nothing."""
@@ -131,7 +131,7 @@ class GaussNewton(Phase[Passes]):
             table, told = np.zeros((own.max_rows, table.shape[1])), table
             table[wanted] = told
         descent = own.descent.after_pass(
-            table, residuals.shape[1], own.frame, loss, self.setup.tolerances
+            table, residuals.shape[1], own.coordinates, loss, self.setup.tolerances
         )
         # The step knows only the residuals, so it cannot minimise a value with any other part.
         rounding = 64 * float(jnp.finfo(values.dtype).eps) * xp.abs(values)
@@ -165,13 +165,13 @@ class GaussNewton(Phase[Passes]):
         )
         return state, first_case([(has_slopes, Outcome.AT_REST)], Outcome.MODEL_FAILED)
 
-    def _frame(self, state: SearchState, x: Any, may_move: Any) -> Frame:
+    def _frame(self, state: SearchState, x: Any, may_move: Any) -> Coordinates:
         assert state.scales is not None
         axes, xp = self.setup.axes(state), library(x)
         lower, upper = axes.limits
         granularity = axes.granularity(x)
         is_unknown = may_move & (state.scales.start == 0) & (granularity == 0) & ~axes.has_sigma
-        fields = Frame(
+        fields = Coordinates(
             lower=lower,
             upper=upper,
             first=xp.where(axes.is_integer | (lower == upper), 0, state.scales.first),
@@ -179,10 +179,10 @@ class GaussNewton(Phase[Passes]):
             resolution=axes.spacing(xp.ones_like(x)),
             granularity=granularity,
         )
-        return Frame._make(field.astype(x.dtype) for field in fields)
+        return Coordinates._make(field.astype(x.dtype) for field in fields)
 
     def _fit(self, state: SearchState, own: Passes) -> Fit:
-        descent, frame = own.descent, own.frame
+        descent, coordinates = own.descent, own.coordinates
         slopes = descent.slopes
         xp, end = library(slopes), 1 + state.output_sizes.residuals
         # The unit of each coordinate is its step, which keeps the products within the floats.
@@ -190,7 +190,7 @@ class GaussNewton(Phase[Passes]):
         stderr, correlations = covariance(
             changes, slopes.errors, normals, slopes.outputs[1:end], self.setup.loss
         )
-        is_free, signs = frame.is_free, xp.sign(slopes.steps)
+        is_free, signs = coordinates.is_free, xp.sign(slopes.steps)
         stderr = xp.where(is_free, stderr * abs(slopes.steps), 0)
         correlations = xp.where(
             is_free & is_free[:, None], correlations * signs * signs[:, None], 0

@@ -13,7 +13,7 @@ import numpy as np
 
 from gfoi_jax.core.arrays import library
 from gfoi_jax.core.matrices import along
-from gfoi_jax.phases.gauss_newton.passes import PROBE, Frame, Pass
+from gfoi_jax.phases.gauss_newton.passes import PROBE, Coordinates, Pass
 
 # A step grows until the blur of its slope is under this power of the floats' precision.
 _CLEAR = 0.45
@@ -92,17 +92,23 @@ class Slopes(NamedTuple):
         """Whether the last two passes, which are the two sides of central slopes, bear it out."""
         return (self.noise == 0) | (self.num_quiet < 2)
 
-    def planned(self, centre: Any, steps: Any, is_mirror: Any, frame: Frame) -> Pass:
+    def planned(self, centre: Any, steps: Any, is_mirror: Any, coordinates: Coordinates) -> Pass:
         """The next pass. A step that would cross a bound or a wall goes the other way."""
         xp = library(centre, steps, is_mirror)
         wanted = xp.where(is_mirror, -self.steps, steps)
         other = xp.where(is_mirror, 2 * self.steps, -steps)
-        is_walled = (wanted * self.walls > 0) & frame.holds(centre + other)
-        offsets = xp.where(is_walled | ~frame.holds(centre + wanted), other, wanted)
-        return Pass(centre, frame.clipped(centre + offsets) - centre, is_mirror)
+        is_walled = (wanted * self.walls > 0) & coordinates.holds(centre + other)
+        offsets = xp.where(is_walled | ~coordinates.holds(centre + wanted), other, wanted)
+        return Pass(centre, coordinates.clipped(centre + offsets) - centre, is_mirror)
 
     def including(
-        self, taken: Pass, table: Any, is_new: Any, weights: Any, may_move: Any, frame: Frame
+        self,
+        taken: Pass,
+        table: Any,
+        is_new: Any,
+        weights: Any,
+        may_move: Any,
+        coordinates: Coordinates,
     ) -> tuple["Slopes", Quality]:
         """Take in the outputs of a pass about this centre, for the coordinates that are `is_new`.
 
@@ -112,7 +118,7 @@ class Slopes(NamedTuple):
         new, bends = self._with_differences(taken, table, is_new, end)
         lengths = abs(new.steps)
         shift = taken.centre + PROBE * taken.offsets - taken.centre
-        shares = xp.where(frame.is_free, shift / new.steps, 0)
+        shares = xp.where(coordinates.is_free, shift / new.steps, 0)
         seen = table[-1] - self.outputs
         unforeseen = seen - along(jnp.add, shares[:, None] * new.changes, 0)
         # One reduction gives every size, which compiles and runs faster than one for each.
@@ -123,10 +129,10 @@ class Slopes(NamedTuple):
         bend_sizes = xp.where(has_bend, norms[size + 1 : -2], np.nan)
 
         # The residuals are rounded like the terms that make them up.
-        terms = xp.fmax(sizes * frame.spacing(self.centre) / lengths, 0)
+        terms = xp.fmax(sizes * coordinates.spacing(self.centre) / lengths, 0)
         rounding = float(jnp.finfo(table.dtype).eps) * misfit + terms.sum()
         # A slope is taken to bend over its coordinate's extent, unless a mirror pass shows more.
-        least_bend = xp.fmin(lengths / frame.extent(self.centre), sizes / misfit)
+        least_bend = xp.fmin(lengths / coordinates.extent(self.centre), sizes / misfit)
         doubts = _BEND_MARGIN * xp.maximum(least_bend, self.curvatures * lengths)
         explained = (abs(shares) * sizes * xp.minimum(doubts, _MAX_BEND)).sum()
         is_noise = norms[-1] > 2 * rounding + explained
@@ -147,7 +153,7 @@ class Slopes(NamedTuple):
         errors = from_bend + (rounding + xp.fmin(new.noise, bend_sizes) / 2) / sizes
         errors = xp.where(is_new, xp.where(sizes == 0, np.inf, errors), self.errors)
         new = new._replace(errors=errors, curvatures=curvatures)
-        steps, is_good = new._better_steps(from_bend, from_blur, frame)
+        steps, is_good = new._better_steps(from_bend, from_blur, coordinates)
         blur = rounding + new.noise
         return new, Quality(rows[: size + 1], sizes, misfit**2, blur, bends[:, 0], steps, is_good)
 
@@ -185,14 +191,18 @@ class Slopes(NamedTuple):
             num_quiet=xp.where(counts, num_quiet, self.num_quiet),
         )
 
-    def _better_steps(self, from_bend: Any, from_blur: Any, frame: Frame) -> tuple[Any, Any]:
+    def _better_steps(
+        self, from_bend: Any, from_blur: Any, coordinates: Coordinates
+    ) -> tuple[Any, Any]:
         """The steps that balance these two errors, and whether the present ones are as good."""
         xp, lengths = library(self, from_blur), abs(self.steps)
         clear = float(jnp.finfo(lengths.dtype).eps) ** _CLEAR
         balancing = xp.exp(xp.log(from_blur / from_bend / 4) / 3)
         factors = xp.minimum(balancing, xp.maximum(4 * from_blur / clear, 1))
         factors = xp.minimum(xp.maximum(factors, 1 / _MAX_CHANGE), _MAX_CHANGE)
-        steps = frame.allowed(self.centre, xp.where(xp.isnan(factors), _RETREAT, factors) * lengths)
+        steps = coordinates.allowed(
+            self.centre, xp.where(xp.isnan(factors), _RETREAT, factors) * lengths
+        )
         is_near = (steps <= _NEAR_BEST * lengths) & (lengths <= _NEAR_BEST * steps)
         is_good = (self.errors <= _NEAR_BEST * clear) | (is_near & ~xp.isnan(self.errors))
         return steps, is_good

@@ -7,7 +7,7 @@ import numpy as np
 from gfoi_jax.core.arrays import library
 from gfoi_jax.models import normal_equations
 from gfoi_jax.models.normal_equations import MAX_ERROR, MAX_RIDGE_SHARE
-from gfoi_jax.phases.gauss_newton.passes import Frame
+from gfoi_jax.phases.gauss_newton.passes import Coordinates
 from gfoi_jax.phases.gauss_newton.slopes import Quality, Slopes
 
 # The first damping, as a share of JᵀJ's diagonal. With it, no coordinate moves much beyond its
@@ -15,7 +15,7 @@ from gfoi_jax.phases.gauss_newton.slopes import Quality, Slopes
 FIRST_DAMPING = 1 / 32
 
 
-class Step(NamedTuple):
+class DampedStep(NamedTuple):
     """The minimum of the damped linear model.
 
     Attributes:
@@ -32,15 +32,19 @@ class Step(NamedTuple):
     is_determined: Any
 
 
-def damped_step(slopes: Slopes, quality: Quality, damping: Any, frame: Frame) -> Step:
+def damped_step(
+    slopes: Slopes, quality: Quality, damping: Any, coordinates: Coordinates
+) -> DampedStep:
     xp, x, size = library(slopes, quality), slopes.centre, len(slopes.centre)
     products = normal_equations.products(quality.rows)
     strides = slopes.steps / quality.sizes
     # Each coordinate's own Gauss-Newton step, with the others held.
     pulls = -products[-1, :-1] / quality.sizes * strides
-    is_held = xp.where(pulls > 0, x >= frame.upper, x <= frame.lower) | ~(slopes.errors < MAX_ERROR)
+    is_held = xp.where(pulls > 0, x >= coordinates.upper, x <= coordinates.lower) | ~(
+        slopes.errors < MAX_ERROR
+    )
     # Marquardt's scaling alone would fling a coordinate that hardly matters far away.
-    flings = abs(pulls) / (frame.reach * frame.extent(x)) / FIRST_DAMPING
+    flings = abs(pulls) / (coordinates.reach * coordinates.extent(x)) / FIRST_DAMPING
     ridge = normal_equations.ridge_for(slopes.errors, quality.rows.shape[1])
     ridge = xp.where(is_held, 1, ridge + damping * xp.maximum(flings, 1))
 
@@ -52,7 +56,7 @@ def damped_step(slopes: Slopes, quality: Quality, damping: Any, frame: Frame) ->
     matrix = matrix * (1 - np.outer(identity[-1], identity[-1]))
     swept = normal_equations.swept(matrix + identity * xp.concatenate([ridge, 0 * one]), size)
     variances = xp.where(is_held, 0, abs((swept * identity).sum(axis=0))[:-1])
-    return Step(
+    return DampedStep(
         move=xp.where(is_held, 0, -swept[-1, :-1] * strides),
         gain=abs(swept[-1, -1]),
         is_held=is_held,

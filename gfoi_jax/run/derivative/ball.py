@@ -12,7 +12,7 @@ from gfoi_jax.run.derivative.calculus import Calculus
 _MARGIN = 1e-3
 
 
-class Program(NamedTuple):
+class NonlinearProgram(NamedTuple):
     """A nonlinear program in d real variables, which depends on some data.
 
     Attributes:
@@ -44,7 +44,7 @@ class Ball(NamedTuple):
         size: The radii, as a share of the extents.
     """
 
-    program: Program
+    program: NonlinearProgram
     centre: jax.Array
     size: jax.Array
 

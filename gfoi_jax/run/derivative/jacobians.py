@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from gfoi_jax.run.derivative.active_set import ActiveSet
-from gfoi_jax.run.derivative.ball import Ball, Program, norm
+from gfoi_jax.run.derivative.ball import Ball, NonlinearProgram, norm
 from gfoi_jax.run.derivative.newton import Model, find_minimum
 
 # The most by which the minimum may drift off a kink or a constraint, as a share of how far the data
@@ -32,7 +32,7 @@ class Jacobian(NamedTuple):
     exists: jax.Array
 
 
-def jacobians(program: Program, is_success: jax.Array) -> list[Jacobian]:
+def jacobians(program: NonlinearProgram, is_success: jax.Array) -> list[Jacobian]:
     """One for each array of the data."""
     if not len(program.answer):
         slopes = program.calculus.jacobian(lambda a: program.outputs(program.answer, a)[0])

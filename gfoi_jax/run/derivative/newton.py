@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 
 from gfoi_jax.run.derivative.active_set import ActiveSet, active_set
-from gfoi_jax.run.derivative.ball import Ball, Program, norm
+from gfoi_jax.run.derivative.ball import Ball, NonlinearProgram, norm
 
 # The largest ball, and the farthest that the minimum may lie from the answer, in extents.
 _MAX_SIZE = 0.01
@@ -70,7 +70,7 @@ class _Attempt(NamedTuple):
     model: Model
 
 
-def find_minimum(program: Program, is_wanted: jax.Array) -> tuple[Ball, Model, jax.Array]:
+def find_minimum(program: NonlinearProgram, is_wanted: jax.Array) -> tuple[Ball, Model, jax.Array]:
     """A ball about the minimum, its model, and whether they can be trusted."""
     answer = program.answer
     far = jnp.full((), jnp.inf, answer.dtype)

@@ -15,7 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 from gfoi_jax.core import checks, devices
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.core.strictness import exempt
-from gfoi_jax.run.derivative.tangents import Call, tangents_of
+from gfoi_jax.run.derivative.tangents import TracedCall, tangents_of
 from gfoi_jax.run.derivative.variables import limits_of
 from gfoi_jax.run.evaluators.traced_objective import PointObjective, exact_products
 from gfoi_jax.step.stepper import Stepper
@@ -39,15 +39,15 @@ def with_derivative(
         return search(*_constant(inputs))[0]
 
     # A rule must close over no tracer, so all of those are its arguments.
-    call = Call(objective, limits, _constant(stepper), _constant(start))
+    call = TracedCall(objective, limits, _constant(stepper), _constant(start))
     structure: Any
     leaves, structure = jax.tree.flatten((call, _constant(inputs)))
     tracers = {place: leaf for place, leaf in enumerate(leaves) if checks.is_traced(leaf)}
     fixed = [None if place in tracers else leaf for place, leaf in enumerate(leaves)]
-    # These two are the first fields of `Call`, so their leaves come first.
+    # These two are the first fields of `TracedCall`, so their leaves come first.
     num_given = len(jax.tree.leaves((objective, limits)))
 
-    def rebuilt(arrays: _Leaves) -> tuple[Call, tuple[PyTree, ...]]:
+    def rebuilt(arrays: _Leaves) -> tuple[TracedCall, tuple[PyTree, ...]]:
         return structure.unflatten(arrays.get(place, leaf) for place, leaf in enumerate(fixed))
 
     @jax.custom_jvp
@@ -55,7 +55,7 @@ def with_derivative(
         return search(*rebuilt(arrays)[1])
 
     def linearised(found: Found, arrays: _Leaves, changes: _Leaves) -> PyTree:
-        def call_at(data: list[jax.Array]) -> Call:
+        def call_at(data: list[jax.Array]) -> TracedCall:
             return rebuilt(arrays | dict(zip(changes, data, strict=True)))[0]
 
         data = [jnp.asarray(arrays[place]) for place in changes]

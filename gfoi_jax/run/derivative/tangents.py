@@ -11,10 +11,10 @@ import numpy as np
 from gfoi_jax.core import devices, programs
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.core.tracing import Traced, trace
-from gfoi_jax.run.derivative.ball import Program
+from gfoi_jax.run.derivative.ball import NonlinearProgram
 from gfoi_jax.run.derivative.calculus import Calculus, linear_change
 from gfoi_jax.run.derivative.jacobians import jacobians
-from gfoi_jax.run.derivative.variables import Variables, has_variables
+from gfoi_jax.run.derivative.variables import FreeVariables, has_variables
 from gfoi_jax.run.evaluators.traced_objective import PointObjective
 from gfoi_jax.space.bounds import Limits
 from gfoi_jax.step.stepper import Stepper
@@ -23,7 +23,7 @@ from gfoi_jax.step.stepper import Stepper
 MAX_VARIABLES = 256
 
 
-class Call(NamedTuple):
+class TracedCall(NamedTuple):
     """What the derivative needs of a call of `solve`. The minimum depends on the first two."""
 
     objective: PointObjective
@@ -35,7 +35,7 @@ class Call(NamedTuple):
 def tangents_of(
     solution: Any,
     scales: jax.Array | None,
-    call_at: Callable[[list[jax.Array]], Call],
+    call_at: Callable[[list[jax.Array]], TracedCall],
     data: list[jax.Array],
     changes: list[jax.Array],
 ) -> Any:
@@ -46,7 +46,7 @@ def tangents_of(
     if stepper.noisy or not has_variables(stepper.family, start):
         return tangents
 
-    variables = Variables.of(stepper.family, start, solution.x, scales)
+    variables = FreeVariables.of(stepper.family, start, solution.x, scales)
     if (size := len(variables.vector)) > MAX_VARIABLES:
         raise ValueError(
             f"solve has a derivative for up to {MAX_VARIABLES} real variables, and x0 has {size}. "
@@ -78,8 +78,10 @@ def tangents_of(
 
 
 def _program(
-    variables: Variables, call_at: Callable[[list[jax.Array]], Call], data: list[jax.Array]
-) -> Program:
+    variables: FreeVariables,
+    call_at: Callable[[list[jax.Array]], TracedCall],
+    data: list[jax.Array],
+) -> NonlinearProgram:
     """The constraints are the user's inequalities, the equalities, and each nearer bound."""
     answer, call = variables.vector, call_at(data)
     sizes, has_bounds = call.objective.output_sizes, any(call.limits)
@@ -95,7 +97,7 @@ def _program(
         return jnp.concatenate(parts).astype(vector.dtype)
 
     is_equality = np.repeat([False, True], [sizes.constraints, sizes.equalities])
-    return Program(
+    return NonlinearProgram(
         outputs,
         data,
         jnp.concatenate([is_equality, *[lower == upper] * has_bounds]),

@@ -29,7 +29,7 @@ def limits_of(family: Family, start: PyTree) -> list[Limits | None]:
     return [own.limits if isinstance(own, Start) else None for _, own in parts]
 
 
-class Variables(NamedTuple):
+class FreeVariables(NamedTuple):
     """A view of the answer.
 
     Attributes:

@@ -102,7 +102,7 @@ class PythonEvaluator(Evaluator):
         self.wait()
         return received[0]
 
-    def _deliver(self, outcome: workers.Outcome) -> None:
+    def _deliver(self, outcome: workers.CallResult) -> None:
         rows, receive = self._calls.pop(outcome.id)
         if (error := outcome.error) is None:
             self.has_returned = True

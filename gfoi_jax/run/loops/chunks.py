@@ -68,7 +68,7 @@ class Span(NamedTuple):
         return (step - self.lead + self.stride - 1) // self.stride
 
 
-class Chunk(NamedTuple):
+class ChunkResult(NamedTuple):
     """The restarts after the steps, and whether the phase is over.
 
     Attributes:
@@ -94,12 +94,12 @@ class _Progress(NamedTuple):
 class _Loop(NamedTuple):
     """What the loop of stretches carries. `limit` falls if a restart ends the run."""
 
-    chunk: Chunk
+    chunk: ChunkResult
     num_steps: jax.Array
     limit: jax.Array
 
 
-class Program(Node):
+class ChunkProgram(Node):
     """All that stays fixed in a chunk. `phase` is the name of the phase that it runs."""
 
     strategy: Strategy
@@ -113,7 +113,7 @@ def on_one_device(stepper: Stepper, num_restarts: int) -> Stepper:
     return stepper._replace(mesh=None) if _shares_restarts(stepper.mesh, num_restarts) else stepper
 
 
-def advance(program: Program, restarts: StackedRestarts, span: jax.Array) -> Chunk:
+def advance(program: ChunkProgram, restarts: StackedRestarts, span: jax.Array) -> ChunkResult:
     """Take the steps of a `Span`, given as a vector, or as many as there is room to record."""
     mesh, num_restarts = program.strategy.setup.stepper.mesh, len(restarts.is_active)
     size = num_restarts * (len(Info._fields) + 1)
@@ -128,7 +128,9 @@ def _shares_restarts(mesh: Mesh | None, num_restarts: int) -> bool:
     return mesh is not None and num_restarts >= mesh.size
 
 
-def _own_restarts(num_rows: int, program: Program, restarts: StackedRestarts, span: Span) -> Chunk:
+def _own_restarts(
+    num_rows: int, program: ChunkProgram, restarts: StackedRestarts, span: Span
+) -> ChunkResult:
     """Each device steps whole restarts. Until the chunk ends, only their flags cross over."""
     setup, num_restarts = program.strategy.setup, len(restarts.is_active)
     mesh = setup.stepper.mesh
@@ -138,16 +140,18 @@ def _own_restarts(num_rows: int, program: Program, restarts: StackedRestarts, sp
     program, restarts = program._replace(strategy=alone), devices.own_rows(mesh, restarts)
     chunk = _steps(num_rows, program, restarts, span, join)
     searches, is_in_cohort, num_taken = join((chunk.searches, chunk.is_in_cohort, chunk.num_taken))
-    return Chunk(searches, is_in_cohort, join(chunk.records, axis=1), num_taken, chunk.is_over)
+    return ChunkResult(
+        searches, is_in_cohort, join(chunk.records, axis=1), num_taken, chunk.is_over
+    )
 
 
 def _steps(
     num_rows: int,
-    program: Program,
+    program: ChunkProgram,
     restarts: StackedRestarts,
     span: Span,
     with_others: Callable[[PyTree], PyTree] = lambda flags: flags,
-) -> Chunk:
+) -> ChunkResult:
     """Step some restarts. `with_others` adds the flags of the restarts on other devices."""
     strategy, is_active = program.strategy, restarts.is_active
     batches = strategy.batches(program.phase)
@@ -263,7 +267,7 @@ def _steps(
 
     searches, blank = restarts.searches, _over_restarts(idle, restarts.searches)
     num_taken = jnp.zeros(is_active.shape, np.int32)
-    first = Chunk(
+    first = ChunkResult(
         searches, restarts.is_in_cohort, _zeros(num_rows, blank), num_taken, is_over(searches)
     )
     limit = jnp.minimum(span.limit, span.lead + 1 + (num_rows - 1) * span.stride)

@@ -152,7 +152,7 @@ class CompiledLoop:
         sizes |= {options.batch_size(run.doublings) % max(sizes)} - {0}
         objective = self.evaluator.objective(sizes)
         strategy = Strategy(run.strategy.setup._replace(stepper=stepper))
-        program = chunks.Program(strategy, objective, run.phase, options.record_mean)
+        program = chunks.ChunkProgram(strategy, objective, run.phase, options.record_mean)
         is_active = run.flags(run.active)
         is_in_cohort = run.flags(run.cohort) if run.cohort else is_active
         key_data = run.key_data + np.uint32(run.cycle)

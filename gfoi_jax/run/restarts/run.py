@@ -395,7 +395,7 @@ class Run:
 
         One that has ended the whole run stays as it is.
         """
-        if self.is_stacked:
+        if self.is_stacked and self.searches.has_stack:
             flags = self.searches.part(lambda state: state.progress.own.is_done).stacked()
             is_done = flags[np.array(self.active)]
         else:

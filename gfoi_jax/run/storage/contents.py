@@ -24,10 +24,10 @@ _PRINTABLE = (
 
 
 def digest(value: Any) -> str:
-    return _Walk().of(value).hex()[:24]
+    return _Hasher().of(value).hex()[:24]
 
 
-class _Walk:
+class _Hasher:
     def __init__(self) -> None:
         # Each object stands beside its digest, so that no other can take its `id`.
         self._seen: dict[int, tuple[Any, bytes]] = {}

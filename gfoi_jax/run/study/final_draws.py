@@ -23,7 +23,7 @@ class NoisyAnswer(NamedTuple):
 
     standings: RestartBest
     winner: int
-    estimate: noise.Estimate | None
+    estimate: noise.MeanEstimate | None
     num_draws: int
 
 
@@ -44,9 +44,9 @@ def final_draws(run: Run) -> FinalDraws:
     each = [streams.key_of(options.search_key, streams.FINAL_DRAWS, n) for n in range(2 * size)]
     centres = [jax.device_get(noise.answer(run.strategy.setup, s)) for s in run.searches]
 
-    def valued(restart: int, draws: Evaluations, column: int) -> noise.Estimate:
+    def valued(restart: int, draws: Evaluations, column: int) -> noise.MeanEstimate:
         own = jax.tree.map(lambda array: np.asarray(array, float)[:, column], draws)
-        value, violation, *_ = estimate = noise.Estimate.of(own, run.searches[restart])
+        value, violation, *_ = estimate = noise.MeanEstimate.of(own, run.searches[restart])
         best = Best(packing.pack(centres[restart]), packing, value, violation, estimate.residuals)
         standings[restart] = standings[restart]._replace(
             best=best, mean=run.searches[restart].step.mean

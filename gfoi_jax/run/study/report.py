@@ -21,7 +21,7 @@ from gfoi_jax.run.result import History, Minima, Restarts, Result, Trials
 from gfoi_jax.run.study import messages
 from gfoi_jax.run.study.final_draws import NoisyAnswer
 from gfoi_jax.strategy import uncertainty, verdict
-from gfoi_jax.strategy.noise import Estimate
+from gfoi_jax.strategy.noise import MeanEstimate
 
 # A loss is called flat only after this many evaluations, or after one step if that takes fewer.
 _FEW_VALUES = 8
@@ -167,7 +167,7 @@ class Report(Result):
         return row_of(self._bests, self._winner)
 
     @property
-    def _estimate(self) -> Estimate | None:
+    def _estimate(self) -> MeanEstimate | None:
         return self.noisy.estimate if self.noisy else None
 
     @_field
@@ -219,13 +219,13 @@ def _is_flat(run: Run, termination: Termination) -> Any:
     return (run.round == 0 and has_looked) & termination.is_flat
 
 
-def _stderr(run: Run, estimate: Estimate | None) -> float:
+def _stderr(run: Run, estimate: MeanEstimate | None) -> float:
     if estimate is not None:
         return float(estimate.stderr)
     return np.inf if run.options.stepper.noisy else 0.0
 
 
-def _status(run: Run, standing: RestartBest, winner: int, estimate: Estimate | None) -> Status:
+def _status(run: Run, standing: RestartBest, winner: int, estimate: MeanEstimate | None) -> Status:
     # If a later round was cut short without doing better, the best round's ending is what counts.
     decisive = run.statuses[is_decisive(run.statuses)]
     ending = decisive.max() if decisive.size else standing.status

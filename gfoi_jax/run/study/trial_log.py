@@ -23,7 +23,7 @@ def capacity(row_size: int) -> int:
     return min(max(MAX_NUMBERS // row_size, 2), MAX_TRIALS)
 
 
-class _Block(NamedTuple):
+class _Tickets(NamedTuple):
     """Several tickets, with a row of each array for each. `table` is `Evaluations.table`."""
 
     ids: np.ndarray
@@ -42,7 +42,7 @@ class TrialLog:
         self._flattening = flattening
         self._equality_tol = equality_tol
         self._waiting: list[Ticket] = []
-        self._blocks: list[_Block] = []
+        self._blocks: list[_Tickets] = []
 
     def append(self, ticket: Ticket, sizes: OutputSizes | None) -> None:
         self._waiting.append(ticket)
@@ -69,25 +69,25 @@ class TrialLog:
     def _limit(self, sizes: OutputSizes | None) -> int:
         return capacity(self._flattening.size + (sizes.residuals if sizes else 0))
 
-    def _block_of(self, tickets: list[Ticket], sizes: OutputSizes | None) -> _Block:
+    def _block_of(self, tickets: list[Ticket], sizes: OutputSizes | None) -> _Tickets:
         each = [ticket.evaluation or NO_VALUE for ticket in tickets]
-        return _Block(
+        return _Tickets(
             np.array([ticket.id for ticket in tickets], int),
             np.reshape([ticket.row for ticket in tickets], (len(tickets), self._flattening.size)),
             np.asarray(Evaluations.stacked(each, sizes, self._equality_tol).table()),
             np.array([*map(_status, tickets)], "U7"),
         )
 
-    def _merged(self, blocks: list[_Block], sizes: OutputSizes | None) -> _Block:
+    def _merged(self, blocks: list[_Tickets], sizes: OutputSizes | None) -> _Tickets:
         """One block, in the order of the ids, without what is past the limit."""
         sizes, limit = sizes or OutputSizes(), self._limit(sizes)
 
-        def widened(block: _Block) -> _Block:
+        def widened(block: _Tickets) -> _Tickets:
             """A block from before any valid evaluation has only values."""
             missing = np.full((len(block.ids), 1 + sum(sizes) - block.table.shape[1]), np.nan)
             return block._replace(table=np.hstack([block.table, missing]))
 
-        whole = _Block(*map(np.concatenate, zip(*map(widened, blocks), strict=True)))
+        whole = _Tickets(*map(np.concatenate, zip(*map(widened, blocks), strict=True)))
         order = np.argsort(whole.ids, kind="stable")
         if len(order) > limit:
             evaluations = Evaluations.from_table(whole.table[order], sizes, self._equality_tol)

@@ -1,24 +1,24 @@
 """Call one function on many tasks: here, in worker processes, or through a map or an executor.
 
 `opened` turns the `workers` option into a `Pool`. The caller submits tasks, and collects an
-`Outcome` for each in the order in which the calls end. Nothing here knows about optimisation.
+`CallResult` for each in the order in which the calls end. Nothing here knows about optimisation.
 
 Examples:
     >>> with opened(None, abs) as pool:
     ...     pool.submit(7, -2.5)
     ...     pool.finished()
-    Outcome(id=7, value=2.5, error=None)
+    CallResult(id=7, value=2.5, error=None)
 """
 
 from gfoi_jax.run.workers.generators import holds_generator
 from gfoi_jax.run.workers.option import Option, opened
 from gfoi_jax.run.workers.pickling import traceback_of
-from gfoi_jax.run.workers.pool import CallTimeoutError, Outcome, Pool, Split
+from gfoi_jax.run.workers.pool import CallResult, CallTimeoutError, Pool, Split
 
 __all__ = [
+    "CallResult",
     "CallTimeoutError",
     "Option",
-    "Outcome",
     "Pool",
     "Split",
     "holds_generator",

@@ -7,7 +7,7 @@ import queue
 from concurrent.futures import Future
 from typing import Any
 
-from gfoi_jax.run.workers.pool import Outcome, Pool
+from gfoi_jax.run.workers.pool import CallResult, Pool
 from gfoi_jax.run.workers.replies import Reply
 
 
@@ -32,7 +32,7 @@ class FuturePool(Pool):
         super().submit(id, task)
         self._fill()
 
-    def finished(self) -> Outcome:
+    def finished(self) -> CallResult:
         while self._started or self._queued:
             self._fill()
             try:
@@ -48,7 +48,7 @@ class FuturePool(Pool):
                 return outcome
         raise IndexError("No call is waiting to be finished.")
 
-    def drain(self) -> list[Outcome]:
+    def drain(self) -> list[CallResult]:
         outcomes = [self._take(future) for future in list(self._started) if future.done()]
         return [outcome for outcome in outcomes if isinstance(outcome.error, Exception | None)]
 
@@ -79,11 +79,11 @@ class FuturePool(Pool):
             self._started[future] = id
             future.add_done_callback(self._ended.put)
 
-    def _take(self, future: Future[Reply]) -> Outcome:
+    def _take(self, future: Future[Reply]) -> CallResult:
         if future.cancelled():
             reply = Reply(error=RuntimeError("The executor cancelled the call."))
         elif (error := future.exception()) is not None:
             reply = Reply(error=error)
         else:
             reply = future.result()
-        return Outcome(self._started.pop(future), reply.value, reply.error)
+        return CallResult(self._started.pop(future), reply.value, reply.error)

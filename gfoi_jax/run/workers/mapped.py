@@ -5,7 +5,7 @@ import functools
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeAlias
 
-from gfoi_jax.run.workers.pool import Function, Outcome, Pool
+from gfoi_jax.run.workers.pool import CallResult, Function, Pool
 from gfoi_jax.run.workers.replies import Reply, attempt
 
 Map: TypeAlias = Callable[[Function, Iterable[Any]], Iterable[Any]]
@@ -21,14 +21,14 @@ class MapPool(Pool):
     def __init__(self, map: Map, function: Function) -> None:
         super().__init__()
         self._map, self._call = map, functools.partial(_numbered_attempt, function)
-        self._arrived: collections.deque[Outcome] = collections.deque()
+        self._arrived: collections.deque[CallResult] = collections.deque()
         self._batch: Iterator[None] = iter(())
 
     @property
     def capacity(self) -> None:
         return None
 
-    def finished(self) -> Outcome:
+    def finished(self) -> CallResult:
         if not self._arrived:
             next(self._batch, None)
         if not self._arrived and self._queued:
@@ -36,7 +36,7 @@ class MapPool(Pool):
             next(self._batch, None)
         return self._arrived.popleft()
 
-    def drain(self) -> list[Outcome]:
+    def drain(self) -> list[CallResult]:
         return [self._arrived.popleft() for _ in range(len(self._arrived))]
 
     def close(self) -> None:
@@ -50,7 +50,7 @@ class MapPool(Pool):
         results, count = self._map(self._call, list(enumerate(tasks))), 0
         for count, (index, reply) in enumerate(results, 1):
             if count <= len(ids):
-                self._arrived.append(Outcome(ids[index], reply.value, reply.error))
+                self._arrived.append(CallResult(ids[index], reply.value, reply.error))
             if count < len(ids) and not isinstance(results, list | tuple):
                 yield
         if count != len(ids):

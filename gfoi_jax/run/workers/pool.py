@@ -13,7 +13,7 @@ class CallTimeoutError(TimeoutError):
     """A pool ended a call that overran. A function's own `TimeoutError` is an ordinary error."""
 
 
-class Outcome(NamedTuple):
+class CallResult(NamedTuple):
     """How a call ended. `error` is None if the call returned `value`."""
 
     id: Any
@@ -54,13 +54,13 @@ class Pool(abc.ABC):
         self._queued.append((id, task))
 
     @abc.abstractmethod
-    def finished(self) -> Outcome:
+    def finished(self) -> CallResult:
         """Wait until a submitted call has ended, and return its outcome.
 
         A `KeyboardInterrupt` or `SystemExit` from the function is raised, and is not an outcome.
         """
 
-    def drain(self) -> list[Outcome]:
+    def drain(self) -> list[CallResult]:
         """Return the outcomes that are already in, without waiting or starting a call."""
         return []
 
@@ -69,7 +69,7 @@ class Pool(abc.ABC):
         self._queued.clear()
 
     @contextlib.contextmanager
-    def keeping_values(self, keep: Callable[[Outcome], None]) -> Iterator[None]:
+    def keeping_values(self, keep: Callable[[CallResult], None]) -> Iterator[None]:
         """If the block raises, give `keep` the calls that have returned a value.
 
         After an error it waits for those that are running, unless Ctrl-C ends the wait.
@@ -99,9 +99,9 @@ class InlinePool(Pool):
         super().__init__()
         self._function = function
 
-    def finished(self) -> Outcome:
+    def finished(self) -> CallResult:
         id, task = self._queued.popleft()
         try:
-            return Outcome(id, self._function(task), None)
+            return CallResult(id, self._function(task), None)
         except Exception as error:
-            return Outcome(id, None, error)
+            return CallResult(id, None, error)
