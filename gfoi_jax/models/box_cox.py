@@ -6,11 +6,11 @@ transforms, and the choice between them by likelihood, are those of Box and Cox 
 the scorecard's kinked suite is worse.
 """
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from gfoi_jax.core.arrays import library
+from gfoi_jax.core.arrays import Array, library
 
 # Each transform is (1 + gap/shift)^power, where a gap is a value's height above the least, and the
 # shift is counted in median gaps. The first transform is the identity, up to a constant.
@@ -28,11 +28,11 @@ class Transformed(NamedTuple):
         log_slopes: The mean log of each transform's derivative, which the likelihood needs.
     """
 
-    targets: Any
-    log_slopes: Any
+    targets: Array
+    log_slopes: Array
 
     @classmethod
-    def of(cls, gaps: Any, is_used: Any) -> Self:
+    def of(cls, gaps: Array, is_used: Array) -> Self:
         xp, count = library(gaps, is_used), is_used.sum()
         median = xp.sort(xp.where(is_used, gaps, np.inf))[count // 2]
         shifts = xp.where(median > 0, median, 1) * _SHIFTS
@@ -40,7 +40,7 @@ class Transformed(NamedTuple):
         slopes = (_POWERS - 1) * logs.sum(axis=0) / count.astype(logs.dtype)
         return cls(xp.expm1(_POWERS * logs) * (shifts / _POWERS), slopes)
 
-    def likeliest(self, misfits: Any, freedom: Any) -> Any:
+    def likeliest(self, misfits: Array, freedom: Array) -> Array:
         """The column of the best transform, given each fit's misfit and its degrees of freedom."""
         xp = library(misfits, freedom)
         scores = freedom * (xp.log(xp.abs(misfits)) - 2 * self.log_slopes) + _HANDICAPS

@@ -9,11 +9,9 @@ again adds M·T·M to first order. If that is much of a parameter's variance, th
 determine the parameter. It works in NumPy and in JAX.
 """
 
-from typing import Any
-
 import numpy as np
 
-from gfoi_jax.core.arrays import dot, library
+from gfoi_jax.core.arrays import Array, dot, library
 from gfoi_jax.models import normal_equations
 from gfoi_jax.models.normal_equations import MAX_ERROR, MAX_RIDGE_SHARE
 from gfoi_jax.models.projection import lengths
@@ -26,8 +24,8 @@ _FIXED = 16
 
 
 def covariance(
-    slopes: Any, errors: Any, normals: Any, residuals: Any, loss: Loss
-) -> tuple[Any, Any]:
+    slopes: Array, errors: Array, normals: Array, residuals: Array, loss: Loss
+) -> tuple[Array, Array]:
     """The standard errors, and the matrix of correlations. Their product could overflow.
 
     A parameter that the data do not determine has an error of +inf, and NaN for its correlations.
@@ -63,7 +61,7 @@ def covariance(
     return xp.where(is_undetermined, np.inf, stderr), correlations
 
 
-def _inverse(matrix: Any, normals: Any, slack: Any) -> Any:
+def _inverse(matrix: Array, normals: Array, slack: Array) -> Array:
     """The inverse within the directions that the equalities leave, from Lagrange's conditions.
 
     Each equality has this much slack, so that one may repeat another.
@@ -76,7 +74,7 @@ def _inverse(matrix: Any, normals: Any, slack: Any) -> Any:
     return -normal_equations.swept(matrix, size + count)[:size, :size]
 
 
-def _deviation(residuals: Any, rank: Any, loss: Loss) -> Any:
+def _deviation(residuals: Array, rank: Array, loss: Loss) -> Array:
     """The s of the module's docstring, for a fit with `rank` free parameters."""
     xp, count, sizes = library(residuals, rank), len(residuals), abs(residuals)
     spare, slope = count - rank, 1

@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 
 from gfoi_jax.core import control
-from gfoi_jax.core.arrays import dot, library
+from gfoi_jax.core.arrays import Array, dot, library
 
 
-def rounded(vector: Any, root: Any, layout: Any) -> Any:
+def rounded(vector: Array, root: Array, layout: Any) -> Array:
     """`vector` is the minimum of a quadratic whose inverse Hessian is rootᵀ·root. `layout` says
     which of its coordinates are integers."""
     xp = library(vector, root)
     indices = xp.asarray(np.flatnonzero(layout.is_integer))
 
-    def fix(old: tuple[Any, Any], turn: Any) -> tuple[Any, Any]:
+    def fix(old: tuple[Any, Any], turn: Array) -> tuple[Array, Array]:
         (vector, root), index = old, indices[turn]
         column = root[:, index]
         variance = dot(column, column)

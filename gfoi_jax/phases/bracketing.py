@@ -9,13 +9,13 @@ so no unit matters. Tables have a row for each axis and a column for each pass o
 """
 
 import math
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 
 from gfoi_jax.core import arrays
-from gfoi_jax.core.arrays import library
+from gfoi_jax.core.arrays import Array, library
 
 # The target is at least this share of the best gain seen. On a parabola, a step that bends the
 # loss by a quarter of the gain goes half the way to the minimum.
@@ -46,9 +46,9 @@ class Pairs(NamedTuple):
     halfway to `one`.
     """
 
-    log_steps: Any
-    one: Any
-    other: Any
+    log_steps: Array
+    one: Array
+    other: Array
 
 
 class StepLimits(NamedTuple):
@@ -62,11 +62,11 @@ class StepLimits(NamedTuple):
         extent: The greater of the coordinate's size and its first scale.
     """
 
-    least: Any
-    two_sided: Any
-    most: Any
-    unit: Any
-    extent: Any
+    least: Array
+    two_sided: Array
+    most: Array
+    unit: Array
+    extent: Array
 
 
 class ProbeCentre(NamedTuple):
@@ -83,12 +83,12 @@ class ProbeCentre(NamedTuple):
             It is then the log step that each axis would have if it were like the rest of its leaf.
     """
 
-    magnitude: Any
-    noise: Any
-    is_zero: Any
+    magnitude: Array
+    noise: Array
+    is_zero: Array
     stride: int
-    is_answer: Any
-    usual: Any = None
+    is_answer: Array
+    usual: Array | None = None
 
 
 class Findings(NamedTuple):
@@ -104,12 +104,12 @@ class Findings(NamedTuple):
         roughness: The size of any repeatable noise, as from a solver's tolerance, or else 0.
     """
 
-    log_steps: Any
-    tolerance: Any
-    zeros_tolerance: Any
-    is_coarse: Any
-    is_kinked: Any
-    roughness: Any
+    log_steps: Array
+    tolerance: Array
+    zeros_tolerance: Array
+    is_coarse: Array
+    is_kinked: Array
+    roughness: Array
 
 
 class _Shapes(NamedTuple):
@@ -122,11 +122,11 @@ class _Shapes(NamedTuple):
         size: The size of the greater finite change.
     """
 
-    is_used: Any
-    rise: Any
-    slope: Any
-    lesser: Any
-    size: Any
+    is_used: Array
+    rise: Array
+    slope: Array
+    lesser: Array
+    size: Array
 
     @classmethod
     def of(cls, pairs: Pairs, limits: StepLimits) -> Self:
@@ -141,7 +141,7 @@ class _Shapes(NamedTuple):
         return cls(~xp.isnan(log_steps), rise, xp.where(is_valid, xp.abs(slope), 0), lesser, size)
 
 
-def read(pairs: Pairs, limits: StepLimits, centre: ProbeCentre) -> tuple[Findings, Any]:
+def read(pairs: Pairs, limits: StepLimits, centre: ProbeCentre) -> tuple[Findings, Array]:
     """The findings, and each axis's next log step, which is NaN if the axis is settled."""
     xp, shapes, log_steps = library(pairs), _Shapes.of(pairs, limits), pairs.log_steps
     eps = float(jnp.finfo(log_steps.dtype).eps)
@@ -204,8 +204,13 @@ def read(pairs: Pairs, limits: StepLimits, centre: ProbeCentre) -> tuple[Finding
 
 
 def _bracketed(
-    log_steps: Any, excess: Any, shapes: _Shapes, noise: Any, limits: StepLimits, is_answer: Any
-) -> tuple[Any, Any]:
+    log_steps: Array,
+    excess: Array,
+    shapes: _Shapes,
+    noise: Array,
+    limits: StepLimits,
+    is_answer: Array,
+) -> tuple[Array, Array]:
     """Each axis's estimate and its next log step. `excess` is log₂ of rise over target."""
     xp = library(log_steps)
     low, high = _ends(log_steps, excess > 0)
@@ -253,8 +258,8 @@ def _bracketed(
 
 
 def _amid_noise(
-    log_steps: Any, sizes: Any, noise: Any, limits: StepLimits, usual: Any
-) -> tuple[Any, Any]:
+    log_steps: Array, sizes: Array, noise: Array, limits: StepLimits, usual: Array
+) -> tuple[Array, Array]:
     """As `_bracketed`, where random noise would hide the target change.
 
     Widening until the change stands out would throw the search out of a well. It need not, since
@@ -290,14 +295,16 @@ def _amid_noise(
     return xp.where(xp.isnan(log_steps[:, 0]), 0, found), xp.where(is_open, following, np.nan)
 
 
-def _has_kink(log_steps: Any, shapes: _Shapes, found: Any, noise: Any, limits: StepLimits) -> Any:
+def _has_kink(
+    log_steps: Array, shapes: _Shapes, found: Array, noise: Array, limits: StepLimits
+) -> Array:
     """For each axis, whether the loss near its scale rises more like |step| than like step²."""
     xp = library(log_steps)
     log_rises = xp.log2(shapes.rise)
     is_clear = (log_steps <= limits.two_sided[:, None]) & (shapes.rise > 4 * noise)
     is_clear &= log_rises < np.inf
 
-    def nearest(among: Any) -> Any:
+    def nearest(among: Array) -> Array:
         distances = xp.where(among, xp.abs(log_steps - found[:, None]), np.nan)
         return _at(log_steps, distances, xp.where(among, distances, np.inf).min(axis=1))
 
@@ -307,7 +314,7 @@ def _has_kink(log_steps: Any, shapes: _Shapes, found: Any, noise: Any, limits: S
     return xp.abs(rise / (one - other) - 1) < 1 / 2
 
 
-def _roughness(pairs: Pairs, shapes: _Shapes, centre: ProbeCentre, eps: float) -> Any:
+def _roughness(pairs: Pairs, shapes: _Shapes, centre: ProbeCentre, eps: float) -> Array:
     """The typical change at an answer's finest steps if that is repeatable noise, and otherwise 0.
 
     Noise changes the value on both sides, by unequal amounts, as no jump or plateau does. And the
@@ -325,7 +332,7 @@ def _roughness(pairs: Pairs, shapes: _Shapes, centre: ProbeCentre, eps: float) -
     return xp.where(is_rough, xp.where(is_erratic, first[:, 0], 0).sum() / count, 0)
 
 
-def _usual_rise(shapes: _Shapes, centre: ProbeCentre) -> Any:
+def _usual_rise(shapes: _Shapes, centre: ProbeCentre) -> Array:
     """The least target at a start, for when little can be gained along the axes.
 
     It is the geometric mean of the rises at the prior steps, but no more than a share of the loss.
@@ -336,7 +343,7 @@ def _usual_rise(shapes: _Shapes, centre: ProbeCentre) -> Any:
     return xp.where(centre.magnitude > 0, xp.minimum(usual, _GAIN_SHARE * centre.magnitude), usual)
 
 
-def _ends(log_steps: Any, is_too_wide: Any) -> tuple[Any, Any]:
+def _ends(log_steps: Array, is_too_wide: Array) -> tuple[Array, Array]:
     """The bracket's high end is the least step that is too wide, and its low end is the greatest
     step under that one. An end that is missing is infinite."""
     xp = library(log_steps)
@@ -344,7 +351,7 @@ def _ends(log_steps: Any, is_too_wide: Any) -> tuple[Any, Any]:
     return xp.where(log_steps < high[:, None], log_steps, -np.inf).max(axis=1), high
 
 
-def _at(table: Any, keys: Any, wanted: Any) -> Any:
+def _at(table: Array, keys: Array, wanted: Array) -> Array:
     """From each row, the entry whose key is the wanted one, or −inf if there is none.
 
     It compiles to less than `argmin` and an index would.
@@ -352,7 +359,7 @@ def _at(table: Any, keys: Any, wanted: Any) -> Any:
     return library(table, keys).where(keys == wanted[:, None], table, -np.inf).max(axis=1)
 
 
-def _finite(array: Any) -> Any:
+def _finite(array: Array) -> Array:
     """The array with 0 in place of NaN and the infinities."""
     xp = library(array)
     return xp.where(xp.isfinite(array), array, 0)

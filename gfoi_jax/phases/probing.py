@@ -10,13 +10,13 @@ in JAX.
 """
 
 import math
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 
 from gfoi_jax.core import arrays, control, hashing
-from gfoi_jax.core.arrays import library
+from gfoi_jax.core.arrays import Array, library
 from gfoi_jax.core.outliers import mean_and_deviation
 from gfoi_jax.core.pytree import Node, static
 from gfoi_jax.phases import bracketing
@@ -57,24 +57,24 @@ class AxisProbes(Node):
         is_noisy: Whether the objective is known to be noisy, and `shares_keys` if it takes a key.
     """
 
-    centre: Any
-    lower: Any
-    upper: Any
-    prior: Any
-    usual: Any
-    finest: Any
-    extent: Any
-    is_zero: Any
-    is_integer: Any
-    value: Any
-    violation: Any
-    noise: Any
-    num_draws: Any
+    centre: Array
+    lower: Array
+    upper: Array
+    prior: Array
+    usual: Array
+    finest: Array
+    extent: Array
+    is_zero: Array
+    is_integer: Array
+    value: Array
+    violation: Array
+    noise: Array
+    num_draws: Array
     pairs: Pairs
-    passes: Any
+    passes: Array
     findings: Findings
-    is_done: Any
-    is_answer: Any
+    is_done: Array
+    is_answer: Array
     is_noisy: bool = static(default=False)
     shares_keys: bool = static(default=False)
 
@@ -82,12 +82,12 @@ class AxisProbes(Node):
     def begin(
         cls,
         axes: Axes,
-        centre: Any,
+        centre: Array,
         *,
-        prior: Any,
-        finest: Any,
-        extent: Any,
-        is_probed: Any,
+        prior: Array,
+        finest: Array,
+        extent: Array,
+        is_probed: Array,
         is_answer: bool,
         dtype: np.dtype,
     ) -> Self:
@@ -122,18 +122,18 @@ class AxisProbes(Node):
         )
 
     @property
-    def scales(self) -> Any:
+    def scales(self) -> Array:
         """The scale that has been found for each coordinate so far."""
         return self._steps(self.findings.log_steps)
 
-    def steps_for(self, rise: Any) -> Any:
+    def steps_for(self, rise: Array) -> Array:
         """At an answer, about the steps that raise the loss by this much, or the scales if more."""
         xp, findings = library(self.findings, rise), self.findings
         log_ratio = xp.log2(xp.maximum(rise / (bracketing.ABOVE_TOLERANCE * findings.tolerance), 1))
         return self._steps(findings.log_steps + log_ratio / xp.where(findings.is_kinked, 1, 2))
 
     @property
-    def num_rows(self) -> Any:
+    def num_rows(self) -> Array:
         """The number of points in this pass."""
         return self._layout()[1]
 
@@ -142,12 +142,12 @@ class AxisProbes(Node):
         return _NUM_CENTRES + 2 * len(self.pairs.log_steps)
 
     @property
-    def num_copies(self) -> Any:
+    def num_copies(self) -> Array:
         """The number of rows at the head of this pass that hold exactly the centre."""
         xp = library(self.passes)
         return xp.minimum(self._num_centres, xp.where(self.is_answer, _NUM_CENTRES, _NUM_EXACT))
 
-    def rises_within(self, step: float) -> Any:
+    def rises_within(self, step: float) -> Array:
         """For each coordinate, whether a step no longer than this has made the loss worse."""
         xp, (log_steps, one, other) = library(self.pairs), self.pairs
         is_short = log_steps <= _probed(xp.log2(step / self.prior))[:, None]
@@ -155,12 +155,12 @@ class AxisProbes(Node):
         return self._to_all((is_short & rises).any(axis=1))
 
     @property
-    def is_level(self) -> Any:
+    def is_level(self) -> Array:
         """For each coordinate, whether every pair has left the loss level on one side."""
         xp, (_, one, other) = library(self.pairs), self.pairs
         return self._to_all(xp.minimum(one, other).max(axis=1) <= self.findings.tolerance)
 
-    def vectors(self, rows: Any, seed: Any) -> Any:
+    def vectors(self, rows: Array, seed: Array) -> Array:
         """These rows of this pass. `seed` is a random word for the rows that are scattered."""
         xp, size = library(self.centre, self.passes, rows, seed), len(self.centre)
         rows, (first, total) = rows[:, None], self._layout()
@@ -204,7 +204,7 @@ class AxisProbes(Node):
         first, _ = self._layout()
         is_in_pass = (first >= 0)[:, None] & self._column
 
-        def noted(table: Any, rows: Any) -> Any:
+        def noted(table: Array, rows: Array) -> Array:
             return xp.where(is_in_pass, changes[xp.clip(rows, 0, len(changes) - 1), None], table)
 
         log_steps, one, other = self.pairs
@@ -216,7 +216,7 @@ class AxisProbes(Node):
         has_pairs = (first >= 0).any() & xp.isfinite(value)
         return arrays.where_needed(has_pairs, new._next_pass, new._replace(is_done=~has_pairs))
 
-    def _of_centre(self, values: Any, violations: Any) -> tuple[Any, ...]:
+    def _of_centre(self, values: Array, violations: Array) -> tuple[Array, ...]:
         """The centre's value, violation, noise and number of draws, from the first pass."""
         if not self.is_noisy:
             return values[0], violations[0], self.noise, self.num_draws
@@ -252,7 +252,7 @@ class AxisProbes(Node):
         most = xp.minimum(xp.maximum(above, below), jnp.finfo(above.dtype).max / 1024)
         least = xp.where(self.is_zero, _tiny_step(above) ** 2, self.finest)
 
-        def log_steps(steps: Any) -> Any:
+        def log_steps(steps: Array) -> Array:
             # The ratio is exact under a change of units, but it can leave the floats' range.
             logs = xp.log2(steps / self.prior)
             logs = xp.where(xp.isfinite(logs), logs, xp.log2(steps) - xp.log2(self.prior))
@@ -261,50 +261,50 @@ class AxisProbes(Node):
         steps = least, xp.minimum(above, below), most, xp.ones_like(most), self.extent
         return bracketing.StepLimits(*map(log_steps, steps))
 
-    def _layout(self) -> tuple[Any, Any]:
+    def _layout(self) -> tuple[Array, Array]:
         """The row of each axis's first probe in this pass, and the row at which the pairs end."""
         xp = library(self.pairs)
         is_due = ~xp.isnan(self._planned)
         ends = self._num_centres + 2 * xp.cumsum(is_due, dtype=np.int32)
         return xp.where(is_due, ends - 2, _NO_ROW), ends[-1]
 
-    def _steps(self, log_steps: Any) -> Any:
+    def _steps(self, log_steps: Array) -> Array:
         """Each coordinate's step. The power is applied in two halves, which cannot overflow."""
         root = library(log_steps).exp2(self._to_all(log_steps) / 2).astype(self.prior.dtype)
         return self.prior * root * root
 
-    def _to_all(self, probed: Any) -> Any:
+    def _to_all(self, probed: Array) -> Array:
         """Undo `_probed`, by giving each coordinate the entry of the axis that stands for it."""
         return library(probed).repeat(probed, _stride(self.centre))[: len(self.centre)]
 
     @property
-    def _column(self) -> Any:
+    def _column(self) -> Array:
         """A mask for the present pass's column of `pairs`."""
         return np.arange(_MAX_PASSES, dtype=np.int32) == self.passes
 
     @property
-    def _planned(self) -> Any:
+    def _planned(self) -> Array:
         """The log step of each axis's pair in this pass, or NaN if it has none."""
         xp = library(self.pairs, self.passes)
         return xp.take(self.pairs.log_steps, self.passes, axis=1, mode="clip")
 
     @property
-    def _num_centres(self) -> Any:
+    def _num_centres(self) -> Array:
         """The rows at the head of this pass that hold the centre and its copies."""
         xp = library(self.pairs)
         count = xp.where(xp.isnan(self._planned).all() & (not self.shares_keys), 2, _NUM_CENTRES)
         return xp.where(self.passes == 0, count, 0).astype(np.int32)
 
 
-def _stride(vector: Any) -> int:
+def _stride(vector: Array) -> int:
     return -(-len(vector) // MAX_AXES)
 
 
-def _probed(vector: Any) -> Any:
+def _probed(vector: Array) -> Array:
     """The entries of the coordinates that are probed."""
     return vector[:: _stride(vector)]
 
 
-def _tiny_step(like: Any) -> float:
+def _tiny_step(like: Array) -> float:
     """A step from 0 whose square is still a normal float."""
     return 4 * math.sqrt(jnp.finfo(like.dtype).tiny)

@@ -240,7 +240,7 @@ def _band(axes: Axes, probes: AxisProbes, state: SearchState) -> tuple[Any, Any]
     # If 0 is the best place for some coordinates, the search need only come as near to 0 as it was.
     zeros_hold = probes.value - tolerance <= best.value
     # That distance comes from the first scale, which may be huge. So it must not cost many digits.
-    most = xp.where(abs(best.value) <= tolerance, np.inf, _ZEROS_SHARE * xp.abs(best.value))
+    most = xp.where(xp.abs(best.value) <= tolerance, np.inf, _ZEROS_SHARE * xp.abs(best.value))
     slack = 4 * (tolerance + xp.where(zeros_hold, xp.minimum(findings.zeros_tolerance, most), 0))
     if state.precision is not None:
         tolerance, slack = (xp.maximum(a, state.precision.slack) for a in (tolerance, slack))

@@ -4,11 +4,11 @@ The table has a fixed size, so that it can be traced. It can hold any number of 
 because a long run draws each point many times. It works in NumPy and in JAX.
 """
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from gfoi_jax.core.arrays import dot, library
+from gfoi_jax.core.arrays import Array, dot, library
 
 
 class Table(NamedTuple):
@@ -22,33 +22,33 @@ class Table(NamedTuple):
         failures: The number of its draws that were not valid.
     """
 
-    points: Any
-    means: Any
-    scatters: Any
-    counts: Any
-    failures: Any
+    points: Array
+    means: Array
+    scatters: Array
+    counts: Array
+    failures: Array
 
     @classmethod
-    def empty(cls, capacity: int, point: Any, value: Any, num_outputs: int) -> Self:
+    def empty(cls, capacity: int, point: Array, value: Array, num_outputs: int) -> Self:
         """Rows that hold `point`, and no draws. `value` gives the outputs' dtype."""
         xp = library(point, value)
         outputs, counts = (xp.zeros(s, value.dtype) for s in ((capacity, num_outputs), capacity))
         return cls(xp.tile(point, (capacity, 1)), outputs, outputs, counts, counts)
 
-    def with_points(self, points: Any) -> "Table":
+    def with_points(self, points: Array) -> "Table":
         """Put these points in front, with no draws yet, and drop as many of the oldest."""
         xp, size = library(self, points), len(points)
         heads = [points.astype(self.points.dtype), *(xp.zeros_like(a[:size]) for a in self[1:])]
         columns = zip(heads, self, strict=True)
         return Table(*(xp.concatenate([head, old[:-size]]) for head, old in columns))
 
-    def with_draws(self, rows: Any, outputs: Any) -> "Table":
+    def with_draws(self, rows: Array, outputs: Array) -> "Table":
         """Add a row of `outputs` to each of these rows, by Welford's update. Row −1 drops it."""
         xp, dtype = library(self, rows, outputs), self.means.dtype
         is_valid, outputs = xp.isfinite(outputs).all(axis=1), outputs.astype(dtype)
         places = (np.arange(len(self.counts), dtype=np.int32)[:, None] == rows).astype(dtype)
 
-        def gaps(means: Any) -> Any:
+        def gaps(means: Array) -> Array:
             return xp.where((is_valid & (rows >= 0))[:, None], outputs - means[rows], 0)
 
         counts = self.counts + dot(places, is_valid.astype(dtype))
@@ -61,7 +61,7 @@ class Table(NamedTuple):
         failures = self.failures + dot(places, (~is_valid).astype(dtype))
         return Table(self.points, means, self.scatters + dot(places, squares), counts, failures)
 
-    def pure_error(self) -> Any:
+    def pure_error(self) -> Array:
         """Each output's standard deviation at the pairs that hold one point twice, or NaN if there
         is none. Unlike a residual, it owes nothing to a model."""
         xp, (one, other) = library(self), (self.counts[::2], self.counts[1::2])

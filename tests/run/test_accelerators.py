@@ -54,16 +54,16 @@ def test_products_are_exact_unless_the_user_chose_otherwise(tensor_cores, run, p
 @pytest.mark.parametrize("mesh", [None, jax.sharding.Mesh(jax.devices("cpu")[:2], ("two",))])
 def test_large_numpy_data_goes_to_the_device_once(monkeypatch, mesh):
     given, closed = np.random.default_rng(0).normal(size=(2, 10_000)).astype("f")
-    seen, run = [], programs.run
+    seen, program = [], programs.program
 
     def noting(function, *args, **options):
         seen.extend(leaf for leaf in jax.tree.leaves(args) if np.size(leaf) == 10_000)
-        return run(function, *args, **options)
+        return program(function, *args, **options)
 
     def fun(x, given):
         return jnp.mean((x - given - closed) ** 2)
 
-    monkeypatch.setattr(programs, "run", noting)
+    monkeypatch.setattr(programs, "program", noting)
     options = {"jit": True, "num_steps": 40, "callback": lambda _: False, "mesh": mesh}
     assert gfoi.minimize(fun, 1.0, (given,), **options).x == pytest.approx(0, abs=0.05)
     assert len(seen) >= 10
@@ -119,7 +119,7 @@ def test_a_lack_of_memory_is_reported_as_that(monkeypatch):
     def full(*_):
         raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 9 bytes.")
 
-    monkeypatch.setattr(trace_check, "_evaluate", full)
+    monkeypatch.setattr(trace_check, "evaluate", full)
     with pytest.raises(jax.errors.JaxRuntimeError, match=r"(?s)Out of memory.*chunk_size=1"):
         gfoi.minimize(sphere, [1, 1])
 

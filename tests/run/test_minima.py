@@ -154,5 +154,4 @@ def test_they_survive_a_checkpoint_and_a_pickle(tmp_path):
         resumed = restarted(max_evals=max_evals, checkpoint=tmp_path / "run")
     assert len(resumed.minima) == 2
     assert_same(pickle.loads(pickle.dumps(resumed)), restarted(max_evals=3_000))
-    _, values, _ = resumed.restarts
-    assert values.min() == resumed.fun
+    assert resumed.restarts.fun.min() == resumed.fun
