@@ -58,6 +58,9 @@ class OutputSizes(NamedTuple):
         return "{} constraints, {} equalities and {} residuals".format(*self)
 
 
+_VALUE_ONLY = OutputSizes()
+
+
 class Evaluations(Node):
     """What the objective gave at n points, in NumPy or in JAX. A part that it lacks is None.
 
@@ -99,6 +102,8 @@ class Evaluations(Node):
 
     @property
     def sizes(self) -> OutputSizes:
+        if self.constraints is None and self.equalities is None and self.residuals is None:
+            return _VALUE_ONLY
         parts = self.constraints, self.equalities, self.residuals
         return OutputSizes(*(0 if part is None else part.shape[-1] for part in parts))
 

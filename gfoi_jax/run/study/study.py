@@ -69,12 +69,13 @@ class Study:
         with options.searching():
             self.run = run
             self.flattening = Flattening(options.like.packing.like)
-            self._known = KnownPoints(self.flattening.size, is_whole=options.reuses_points)
+            self._known = KnownPoints(is_whole=options.reuses_points)
             self._is_discrete = options.reuses_points
         self._equality_tol = options.problem.objective.equality_tol
         self._log = TrialLog(self.flattening, self._equality_tol)
         # Finished tickets that `run` does not hold yet.
         self._inbox: list[Ticket] = []
+        self._num_calls_in_inbox = 0
         self._batch: OpenBatch | None = None
         self._final: FinalTickets | None = None
 
@@ -93,7 +94,7 @@ class Study:
     @property
     def nfev(self) -> int:
         """The trials that have finished, with or without a value. Final draws are left out."""
-        return self.run.nfev + sum(not ticket.is_added for ticket in self._inbox)
+        return self.run.nfev + self._num_calls_in_inbox
 
     @property
     def is_searching(self) -> bool:
@@ -109,7 +110,7 @@ class Study:
         return not (self.pending or self.is_searching or lacks_draws)
 
     def begin(self) -> None:
-        """Go to the first phase that is due. Call this once, after restoring any tickets."""
+        """Go to the first phase. Call this once, after restoring any tickets."""
         with self.options.searching():
             self.run = self._with_whole_survey().advanced(len(self.pending))
 
@@ -133,11 +134,12 @@ class Study:
         del self.pending[ticket.id]
         ticket.evaluation = evaluation
         self.listener.told(ticket)
-        self._known.compare(ticket)
+        self._known.told(ticket)
         self._log.append(ticket, self.run.output_sizes)
         if ticket.is_final:
             return
         self._inbox.append(ticket)
+        self._num_calls_in_inbox += 1
         if self._batch is not None:
             self._batch.arrived(ticket)
             self._close_if_ready()
@@ -169,7 +171,7 @@ class Study:
         if ticket.evaluation is None:
             self.pending[ticket.id] = ticket
         else:
-            self._known.compare(ticket)
+            self._known.told(ticket)
             self._log.append(ticket, self.run.output_sizes)
 
     def withdraw(self, ticket: Ticket | None) -> None:
@@ -181,7 +183,9 @@ class Study:
 
     def stop(self, status: Status) -> None:
         """End the search, and give up the tickets that are out."""
-        self.stopped_by, self.pending, self._batch = status, {}, None
+        self.stopped_by = status
+        self.pending = {}
+        self._batch = None
 
     def flush(self) -> None:
         """Put the inbox into the archives, with no step. A better point can revive an ended run."""
@@ -335,7 +339,10 @@ class Study:
         for ticket in self._inbox:
             if ticket.evaluation is NO_VALUE:
                 self._known.forget(ticket)
-        self.run, self._inbox, self._batch = run, [], None
+        self.run = run
+        self._inbox = []
+        self._num_calls_in_inbox = 0
+        self._batch = None
 
     def _with_whole_survey(self) -> Run:
         """A checkpoint from a call that kept no survey still has the trials to make one from."""

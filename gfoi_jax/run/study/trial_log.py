@@ -18,11 +18,6 @@ MAX_NUMBERS = 2**24
 _MAX_WAITING = 1_024
 
 
-def capacity(row_size: int) -> int:
-    """How many evaluations of this many numbers are kept."""
-    return min(max(MAX_NUMBERS // row_size, 2), MAX_TRIALS)
-
-
 class _Tickets(NamedTuple):
     """Several tickets, with a row of each array for each. `table` is `Evaluations.table`."""
 
@@ -67,7 +62,8 @@ class TrialLog:
         return trials
 
     def _limit(self, sizes: OutputSizes | None) -> int:
-        return capacity(self._flattening.size + (sizes.residuals if sizes else 0))
+        row_size = self._flattening.size + (sizes.residuals if sizes else 0)
+        return min(max(MAX_NUMBERS // row_size, 2), MAX_TRIALS)
 
     def _block_of(self, tickets: list[Ticket], sizes: OutputSizes | None) -> _Tickets:
         each = [ticket.evaluation or NO_VALUE for ticket in tickets]
