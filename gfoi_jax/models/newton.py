@@ -2,7 +2,8 @@
 
 This is sequential quadratic programming on the model, so it costs no evaluations. Each turn
 linearises the modelled constraints at the last step, and solves the quadratic programme by the
-primal-dual active set method (Hintermüller, Ito and Kunisch, 2002).
+primal-dual active set method (Hintermüller, Ito and Kunisch, 2002). Unlike the trust region's step
+in `subproblem.py`, it allows for the Hessian's error, and takes a fixed number of turns.
 
 The coordinates u are whitened: a move u changes the point by u·root, and the trust region is
 |u| ≤ 1. In many dimensions `root` and the Hessians are diagonal, and are held as vectors. It works
@@ -17,16 +18,22 @@ import numpy as np
 from gfoi_jax.core import control
 from gfoi_jax.core.arrays import dot, library, times
 from gfoi_jax.models.projection import lengths
-from gfoi_jax.models.response_surface import Surface
+from gfoi_jax.models.quadratic import Quadratic
 
-_SQP_TURNS, _ACTIVE_SET_TURNS = 4, 12
+# The number of quadratic programmes, and also of second-order corrections after them.
+_SQP_TURNS = 4
+# The number of linear systems that are solved for each programme.
+_ACTIVE_SET_TURNS = 12
 # The active set method's ridge falls by this factor in each turn.
-_SOFTNESS = 0.25
+_RIDGE_DECAY = 0.25
+# Up to this many rows, a linear system has an unknown for each row. Beyond it, the system has one
+# for each coordinate, which keeps fewer digits but needs memory only in proportion to the rows.
+_MAX_DUAL_ROWS = 256
 # Before the constraints cut it back, a step goes at most this far along any eigenvector.
 _MAX_UNCONSTRAINED = 10
-# A constraint pushes at most this many times as hard as the objective does. Constraints that cannot
-# all hold would push without limit.
-_MAX_FORCE = 10
+# A multiplier times its constraint's gradient is at most this many times the objective's gradient.
+# The multipliers of constraints that cannot all hold would grow without limit.
+_MAX_MULTIPLIER = 10
 
 
 class Curvature(NamedTuple):
@@ -49,7 +56,7 @@ class Curvature(NamedTuple):
         return (self.vectors.T * factors).T
 
 
-class Limits(NamedTuple):
+class FeasibleSet(NamedTuple):
     """What a step must respect.
 
     Attributes:
@@ -64,7 +71,7 @@ class Limits(NamedTuple):
     is_equality: np.ndarray
 
 
-class Step(NamedTuple):
+class NewtonStep(NamedTuple):
     """A step, and what was found on the way.
 
     Attributes:
@@ -72,113 +79,133 @@ class Step(NamedTuple):
         multipliers: Lagrange's multiplier for each output. The first, the objective's, is 1.
         curvature: That of the Lagrangian. The slope against an active constraint or bound counts
             as curvature across it, since it holds the answer in place just as well.
-        stiffness: The positive eigenvalues with which the step was computed.
+        convex_values: The positive eigenvalues with which the step was computed.
     """
 
     move: Any
     multipliers: Any
     curvature: Curvature
-    stiffness: Any
+    convex_values: Any
 
     @property
     def slopes(self) -> Any:
         """Along each eigenvector, the slope that the step goes down."""
-        return self.stiffness * times(self.move, self.curvature.vectors.T)
+        return self.convex_values * times(self.move, self.curvature.vectors.T)
 
 
-def predicted(surface: Surface, move: Any) -> tuple[Any, Any]:
-    """Each output's value and gradient after a move."""
-    bends = dot(surface.hessian, move) if surface.hessian.ndim == 3 else surface.hessian * move
-    return surface.constant + dot(surface.gradient + bends / 2, move), surface.gradient + bends
-
-
-def step(surface: Surface, root: Any, limits: Limits, error: Any) -> Step:
-    """The step towards the surface's minimum. `error` is that of the Hessian's eigenvalues."""
-    xp, gradient, dtype = library(surface, root), surface.gradient[0], root.dtype
-    is_full, num_constraints = root.ndim == 2, len(limits.margins)
+def step(model: Quadratic, root: Any, feasible: FeasibleSet, error: Any) -> NewtonStep:
+    """The step towards the model's minimum. `error` is that of the Hessian's eigenvalues."""
+    xp = library(model, root)
+    dtype = root.dtype
+    is_full = root.ndim == 2
+    num_constraints = len(feasible.margins)
     # With a diagonal Hessian it is enough to clip the step to the bounds afterwards.
-    has_bound_rows = is_full and limits.lower is not None
+    has_bound_rows = is_full and feasible.lower is not None
     is_free = not (num_constraints or has_bound_rows)
 
     def linearised(move: Any) -> tuple[Any, Any, Any]:
         """The constraints about a move, and the bounds, as low ≤ rows·u ≤ high."""
-        levels, rows = (array[1:] for array in predicted(surface, move))
-        high = dot(rows, move) - levels - limits.margins
-        low = xp.where(limits.is_equality, high, -np.inf)
-        if not has_bound_rows:
-            return rows, low, high
-        parts = (rows, root.T), (low, limits.lower), (high, limits.upper)
-        rows, low, high = (xp.concatenate(both).astype(dtype) for both in parts)
+        rows = model.gradient_at(move)[1:]
+        high = dot(rows, move) - model(move)[1:] - feasible.margins
+        low = xp.where(feasible.is_equality, high, -np.inf)
+        if has_bound_rows:
+            rows = xp.concatenate([rows, root.T]).astype(dtype)
+            low = xp.concatenate([low, feasible.lower]).astype(dtype)
+            high = xp.concatenate([high, feasible.upper]).astype(dtype)
         return rows, low, high
 
     def corrected(move: Any, _: Any) -> Any:
         """A second-order correction, which takes the move back onto curved constraints."""
         return _shortened(_nearest(move, *linearised(move))[0]).astype(dtype)
 
-    def turn(old: tuple[Step, Any], index: Any) -> tuple[Step, Any]:
-        """`walls` is the curvature that stands for the active constraints and bounds."""
-        (move, multipliers, *_), walls = old
-        curvature = Curvature.of(dot(xp.moveaxis(surface.hessian, 0, -1), multipliers) + walls)
-        # The programme is expanded about the last turn's move, and this is its slope at u = 0.
-        slope = predicted(surface, move)[1][0]
-        pull, along = (times(vector, curvature.vectors.T) for vector in (slope, move))
-        pull -= curvature.values * along
+    def turn(old: tuple[NewtonStep, Any], index: Any) -> tuple[NewtonStep, Any]:
+        """`active_hessian` is the curvature that stands for the active constraints and bounds."""
+        last, active_hessian = old
+        lagrangian_hessian = dot(xp.moveaxis(model.hessian, 0, -1), last.multipliers)
+        curvature = Curvature.of(lagrangian_hessian + active_hessian)
+        # The programme is expanded about the last turn's move, and this is its gradient at u = 0.
+        gradient = times(model.gradient_at(last.move)[0], curvature.vectors.T)
+        gradient -= curvature.values * times(last.move, curvature.vectors.T)
         # A curvature that may be 0 must not send the step far, and nor may a negative one.
-        least = abs(pull) / (1 if is_free else _MAX_UNCONSTRAINED) + jnp.finfo(dtype).tiny
-        stiffness = xp.maximum(xp.hypot(curvature.values, error), least)
-        scaled, point = curvature.scaled_vectors(stiffness**-0.5), -pull * stiffness**-0.5
+        least = abs(gradient) / (1 if is_free else _MAX_UNCONSTRAINED) + jnp.finfo(dtype).tiny
+        convex_values = xp.maximum(xp.hypot(curvature.values, error), least)
+        # In this basis the Hessian is the identity, so the programme is a projection.
+        basis = curvature.scaled_vectors(convex_values**-0.5)
+        point = -gradient * convex_values**-0.5
         if is_free:
-            return Step(times(point, scaled), multipliers, curvature, stiffness), walls
+            move = times(point, basis)
+            return NewtonStep(move, last.multipliers, curvature, convex_values), active_hessian
 
-        rows, low, high = linearised(move)
-        point, forces = _nearest(point, times(rows, scaled.T), low, high)
-        norms, most = lengths(rows), _MAX_FORCE * lengths(gradient[None])[0]
-        forces, normals = xp.clip(forces * norms, -most, most), rows / norms[:, None]
-        walls = dot(abs(forces) * normals.T, normals) if is_full else dot(abs(forces), normals**2)
-        multipliers = xp.concatenate([multipliers[:1], (forces / norms)[:num_constraints]])
+        rows, low, high = linearised(last.move)
+        point, multipliers = _nearest(point, times(rows, basis.T), low, high)
+        norms = lengths(rows)
+        normals = rows / norms[:, None]
+        most = _MAX_MULTIPLIER * lengths(model.gradient[:1])[0]
+        slopes = xp.clip(multipliers * norms, -most, most)
+        if is_full:
+            active_hessian = dot(abs(slopes) * normals.T, normals)
+        else:
+            active_hessian = dot(abs(slopes), normals**2)
+        multipliers = xp.concatenate([last.multipliers[:1], (slopes / norms)[:num_constraints]])
         # The first turn knew nothing of the constraints' curvature, so only its multipliers count.
-        move = _shortened(times(point, scaled)) * (index > 0)
-        new = Step(move, multipliers, curvature, stiffness)
-        return control.cast_like((new, walls), old)
+        move = _shortened(times(point, basis)) * (index > 0)
+        new = NewtonStep(move, multipliers, curvature, convex_values)
+        return control.cast_like((new, active_hessian), old)
 
-    zeros, no_walls = xp.zeros_like(gradient), xp.zeros_like(root)
-    alone = xp.asarray(np.arange(1 + num_constraints) == 0, dtype)
-    first = Step(zeros, alone, Curvature(zeros, no_walls), zeros), no_walls
+    zeros = xp.zeros_like(model.gradient[0])
+    no_hessian = xp.zeros_like(root)
+    objective_alone = xp.asarray(np.arange(1 + num_constraints) == 0, dtype)
+    first = NewtonStep(zeros, objective_alone, Curvature(zeros, no_hessian), zeros), no_hessian
     found, _ = turn(first, 0) if is_free else control.repeat(xp.asarray(_SQP_TURNS), turn, first)
     if num_constraints:
         found = found._replace(move=control.repeat(xp.asarray(_SQP_TURNS), corrected, found.move))
-    if limits.lower is not None and not is_full:
-        held = xp.clip(found.move, limits.lower / root, limits.upper / root)
-        values = found.curvature.values + found.stiffness * abs(found.move - held)
+    if feasible.lower is not None and not is_full:
+        held = xp.clip(found.move, feasible.lower / root, feasible.upper / root)
+        values = found.curvature.values + found.convex_values * abs(found.move - held)
         found = found._replace(move=held, curvature=found.curvature._replace(values=values))
     return found._replace(move=_shortened(found.move))
 
 
 def _nearest(point: Any, rows: Any, low: Any, high: Any) -> tuple[Any, Any]:
     """The nearest point with low ≤ rows·point ≤ high, and the multiplier of each row."""
-    xp, norms = library(point, rows), lengths(rows)
-    rows, low, high = rows / norms[:, None], low / norms, high / norms
-    gram, free = dot(rows, rows.T), dot(rows, point)
+    xp = library(point, rows)
+    norms = lengths(rows)
+    rows = rows / norms[:, None]
+    low, high = low / norms, high / norms
+    at_point = dot(rows, point)
     # Without a ridge, more active rows than coordinates would make the system singular.
     least_ridge = 64 * float(jnp.finfo(rows.dtype).eps) ** 0.85
 
     def turn(old: tuple[Any, Any], index: Any) -> tuple[Any, Any]:
-        """`sides` is 1 for a row that is held at `high`, −1 for `low`, and 0 for a free row."""
-        forces, sides = old
-        levels = free - dot(gram, forces)
-        # A held row is let go when its force changes sign, and a broken free one is held.
+        """`sides` is 1 for a row that is active at `high`, −1 for `low`, and 0 for a free row."""
+        multipliers, sides = old
+        levels = at_point - dot(rows, dot(multipliers, rows))
+        # An active row is let go when its multiplier changes sign, and a broken one becomes active.
         broken = xp.sign(levels - xp.clip(levels, low, high))
-        sides = xp.where(sides == 0, broken, xp.where(sides * forces < 0, 0, sides))
-        sides = xp.where(low == high, 1, sides).astype(forces.dtype)
-        # Soft rows come first, since with stiff ones the choice of rows can go round in circles.
-        is_held, ridge = sides != 0, xp.maximum(_SOFTNESS**index, least_ridge)
-        system = gram * (is_held[:, None] & is_held) + xp.diag(xp.where(is_held, ridge, 1))
-        gaps = xp.where(is_held, free - xp.where(sides > 0, high, low) + ridge * forces, 0)
-        return xp.linalg.solve(system, gaps).astype(forces.dtype), sides
+        sides = xp.where(sides == 0, broken, xp.where(sides * multipliers < 0, 0, sides))
+        sides = xp.where(low == high, 1, sides).astype(multipliers.dtype)
+        is_active = sides != 0
+        # A large ridge comes first, since with a small one the choice of rows can go in circles.
+        ridge = xp.maximum(_RIDGE_DECAY**index, least_ridge)
+        gaps = at_point - xp.where(sides > 0, high, low) + ridge * multipliers
+        solved = _ridge_solved(rows * is_active[:, None], xp.where(is_active, gaps, 0), ridge)
+        return solved.astype(multipliers.dtype), sides
 
-    zeros = xp.zeros_like(free)
-    forces, _ = control.repeat(xp.asarray(_ACTIVE_SET_TURNS), turn, (zeros, zeros))
-    return point - dot(forces, rows), forces / norms
+    zeros = xp.zeros_like(at_point)
+    multipliers, _ = control.repeat(xp.asarray(_ACTIVE_SET_TURNS), turn, (zeros, zeros))
+    return point - dot(multipliers, rows), multipliers / norms
+
+
+def _ridge_solved(rows: Any, gaps: Any, ridge: Any) -> Any:
+    """(rows·rowsᵀ + ridge·I)⁻¹·gaps. With many rows, it comes from Woodbury's identity."""
+    xp = library(rows, gaps)
+    count, size = rows.shape
+    if count <= max(size, _MAX_DUAL_ROWS):
+        return xp.linalg.solve(dot(rows, rows.T) + ridge * xp.eye(count, dtype=rows.dtype), gaps)
+    # The normal equations would square the condition, and the division magnifies their error.
+    augmented = xp.concatenate([rows, ridge**0.5 * xp.eye(size, dtype=rows.dtype)])
+    basis = xp.linalg.qr(augmented)[0][:count]
+    return (gaps - dot(basis, dot(gaps, basis))) / ridge
 
 
 def _shortened(move: Any) -> Any:

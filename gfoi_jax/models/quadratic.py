@@ -11,13 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from gfoi_jax.core.arrays import dot, library
+from gfoi_jax.core.pytree import Node
 
 # The shifts of the Hessian that are tried, as shares of a shift that is sure to be large enough.
 _SHIFTS = np.logspace(-12, 0, 145, dtype=np.float32)
 
 
-class Quadratic(NamedTuple):
-    """u ↦ constant + gradient·u + ½·uᵀ·hessian·u. Each field has a leading axis of outputs."""
+class Quadratic(Node):
+    """u ↦ constant + gradient·u + ½·uᵀ·hessian·u, for several outputs, in NumPy or in JAX.
+
+    Attributes:
+        constant: (outputs,).
+        gradient: (outputs, d).
+        hessian: (outputs, d, d), or (outputs, d) for diagonals.
+    """
 
     constant: Any
     gradient: Any
@@ -34,8 +41,10 @@ class Quadratic(NamedTuple):
         The optimal hessian − c·I is a weighted sum of the points' outer products, so the linear
         system has one unknown for each point, and its cost does not depend on the dimension.
         """
-        xp, (count, size) = library(points, targets, variances), points.shape
-        eps, is_used = float(jnp.finfo(points.dtype).eps), (variances < np.inf)[:, None]
+        xp = library(points, targets, variances)
+        count, size = points.shape
+        eps = float(jnp.finfo(points.dtype).eps)
+        is_used = (variances < np.inf)[:, None]
         points, targets = xp.where(is_used, points, 0), xp.where(is_used, targets, 0)
         squares = (points * points).sum(axis=1)
         # The constant, the gradient and c have no penalty. They get a tiny ridge all the same,
@@ -58,9 +67,15 @@ class Quadratic(NamedTuple):
         return cls(solution[:, count], solution[:, count + 1 : -1], hessian), misfits
 
     def __call__(self, points: Any) -> Any:
-        """The values, shaped points × outputs."""
-        secants = self.gradient[:, None] + dot(points, self.hessian) / 2
-        return (secants * points).sum(axis=-1).T + self.constant
+        """The values at one point (d,) or at several (n, d), with a last axis of outputs."""
+        # A quadratic's mean slope along a line is its slope at the middle.
+        return (self.gradient_at(points / 2) * points[..., None, :]).sum(axis=-1) + self.constant
+
+    def gradient_at(self, points: Any) -> Any:
+        """The gradients at one point (d,) or at several (n, d), with last axes of outputs and d."""
+        if self.hessian.ndim == 2:
+            return self.gradient + points[..., None, :] * self.hessian
+        return self.gradient + dot(points, self.hessian).swapaxes(0, -2)
 
 
 class Eigendecomposition(NamedTuple):
@@ -84,8 +99,8 @@ class Eigendecomposition(NamedTuple):
     @property
     def rounding(self) -> Any:
         """The size under which a curvature may be nothing but rounding error."""
-        xp, limits = library(self.slopes), jnp.finfo(self.slopes.dtype)
-        size = xp.abs(self.slopes).max() + xp.abs(self.curvatures).max()
+        limits = jnp.finfo(self.slopes.dtype)
+        size = abs(self.slopes).max() + abs(self.curvatures).max()
         return float(limits.eps) ** 0.75 * size + float(limits.tiny)
 
     def least_within(self, radius: Any) -> Any:
@@ -95,7 +110,8 @@ class Eigendecomposition(NamedTuple):
 
     def shifted(self, radius: Any) -> Any:
         """The curvatures, raised until they are positive and Newton's step fits in the ball."""
-        xp, (_, slopes, curvatures) = library(self.slopes), self
+        xp = library(self.slopes)
+        _, slopes, curvatures = self
         convex = xp.maximum(curvatures - xp.minimum(curvatures[0], 0), self.rounding)
         enough = xp.sqrt((slopes * slopes).sum()) / radius
         raised = convex + enough * _SHIFTS[:, None]

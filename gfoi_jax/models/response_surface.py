@@ -19,6 +19,7 @@ import numpy as np
 
 from gfoi_jax.core import control
 from gfoi_jax.core.arrays import dot, library
+from gfoi_jax.models.quadratic import Quadratic
 
 # The share of the cubic and the quartic that, on one sphere, looks like a lower term.
 _HIDDEN_SHARE = 0.3
@@ -118,21 +119,17 @@ class Design(NamedTuple):
         return (stack * (is_used[:, None] & is_used)).astype(points.dtype)
 
 
-class Surface(NamedTuple):
-    """u ↦ constant + gradient·u + ½·uᵀ·hessian·u. Each field has a leading axis of outputs.
+class Surface(Quadratic):
+    """A quadratic for each output's mean.
 
     Attributes:
-        hessian: A matrix for each output, or only its diagonal.
         deviations: The root of each component's variance, in the order of `Components`.
     """
 
-    constant: Any
-    gradient: Any
-    hessian: Any
     deviations: Any
 
     @classmethod
-    def fit(
+    def of(
         cls, design: Design, values: Any, guess: Any, noise: Any, is_full: bool, num_turns: Any
     ) -> Self:
         """Fit each row of `values`, which has a mean for each point.

@@ -92,9 +92,9 @@ class Subproblem(NamedTuple):
 
     def linearised(self, move: Any) -> tuple[Any, Any]:
         """The constraints about a move, and the bounds, as rows·u ≤ limits."""
-        xp, (constant, gradient, hessian) = library(move), (part[1:] for part in self.model)
-        bends = dot(hessian, move)
-        rows, limits = gradient + bends, dot(bends, move) / 2 - constant
+        xp = library(move)
+        rows = self.model.gradient_at(move)[1:]
+        limits = dot(rows, move) - self.model(move)[1:]
         if self.bounds is None:
             return rows, limits
         lower, upper = self.bounds

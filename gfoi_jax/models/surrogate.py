@@ -7,6 +7,7 @@ Points count for less the further they lie from the best point, and the worse th
 
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -81,13 +82,13 @@ class Surrogate(NamedTuple):
         targets = gaps / xp.where(heights > 0, heights, 1)
         variances = xp.where(is_used, _VARIANCE * errors**2, np.inf)
         if newest.is_constrained:
-            constant, gradient, hessian = Quadratic.fit(steps / radius, targets, variances)[0]
+            fitted = Quadratic.fit(steps / radius, targets, variances)[0]
         else:
             transformed = Transformed.of(targets[:, 0], is_used)
             each, misfits = Quadratic.fit(steps / radius, transformed.targets, variances)
             column = transformed.likeliest(misfits, is_used.sum() - len(factor) - 2)
-            constant, gradient, hessian = (part[column][None] for part in each)
-        parts = constant, gradient / radius, hessian / radius**2
+            fitted = jax.tree.map(lambda part: part[column][None], each)
+        parts = fitted.constant, fitted.gradient / radius, fitted.hessian / radius**2
         is_sound = (is_used.sum() >= len(factor) + 2) & xp.isfinite(sum(a.sum() for a in parts))
         quadratic = Quadratic(*(xp.where(is_sound, part, 0) for part in parts))
         return cls(vectors[0], whitening, basis, rotation, quadratic, outputs[0], heights, is_sound)

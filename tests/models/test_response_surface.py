@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 from gfoi_jax.models import newton
+from gfoi_jax.models.quadratic import Quadratic
 from gfoi_jax.models.response_surface import Components, Design, Surface
 
 SEEDS = st.integers(0, 2**31)
@@ -26,7 +27,7 @@ def values_of(points, gradient, hessian):
 def fitted(points, values, counts=1.0, groups=None):
     design = Design(points, np.ones(len(points)) * counts, groups)
     guess = np.full((1, Components.number(groups is not None)), np.nan)
-    return Surface.fit(design, values[None], guess, np.full(1, np.nan), True, 30)
+    return Surface.of(design, values[None], guess, np.full(1, np.nan), True, 30)
 
 
 @given(SEEDS, st.integers(1, 4), st.sampled_from([1e-100, 1, 1e100]))
@@ -34,7 +35,8 @@ def test_an_exact_quadratic_is_recovered_in_any_unit(seed, size, unit):
     rng = np.random.default_rng(seed)
     points, terms = rng.normal(size=(48, size)) / size**0.5, quadratic(rng, size)
     surface = fitted(points, unit * values_of(points, *terms))
-    for found, true in zip(surface[:3], (3, *terms), strict=True):
+    parts = surface.constant, surface.gradient, surface.hessian
+    for found, true in zip(parts, (3, *terms), strict=True):
         np.testing.assert_allclose(found[0] / unit, true, atol=1e-6)
 
 
@@ -75,8 +77,8 @@ def test_steps_reach_slsqps_answer_within_a_box_and_a_curved_constraint(seed, is
     terms = np.array([0, 0.05]), np.stack([gradient, normal]), np.stack([hessian, np.eye(3)])
     x, ends = np.zeros(3), np.full(3, 0.3)
     for _ in range(30):
-        surface = Surface(*newton.predicted(Surface(*terms, None), x), terms[2], None)
-        limits = newton.Limits(-ends - x, ends - x, np.zeros(1), np.array([is_equality]))
+        surface = Quadratic(Quadratic(*terms)(x), Quadratic(*terms).gradient_at(x), terms[2])
+        limits = newton.FeasibleSet(-ends - x, ends - x, np.zeros(1), np.array([is_equality]))
         x = x + newton.step(surface, np.eye(3), limits, 0.0).move
 
     def outputs(x):
@@ -93,12 +95,39 @@ def test_steps_reach_slsqps_answer_within_a_box_and_a_curved_constraint(seed, is
 
 def test_a_free_step_is_newtons_and_stays_in_the_trust_region(x64):
     gradient, hessian = quadratic(np.random.default_rng(0), 4)
-    free = newton.Limits(None, None, np.zeros(0), np.zeros(0, bool))
+    free = newton.FeasibleSet(None, None, np.zeros(0), np.zeros(0, bool))
 
     def move(slope):
-        surface = Surface(np.zeros(1), slope[None], hessian[None], None)
+        surface = Quadratic(np.zeros(1), slope[None], hessian[None])
         return newton.step(surface, np.eye(4), free, 0.0).move
 
     for each in (move, jax.jit(move)):
         np.testing.assert_allclose(each(gradient / 9), -np.linalg.solve(hessian, gradient / 9))
         assert np.linalg.norm(each(1e3 * gradient)) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("count", [100, 3_000])
+@np.errstate(all="ignore")
+def test_a_step_among_many_constraints_is_slsqps(x64, count):
+    rng = np.random.default_rng(0)
+    gradient, hessian = quadratic(rng, 3)
+    rows = rng.normal(size=(count, 3))
+    limits = np.where(np.arange(count) < 12, 0.1, 2)
+    hessians = np.zeros((1 + count, 3, 3))
+    hessians[0] = hessian
+    model = Quadratic(np.append(0, -limits), np.vstack([gradient, rows]), hessians)
+    feasible = newton.FeasibleSet(None, None, np.zeros(count), np.zeros(count, bool))
+    expected = optimize.minimize(
+        lambda x: x @ gradient + x @ hessian @ x / 2,
+        np.zeros(3),
+        method="SLSQP",
+        constraints=optimize.LinearConstraint(rows, ub=limits),
+        tol=1e-14,
+    )
+    assert (rows @ expected.x > limits - 1e-9).any()
+
+    def move(model):
+        return newton.step(model, np.eye(3), feasible, 0.0).move
+
+    for each in (move, jax.jit(move)):
+        np.testing.assert_allclose(each(model), expected.x, atol=1e-3)

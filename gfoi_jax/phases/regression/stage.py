@@ -84,7 +84,7 @@ class Stage(NamedTuple):
 
     design: Design
     surface: Surface
-    step: newton.Step
+    step: newton.NewtonStep
     centre: Any
     margins: Any
     deviations: Components
@@ -112,12 +112,12 @@ class Stage(NamedTuple):
         if group_size:  # With shared keys no point stands twice, so the noise is fitted too.
             noise = xp.full_like(noise, np.nan)
         num_turns = xp.where(xp.isnan(guess).any(), _FIRST_TURNS, _LATER_TURNS)
-        surface = Surface.fit(design, table.means.T, guess, noise, region.is_full, num_turns)
+        surface = Surface.of(design, table.means.T, guess, noise, region.is_full, num_turns)
         each = Errors.of(surface.deviations.T, design, group_size or 1)
         rounding = math.sqrt(jnp.finfo(noise.dtype).eps) * Components(*surface.deviations.T).linear
         margins = xp.where(is_equality, 0, (_MARGIN * each.value + rounding)[1:])
-        limits = newton.Limits(*region.room, margins, is_equality)
-        step, centre = _step(surface, region, limits, each.curvature[0])
+        feasible = newton.FeasibleSet(*region.room, margins, is_equality)
+        step, centre = _step(surface, region, feasible, each.curvature[0])
         parts = abs(step.multipliers[:, None] * surface.deviations)
         unit = xp.where(parts.max(axis=0) > 0, parts.max(axis=0), 1)
         deviations = unit * xp.linalg.norm(parts / unit, axis=0)
@@ -159,35 +159,36 @@ def _design(table: Table, region: Region, design_size: int, group_size: int | No
 
 
 def _step(
-    surface: Surface, region: Region, limits: newton.Limits, error: Any
-) -> tuple[newton.Step, Any]:
+    surface: Surface, region: Region, feasible: newton.FeasibleSet, error: Any
+) -> tuple[newton.NewtonStep, Any]:
     """Newton's step, and the raveled point to which it leads."""
     xp, old, layout = library(surface), region.params.centre, region.params.space.layout
     root = region.root.astype(surface.gradient.dtype)
 
-    def arrival(step: newton.Step) -> Any:
+    def arrival(step: newton.NewtonStep) -> Any:
         return (old + times(step.move, root)).astype(old.dtype)
 
-    step = newton.step(surface, root, limits, error)
+    step = newton.step(surface, root, feasible, error)
     if not layout.is_integer.any():
         return step, region.inside(arrival(step))
 
-    def with_integers_of(point: Any) -> tuple[tuple[newton.Step, Any], Any, Any]:
+    def with_integers_of(point: Any) -> tuple[tuple[newton.NewtonStep, Any], Any, Any]:
         """The step of the reals, given these integers, with its predicted value and violation."""
-        ends = (-np.inf, np.inf) if limits.lower is None else limits[:2]
+        ends = (-np.inf, np.inf) if feasible.lower is None else feasible[:2]
         lower, upper = (xp.where(layout.is_integer, point - old, end) for end in ends)
-        found = newton.step(surface, root, limits._replace(lower=lower, upper=upper), error)
+        found = newton.step(surface, root, feasible._replace(lower=lower, upper=upper), error)
         centre = region.inside(xp.where(layout.is_integer, point, arrival(found)))
         found = found._replace(move=region.whitened(centre).astype(root.dtype))
-        outputs = newton.predicted(surface, found.move)[0]
-        broken = xp.where(limits.is_equality, abs(outputs[1:]), outputs[1:]) - limits.margins
+        outputs = surface(found.move)
+        broken = xp.where(feasible.is_equality, abs(outputs[1:]), outputs[1:]) - feasible.margins
         noticeable = Components(*surface.deviations.T).linear[1:] / 1_000
         violation = xp.where(broken > noticeable, broken, 0).sum()
         return (found, centre), outputs[0], violation
 
     point = arrival(step)
     if region.is_full:
-        inverse_root = step.curvature.scaled_vectors((step.stiffness.max() / step.stiffness) ** 0.5)
+        widths = (step.convex_values.max() / step.convex_values) ** 0.5
+        inverse_root = step.curvature.scaled_vectors(widths)
         point = lattice.rounded(point, dot(inverse_root, root), layout)
     # Rounding can break a constraint, or lose more than the step gains. The integers then stay.
     (moved, *new), (stayed, *present) = map(with_integers_of, (region.inside(point), old))
