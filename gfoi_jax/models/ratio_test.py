@@ -8,8 +8,10 @@ from typing import Any
 
 from gfoi_jax.core.arrays import library
 
-# A step has failed under the first ratio, and has gone well from the second.
-POOR, GOOD = 0.1, 0.7
+# A step has failed under this ratio.
+POOR = 0.1
+# It has gone well from this one on.
+GOOD = 0.7
 
 
 def next_radius(radius: Any, length: Any, ratio: Any) -> Any:

@@ -12,13 +12,15 @@ their mean however skewed they are. The linear system has an unknown for each po
 is the same at any d. It works in NumPy and in JAX.
 """
 
+import math
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from gfoi_jax.core import control
-from gfoi_jax.core.arrays import dot, library
+from gfoi_jax.core.arrays import dot, library, over_rows
 from gfoi_jax.models.quadratic import Quadratic
 
 # The share of the cubic and the quartic that, on one sphere, looks like a lower term.
@@ -32,6 +34,9 @@ _FLAT_PRIOR = 10
 # The Hessian gets a variance of at least its squared error, or this share of one point's. A lower
 # one could not grow again, and a narrow valley would then be taken for a round bowl.
 _MAX_LEAST_SHARE = 0.1
+# Each output needs several matrices that are square in the points, so at most this many outputs are
+# fitted at once.
+_MAX_BLOCK = 32
 
 
 class Components(NamedTuple):
@@ -147,7 +152,7 @@ class Surface(Quadratic):
         spread /= xp.maximum(is_used.sum(), 1).astype(spread.dtype)
         unit = xp.where(spread > 0, spread, 1)
         first = xp.where(xp.isnan(guess), _FIRST_VARIANCES[: guess.shape[1]], (guess / unit) ** 2)
-        variances, weights = _most_likely(
+        variances, weights = _in_blocks(
             design, values / unit, first, (noise / unit[:, 0]) ** 2, num_turns
         )
 
@@ -167,6 +172,27 @@ class Surface(Quadratic):
     def deviations_at(self, width: Any) -> Any:
         """The deviations, if the unit of length were this many times as long."""
         return self.deviations * width ** _POWERS[: self.deviations.shape[1]]
+
+
+def _in_blocks(
+    design: Design, values: Any, first: Any, noise: Any, num_turns: Any
+) -> tuple[Any, Any]:
+    """`_most_likely`, for a few outputs at a time."""
+    if len(values) <= _MAX_BLOCK:
+        return _most_likely(design, values, first, noise, num_turns)
+    count = len(values)
+    # The last block is filled up with repeats of the first outputs.
+    rows = np.resize(np.arange(count), (math.ceil(count / _MAX_BLOCK), _MAX_BLOCK))
+    blocks = values[rows], first[rows], noise[rows]
+
+    def fitted(values: Any, first: Any, noise: Any) -> tuple[Any, Any]:
+        return _most_likely(design, values, first, noise, num_turns)
+
+    if library(design, values) is np:
+        variances, weights = over_rows(fitted, *blocks)
+    else:
+        variances, weights = jax.lax.map(lambda block: fitted(*block), blocks)
+    return variances.reshape(rows.size, -1)[:count], weights.reshape(rows.size, -1)[:count]
 
 
 def _most_likely(

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
 
+from gfoi_jax.core.arrays import library
 from gfoi_jax.models import newton
 from gfoi_jax.models.quadratic import Quadratic
 from gfoi_jax.models.response_surface import Components, Design, Surface
@@ -38,6 +39,23 @@ def test_an_exact_quadratic_is_recovered_in_any_unit(seed, size, unit):
     parts = surface.constant, surface.gradient, surface.hessian
     for found, true in zip(parts, (3, *terms), strict=True):
         np.testing.assert_allclose(found[0] / unit, true, atol=1e-6)
+
+
+@np.errstate(all="ignore")
+def test_each_of_many_outputs_is_recovered_in_numpy_and_under_a_trace(x64):
+    rng = np.random.default_rng(0)
+    points = rng.normal(size=(24, 2))
+    terms = [quadratic(rng, 2) for _ in range(70)]
+    values = np.array([values_of(points, *own) for own in terms])
+
+    def gradients(values):
+        unknown = np.full((70, Components.number(False)), np.nan)
+        design = Design(points, np.ones(24), None)
+        num_turns = library(values).asarray(30)
+        return Surface.of(design, values, unknown, unknown[:, 0], True, num_turns).gradient
+
+    for each in (gradients, jax.jit(gradients)):
+        np.testing.assert_allclose(each(values), [gradient for gradient, _ in terms], atol=1e-5)
 
 
 def test_with_noise_it_agrees_with_least_squares_and_finds_the_noise():
