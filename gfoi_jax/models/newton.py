@@ -1,34 +1,29 @@
-"""Newton's step on a response surface, within a trust region, the bounds and the constraints.
+"""Newton's step on a quadratic model, within a trust region, the bounds and the constraints.
 
 This is sequential quadratic programming on the model, so it costs no evaluations. Each turn
-linearises the modelled constraints at the last step, and solves the quadratic programme by the
-primal-dual active set method (Hintermüller, Ito and Kunisch, 2002). Unlike the trust region's step
-in `subproblem.py`, it allows for the Hessian's error, and takes a fixed number of turns.
+linearises the modelled constraints at the last step, and solves the quadratic programme. Both the
+trust region and the regression take this step.
 
-The coordinates u are whitened: a move u changes the point by u·root, and the trust region is
+The k coordinates u are whitened: a move u changes the point by u·root, and the trust region is
 |u| ≤ 1. In many dimensions `root` and the Hessians are diagonal, and are held as vectors. It works
 in NumPy and in JAX.
 """
 
 from typing import Any, NamedTuple, Self
 
-import jax.numpy as jnp
 import numpy as np
 
 from gfoi_jax.core import control
-from gfoi_jax.core.arrays import dot, library, times
-from gfoi_jax.models.projection import lengths
+from gfoi_jax.core.arrays import clip, dot, library, times
+from gfoi_jax.models.projection import lengths, nearest
 from gfoi_jax.models.quadratic import Quadratic
 
-# The number of quadratic programmes, and also of second-order corrections after them.
-_SQP_TURNS = 4
-# The number of linear systems that are solved for each programme.
-_ACTIVE_SET_TURNS = 12
-# The active set method's ridge falls by this factor in each turn.
-_RIDGE_DECAY = 0.25
-# Up to this many rows, a linear system has an unknown for each row. Beyond it, the system has one
-# for each coordinate, which keeps fewer digits but needs memory only in proportion to the rows.
-_MAX_DUAL_ROWS = 256
+# The most programmes, beside one that only finds the first multipliers.
+_SQP_TURNS = 3
+# The turns end sooner once one has changed the step by less than this share.
+_SETTLED = 0.1
+# The second-order corrections with which a whole step ends.
+_CORRECTIONS = 4
 # Before the constraints cut it back, a step goes at most this far along any eigenvector.
 _MAX_UNCONSTRAINED = 10
 # A multiplier times its constraint's gradient is at most this many times the objective's gradient.
@@ -48,27 +43,12 @@ class Curvature(NamedTuple):
         if hessian.ndim == 1:
             return cls(hessian, xp.ones_like(hessian))
         size = abs(hessian).max()
-        values, columns = xp.linalg.eigh(xp.nan_to_num(hessian / size))
+        values, columns = xp.linalg.eigh(xp.where((size > 0) & (size < np.inf), hessian / size, 0))
         return cls(size * values, columns.T)
 
     def scaled_vectors(self, factors: Any) -> Any:
         """Each eigenvector times its factor."""
         return (self.vectors.T * factors).T
-
-
-class FeasibleSet(NamedTuple):
-    """What a step must respect.
-
-    Attributes:
-        lower: With `upper`, the range of each coordinate's change, or None if there are no bounds.
-        margins: For each constraint, the distance to keep from 0. It is 0 for an equality.
-        is_equality: For each constraint, whether it must be 0, as opposed to at most 0.
-    """
-
-    lower: Any
-    upper: Any
-    margins: Any
-    is_equality: np.ndarray
 
 
 class NewtonStep(NamedTuple):
@@ -77,6 +57,8 @@ class NewtonStep(NamedTuple):
     Attributes:
         move: The vector u.
         multipliers: Lagrange's multiplier for each output. The first, the objective's, is 1.
+        bound_multipliers: One for each coordinate, which is positive at its upper bound and
+            negative at its lower one. There are none without bounds, or in the diagonal form.
         curvature: That of the Lagrangian. The slope against an active constraint or bound counts
             as curvature across it, since it holds the answer in place just as well.
         convex_values: The positive eigenvalues with which the step was computed.
@@ -84,6 +66,7 @@ class NewtonStep(NamedTuple):
 
     move: Any
     multipliers: Any
+    bound_multipliers: Any
     curvature: Curvature
     convex_values: Any
 
@@ -93,121 +76,137 @@ class NewtonStep(NamedTuple):
         return self.convex_values * times(self.move, self.curvature.vectors.T)
 
 
-def step(model: Quadratic, root: Any, feasible: FeasibleSet, error: Any) -> NewtonStep:
-    """The step towards the model's minimum. `error` is that of the Hessian's eigenvalues."""
-    xp = library(model, root)
-    dtype = root.dtype
-    is_full = root.ndim == 2
-    num_constraints = len(feasible.margins)
-    # With a diagonal Hessian it is enough to clip the step to the bounds afterwards.
-    has_bound_rows = is_full and feasible.lower is not None
-    is_free = not (num_constraints or has_bound_rows)
+class Subproblem(NamedTuple):
+    """Minimise the model's first output, with each of the m others at most 0.
 
-    def linearised(move: Any) -> tuple[Any, Any, Any]:
-        """The constraints about a move, and the bounds, as low ≤ rows·u ≤ high."""
-        rows = model.gradient_at(move)[1:]
-        high = dot(rows, move) - model(move)[1:] - feasible.margins
-        low = xp.where(feasible.is_equality, high, -np.inf)
-        if has_bound_rows:
-            rows = xp.concatenate([rows, root.T]).astype(dtype)
-            low = xp.concatenate([low, feasible.lower]).astype(dtype)
-            high = xp.concatenate([high, feasible.upper]).astype(dtype)
-        return rows, low, high
+    Attributes:
+        root: (k, d), or (d,) in the diagonal form.
+        lower: With `upper`, the range of each coordinate's change, or None if there are no bounds.
+        margins: For each constraint, how far under 0 to keep it. It is 0 for an equality.
+        is_equality: For each constraint, whether it must be 0, as opposed to at most 0.
+        augmentation: Across each active constraint or bound, this many times the Lagrangian's
+            greatest curvature is added. That moves no solution, but shows in a step's `curvature`.
+    """
 
-    def corrected(move: Any, _: Any) -> Any:
-        """A second-order correction, which takes the move back onto curved constraints."""
-        return _shortened(_nearest(move, *linearised(move))[0]).astype(dtype)
+    model: Quadratic
+    root: Any
+    lower: Any
+    upper: Any
+    margins: Any
+    is_equality: np.ndarray
+    augmentation: float = 0.0
 
-    def turn(old: tuple[NewtonStep, Any], index: Any) -> tuple[NewtonStep, Any]:
-        """`active_hessian` is the curvature that stands for the active constraints and bounds."""
-        last, active_hessian = old
-        lagrangian_hessian = dot(xp.moveaxis(model.hessian, 0, -1), last.multipliers)
-        curvature = Curvature.of(lagrangian_hessian + active_hessian)
-        # The programme is expanded about the last turn's move, and this is its gradient at u = 0.
-        gradient = times(model.gradient_at(last.move)[0], curvature.vectors.T)
+    @property
+    def has_bound_rows(self) -> bool:
+        """With a diagonal Hessian it is enough to clip the step to the bounds afterwards."""
+        return self.lower is not None and self.root.ndim == 2
+
+    def solved(self, error: Any) -> NewtonStep:
+        """The whole step, with its corrections. `error` is that of the Hessian's eigenvalues."""
+        xp = library(self.model, self.root)
+        step = self.by_sqp(error)
+        move = step.move
+        if len(self.margins):
+            count = xp.asarray(_CORRECTIONS)
+            move = control.repeat(count, lambda move, _: _shortened(self.corrected(move)), move)
+        if self.lower is not None and not self.has_bound_rows:
+            held = xp.clip(move, self.lower / self.root, self.upper / self.root)
+            values = step.curvature.values + step.convex_values * abs(move - held)
+            step = step._replace(curvature=step.curvature._replace(values=values))
+            move = held
+        return step._replace(move=_shortened(move))
+
+    def by_sqp(self, error: Any, multipliers: Any = None) -> NewtonStep:
+        """The step before any correction. `multipliers` are a guess at the step's own."""
+        xp = library(self.model, self.root)
+        zeros = xp.zeros_like(self.model.gradient[0])
+        # With no guess, the first turn knows nothing of the constraints' curvature. So only its
+        # multipliers count.
+        num_blind = int(multipliers is None)
+        if multipliers is None:
+            multipliers = xp.asarray(np.arange(1 + len(self.margins)) == 0, zeros.dtype)
+        no_hessian = xp.zeros_like(self.model.hessian[0])
+        at_bounds = xp.zeros(self.root.shape[-1] * self.has_bound_rows, zeros.dtype)
+        first = NewtonStep(zeros, multipliers, at_bounds, Curvature(zeros, no_hessian), zeros)
+        if not (len(self.margins) or self.has_bound_rows):
+            return self._turn(first, no_hessian, error)[0]
+
+        def turn(old: tuple[NewtonStep, Any, Any], index: Any) -> tuple[NewtonStep, Any, Any]:
+            last, active_hessian, _ = old
+            step, active_hessian = self._turn(last, active_hessian, error)
+            move = _shortened(step.move) * (index >= num_blind)
+            change = move - last.move
+            is_moving = dot(change, change) > _SETTLED**2 * dot(move, move)
+            return step._replace(move=move), active_hessian, is_moving
+
+        def goes_on(now: tuple[NewtonStep, Any, Any], index: Any) -> Any:
+            return (index <= num_blind) | (now[2] & (index < num_blind + _SQP_TURNS))
+
+        return control.while_loop(goes_on, turn, (first, no_hessian, np.True_))[0]
+
+    def corrected(self, move: Any) -> Any:
+        """A second-order correction, which takes a move back onto curved constraints."""
+        return nearest(move, *self.linearised(move))[0]
+
+    def linearised(self, move: Any) -> tuple[Any, Any, Any]:
+        """The constraints about a move, and then the bounds, as low ≤ rows·u ≤ high."""
+        xp = library(move)
+        rows = self.model.gradient_at(move)[1:]
+        high = dot(rows, move) - self.model(move)[1:] - self.margins
+        low = xp.where(self.is_equality, high, -np.inf)
+        if self.has_bound_rows:
+            rows = xp.concatenate([rows, self.root.T])
+            low = xp.concatenate([low, self.lower])
+            high = xp.concatenate([high, self.upper])
+        return rows, low.astype(rows.dtype), high.astype(rows.dtype)
+
+    def _turn(self, last: NewtonStep, active_hessian: Any, error: Any) -> tuple[NewtonStep, Any]:
+        """Solve the programme about the last move.
+
+        `active_hessian` is the curvature that stands for the active constraints and bounds.
+        """
+        xp = library(last.move)
+        dtype = last.move.dtype
+        num_constraints = len(self.margins)
+        is_free = not (num_constraints or self.has_bound_rows)
+        hessian = self.model.weighted_hessian(last.multipliers)
+        curvature = Curvature.of(hessian + active_hessian)
+        # This is the programme's gradient at u = 0, along the eigenvectors.
+        gradient = times(self.model.gradient_at(last.move)[0], curvature.vectors.T)
         gradient -= curvature.values * times(last.move, curvature.vectors.T)
         # A curvature that may be 0 must not send the step far, and nor may a negative one.
-        least = abs(gradient) / (1 if is_free else _MAX_UNCONSTRAINED) + jnp.finfo(dtype).tiny
-        convex_values = xp.maximum(xp.hypot(curvature.values, error), least)
-        # In this basis the Hessian is the identity, so the programme is a projection.
-        basis = curvature.scaled_vectors(convex_values**-0.5)
-        point = -gradient * convex_values**-0.5
+        least = abs(gradient) / (1 if is_free else _MAX_UNCONSTRAINED) + xp.finfo(dtype).tiny
+        convex_values = xp.maximum(xp.hypot(curvature.values, error), least).astype(dtype)
+        # In units of these widths the Hessian is the identity, so the programme is a projection.
+        widths = convex_values**-0.5
+        basis = curvature.scaled_vectors(widths)
         if is_free:
-            move = times(point, basis)
-            return NewtonStep(move, last.multipliers, curvature, convex_values), active_hessian
+            move = times(-gradient * widths, basis)
+            step = last._replace(move=move, curvature=curvature, convex_values=convex_values)
+            return step, active_hessian
 
-        rows, low, high = linearised(last.move)
-        point, multipliers = _nearest(point, times(rows, basis.T), low, high)
+        rows, low, high = self.linearised(last.move)
+        point, multipliers = nearest(-gradient * widths, times(rows, basis.T), low, high)
         norms = lengths(rows)
+        most = _MAX_MULTIPLIER * lengths(self.model.gradient[:1]) / norms
+        multipliers = clip(multipliers, -most, most)
+        across = abs(multipliers) * norms
+        across += self.augmentation * abs(hessian).max() * (multipliers != 0)
         normals = rows / norms[:, None]
-        most = _MAX_MULTIPLIER * lengths(model.gradient[:1])[0]
-        slopes = xp.clip(multipliers * norms, -most, most)
-        if is_full:
-            active_hessian = dot(abs(slopes) * normals.T, normals)
+        if basis.ndim == 2:
+            active_hessian = dot(across * normals.T, normals)
         else:
-            active_hessian = dot(abs(slopes), normals**2)
-        multipliers = xp.concatenate([last.multipliers[:1], (slopes / norms)[:num_constraints]])
-        # The first turn knew nothing of the constraints' curvature, so only its multipliers count.
-        move = _shortened(times(point, basis)) * (index > 0)
-        new = NewtonStep(move, multipliers, curvature, convex_values)
-        return control.cast_like((new, active_hessian), old)
-
-    zeros = xp.zeros_like(model.gradient[0])
-    no_hessian = xp.zeros_like(root)
-    objective_alone = xp.asarray(np.arange(1 + num_constraints) == 0, dtype)
-    first = NewtonStep(zeros, objective_alone, Curvature(zeros, no_hessian), zeros), no_hessian
-    found, _ = turn(first, 0) if is_free else control.repeat(xp.asarray(_SQP_TURNS), turn, first)
-    if num_constraints:
-        found = found._replace(move=control.repeat(xp.asarray(_SQP_TURNS), corrected, found.move))
-    if feasible.lower is not None and not is_full:
-        held = xp.clip(found.move, feasible.lower / root, feasible.upper / root)
-        values = found.curvature.values + found.convex_values * abs(found.move - held)
-        found = found._replace(move=held, curvature=found.curvature._replace(values=values))
-    return found._replace(move=_shortened(found.move))
-
-
-def _nearest(point: Any, rows: Any, low: Any, high: Any) -> tuple[Any, Any]:
-    """The nearest point with low ≤ rows·point ≤ high, and the multiplier of each row."""
-    xp = library(point, rows)
-    norms = lengths(rows)
-    rows = rows / norms[:, None]
-    low, high = low / norms, high / norms
-    at_point = dot(rows, point)
-    # Without a ridge, more active rows than coordinates would make the system singular.
-    least_ridge = 64 * float(jnp.finfo(rows.dtype).eps) ** 0.85
-
-    def turn(old: tuple[Any, Any], index: Any) -> tuple[Any, Any]:
-        """`sides` is 1 for a row that is active at `high`, −1 for `low`, and 0 for a free row."""
-        multipliers, sides = old
-        levels = at_point - dot(rows, dot(multipliers, rows))
-        # An active row is let go when its multiplier changes sign, and a broken one becomes active.
-        broken = xp.sign(levels - xp.clip(levels, low, high))
-        sides = xp.where(sides == 0, broken, xp.where(sides * multipliers < 0, 0, sides))
-        sides = xp.where(low == high, 1, sides).astype(multipliers.dtype)
-        is_active = sides != 0
-        # A large ridge comes first, since with a small one the choice of rows can go in circles.
-        ridge = xp.maximum(_RIDGE_DECAY**index, least_ridge)
-        gaps = at_point - xp.where(sides > 0, high, low) + ridge * multipliers
-        solved = _ridge_solved(rows * is_active[:, None], xp.where(is_active, gaps, 0), ridge)
-        return solved.astype(multipliers.dtype), sides
-
-    zeros = xp.zeros_like(at_point)
-    multipliers, _ = control.repeat(xp.asarray(_ACTIVE_SET_TURNS), turn, (zeros, zeros))
-    return point - dot(multipliers, rows), multipliers / norms
-
-
-def _ridge_solved(rows: Any, gaps: Any, ridge: Any) -> Any:
-    """(rows·rowsᵀ + ridge·I)⁻¹·gaps. With many rows, it comes from Woodbury's identity."""
-    xp = library(rows, gaps)
-    count, size = rows.shape
-    if count <= max(size, _MAX_DUAL_ROWS):
-        return xp.linalg.solve(dot(rows, rows.T) + ridge * xp.eye(count, dtype=rows.dtype), gaps)
-    # The normal equations would square the condition, and the division magnifies their error.
-    augmented = xp.concatenate([rows, ridge**0.5 * xp.eye(size, dtype=rows.dtype)])
-    basis = xp.linalg.qr(augmented)[0][:count]
-    return (gaps - dot(basis, dot(gaps, basis))) / ridge
+            active_hessian = dot(across, normals**2)
+        step = NewtonStep(
+            move=times(point, basis),
+            multipliers=xp.concatenate([last.multipliers[:1], multipliers[:num_constraints]]),
+            bound_multipliers=multipliers[num_constraints:],
+            curvature=curvature,
+            convex_values=convex_values,
+        )
+        return step, active_hessian
 
 
 def _shortened(move: Any) -> Any:
     xp = library(move)
-    return move / xp.maximum(xp.linalg.norm(move), 1)
+    return move / xp.maximum(xp.sqrt(dot(move, move)), 1)

@@ -1,8 +1,9 @@
-"""The nearest point that meets some linear inequalities. It works in NumPy and in JAX.
+"""The nearest point that meets some linear inequalities, with memory in proportion to their number.
 
-The dual of this problem is a least-squares problem in multipliers that must not be negative (Lawson
-and Hanson, *Solving Least Squares Problems*, chapter 23). Their active set method solves that
-exactly, even where more rows are active than there are coordinates.
+In NumPy it comes from the dual problem, which is least squares in multipliers that must not be
+negative (Lawson and Hanson, *Solving Least Squares Problems*, chapter 23). Under a trace it comes
+from a fixed number of turns of the primal-dual active set method (Hintermüller, Ito and Kunisch,
+2002). In both, rows that cannot all hold give way, so there is always an answer.
 """
 
 from typing import Any
@@ -13,66 +14,129 @@ import numpy as np
 
 from gfoi_jax.core.arrays import dot, library
 
+_EPS = np.finfo(float).eps
+# The square of the rows' softness must be well above rounding, or conflicts would have no answer.
+_SOFTNESS = _EPS ** (1 / 3)
+# A round adds this many more rows than there are coordinates, so a small problem needs one round.
+_SPARE_ROWS = 16
+# This limits the working set, and so the memory, when thousands of rows conflict.
+_MAX_ROUNDS = 32
+# The number of linear systems that are solved under a trace.
+_ACTIVE_SET_TURNS = 12
+# Their ridge falls by this factor in each turn.
+_RIDGE_DECAY = 0.25
+# Up to this many rows, such a system has an unknown for each row. Beyond it, the system has one for
+# each coordinate, which keeps fewer digits but is not square in the rows.
+_MAX_DUAL_ROWS = 256
+
 
 def lengths(rows: Any) -> Any:
-    """Each row's length, or 1 if it is all zeros. The squares cannot overflow."""
-    xp, sizes = library(rows), abs(rows).max(axis=1)
-    return xp.where(sizes > 0, sizes * xp.sqrt(((rows / sizes[:, None]) ** 2).sum(axis=1)), 1)
+    """Each row's length, or 1 if it is all zeros, in NumPy or in JAX. No square can overflow."""
+    if isinstance(rows, np.ndarray):
+        sizes = np.hypot.reduce(rows, axis=1, initial=0)
+        return np.where(sizes > 0, sizes, 1)
+    sizes = abs(rows).max(axis=1)
+    return jnp.where(sizes > 0, sizes * jnp.sqrt(((rows / sizes[:, None]) ** 2).sum(axis=1)), 1)
 
 
-def nearest(point: Any, rows: Any, limits: Any, softness: Any) -> tuple[Any, Any]:
-    """The nearest point with rows·point ≤ limits, and each row's multiplier.
+def nearest(
+    point: Any, rows: Any, low: Any, high: Any, softness: float = _SOFTNESS
+) -> tuple[Any, Any]:
+    """The nearest point (d,) with low ≤ rows·point ≤ high, and each row's multiplier (m,).
 
-    A row gives way by softness² times the force on it, so rows that cannot all hold still have an
-    answer. An input that is not finite gives NaN.
+    A multiplier is positive if its row is active at `high`, and negative at `low`. In NumPy, a
+    row of length 1 gives way by softness² times its multiplier.
     """
-    xp, sizes = library(point, rows, limits), lengths(rows)
-    rows = rows / sizes[:, None]
-    gaps = dot(rows, point) - limits / sizes
-    widest = gaps.max()
-    if xp is np and widest <= 0:
-        return point, np.zeros_like(gaps)
-    # The method keeps its digits only if the distance, and each column, is about 1.
-    gaps = xp.maximum(gaps / xp.where(widest > 0, widest, 1), -1 / jnp.finfo(gaps.dtype).eps)
-    columns = xp.concatenate([rows.T, xp.diag(softness), gaps[None]]) / xp.hypot(1, gaps)
-    forces = _towards_last_axis(xp.where(xp.isfinite(columns), columns, 0)) / xp.hypot(1, gaps)
-    # Only the direction of the solution is used. Its best length follows without cancellation.
-    squares = (dot(forces, rows) ** 2).sum() + ((softness * forces) ** 2).sum()
-    forces *= xp.maximum(widest, 0) * dot(gaps, forces) / xp.where(squares > 0, squares, 1)
-    return point - dot(forces, rows), forces / sizes
+    norms = lengths(rows)
+    normals = rows / norms[:, None]
+    levels = dot(normals, point)
+    over = levels - high / norms
+    under = low / norms - levels
+    if library(over, under) is np:
+        gaps = np.concatenate([over, under], dtype=float)
+        sides = _by_working_set(np.concatenate([normals, -normals]), gaps, softness)
+        multipliers = (sides[: len(rows)] - sides[len(rows) :]).astype(point.dtype)
+    else:
+        multipliers = _by_active_set(normals, over, under, is_equality=low == high)
+    return point - dot(multipliers, normals), multipliers / norms
 
 
-def _towards_last_axis(columns: Any) -> Any:
-    """The weights ≥ 0 whose sum of these columns lies nearest to (0, …, 0, 1)."""
-    target = (np.arange(len(columns)) == len(columns) - 1).astype(columns.dtype)
-    if library(columns) is not np:
-        return _nonnegative_least_squares(columns, target)
+def _by_working_set(normals: np.ndarray, gaps: np.ndarray, softness: float) -> np.ndarray:
+    """The multipliers of half-spaces, beyond which the point lies by these `gaps`.
+
+    The dual's matrix is square in the rows. So it gets only a *working set* of them, to which the
+    most broken ones are added in rounds.
+    """
+    multipliers = np.zeros(len(gaps))
+    if not 0 < gaps.max() < np.inf:
+        return multipliers
+    excess = gaps.copy()
+    for _ in range(_MAX_ROUNDS):
+        is_active = multipliers > 0
+        excess[is_active] = np.inf
+        count = np.count_nonzero(is_active) + normals.shape[1] + _SPARE_ROWS
+        working = (-excess).argsort()[:count]
+        multipliers[working] = _dual_solution(normals[working], gaps[working], softness)
+        if count >= len(gaps):
+            break
+        # A row need not hold more tightly than the one with the greatest multiplier does.
+        excess = gaps - normals @ (multipliers @ normals) - softness**2 * multipliers.max()
+        if np.delete(excess, working).max() <= 0:
+            break
+    return multipliers
+
+
+def _dual_solution(normals: np.ndarray, gaps: np.ndarray, softness: float) -> np.ndarray:
     from scipy.optimize import nnls
 
+    # The method keeps its digits only if the distance, and each column, is about 1.
+    widest = gaps.max()
+    gaps = np.maximum(gaps / widest, -1 / _EPS)
+    sizes = np.hypot(1, gaps)
+    columns = np.concatenate([normals.T, softness * np.eye(len(gaps)), gaps[None]]) / sizes
+    last_axis = np.zeros(len(columns))
+    last_axis[-1] = 1
     try:
-        return nnls(columns, target, maxiter=16 * len(columns))[0].astype(columns.dtype)
+        weights = nnls(columns, last_axis, maxiter=16 * len(columns))[0] / sizes
     except RuntimeError:  # Rounding has made the choice of rows go round in circles.
-        return np.zeros_like(columns[0])
+        return np.zeros(len(gaps))
+    # Only the direction of the solution is used. Its best length follows without cancellation.
+    change = weights @ normals
+    squares = change @ change + softness**2 * (weights @ weights)
+    return weights * (widest * (gaps @ weights) / squares) if squares > 0 else weights
 
 
-@jax.jit
-def _nonnegative_least_squares(columns: jax.Array, target: jax.Array) -> jax.Array:
-    """SciPy's `nnls` under a trace. Each turn frees one weight, or pins one at 0."""
-    count, eps = columns.shape[1], jnp.finfo(columns.dtype).eps
+def _by_active_set(
+    normals: jax.Array, over: jax.Array, under: jax.Array, is_equality: jax.Array
+) -> jax.Array:
+    """The multipliers, if the point lies `over` each row's high end and `under` its low end."""
+    # Without a ridge, more active rows than coordinates would make the system singular.
+    least_ridge = 64 * float(jnp.finfo(normals.dtype).eps) ** 0.85
 
-    def turn(loop: tuple[Any, ...]) -> tuple[Any, ...]:
-        weights, is_free, _, index = loop
-        q, r = jnp.linalg.qr(jnp.concatenate([columns * is_free, jnp.diag(~is_free)]))
-        best = is_free * jax.scipy.linalg.solve_triangular(r, dot(target, q[: len(target)]))
-        # Go towards the best free weights, as far as none of them turns negative.
-        is_blocked = is_free & (best <= 0)
-        shares = jnp.where(is_blocked, jnp.nan_to_num(weights / (weights - best)), 1)
-        weights += shares.min() * (best - weights)
-        is_free &= ~(is_blocked & (shares == shares.min()))
-        pulls = jnp.where(is_free, 0, dot(target - dot(columns, weights), columns))
-        frees = ~is_blocked.any() & (pulls.max() > 8 * eps)
-        is_free |= frees & (jnp.arange(count) == pulls.argmax())
-        return jnp.where(is_free, weights, 0), is_free, frees | is_blocked.any(), index + 1
+    def turn(index: jax.Array, old: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        """`sides` is 1 for a row that is active at its high end, −1 at its low end, or else 0."""
+        multipliers, sides = old
+        falls = dot(normals, dot(multipliers, normals))
+        # An active row is let go when its multiplier changes sign, and a broken one becomes active.
+        broken = jnp.where(over > falls, 1, jnp.where(under > -falls, -1, 0))
+        sides = jnp.where(sides == 0, broken, jnp.where(sides * multipliers < 0, 0, sides))
+        sides = jnp.where(is_equality, 1, sides).astype(multipliers.dtype)
+        is_active = sides != 0
+        # A large ridge comes first, since with a small one the choice of rows can go in circles.
+        ridge = jnp.maximum(_RIDGE_DECAY**index, least_ridge).astype(normals.dtype)
+        gaps = jnp.where(is_active, jnp.where(sides > 0, over, -under) + ridge * multipliers, 0)
+        return _ridge_solved(normals * is_active[:, None], gaps, ridge), sides
 
-    first = jnp.zeros(count, columns.dtype), jnp.zeros(count, bool), True, 0
-    return jax.lax.while_loop(lambda loop: loop[2] & (loop[3] < 3 * count + 3), turn, first)[0]
+    zeros = jnp.zeros_like(over)
+    return jax.lax.fori_loop(0, _ACTIVE_SET_TURNS, turn, (zeros, zeros))[0]
+
+
+def _ridge_solved(rows: jax.Array, gaps: jax.Array, ridge: jax.Array) -> jax.Array:
+    """(rows·rowsᵀ + ridge·I)⁻¹·gaps. With many rows, it comes from Woodbury's identity."""
+    count, size = rows.shape
+    if count <= max(size, _MAX_DUAL_ROWS):
+        return jnp.linalg.solve(dot(rows, rows.T) + ridge * jnp.eye(count, dtype=rows.dtype), gaps)
+    # The normal equations would square the condition, and the division magnifies their error.
+    augmented = jnp.concatenate([rows, ridge**0.5 * jnp.eye(size, dtype=rows.dtype)])
+    basis = jnp.linalg.qr(augmented)[0][:count]
+    return (gaps - dot(basis, dot(gaps, basis))) / ridge

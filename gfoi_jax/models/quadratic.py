@@ -77,6 +77,10 @@ class Quadratic(Node):
             return self.gradient + points[..., None, :] * self.hessian
         return self.gradient + dot(points, self.hessian).swapaxes(0, -2)
 
+    def weighted_hessian(self, weights: Any) -> Any:
+        """The Hessian of a weighted sum of the outputs, such as a Lagrangian."""
+        return dot(self.hessian.T, weights).T
+
 
 class Eigendecomposition(NamedTuple):
     """One quadratic in the basis of its Hessian's eigenvectors.

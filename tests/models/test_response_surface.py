@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 from gfoi_jax.core.arrays import library
-from gfoi_jax.models import newton
+from gfoi_jax.models.newton import Subproblem
 from gfoi_jax.models.quadratic import Quadratic
 from gfoi_jax.models.response_surface import Components, Design, Surface
 
@@ -96,8 +96,8 @@ def test_steps_reach_slsqps_answer_within_a_box_and_a_curved_constraint(seed, is
     x, ends = np.zeros(3), np.full(3, 0.3)
     for _ in range(30):
         surface = Quadratic(Quadratic(*terms)(x), Quadratic(*terms).gradient_at(x), terms[2])
-        limits = newton.FeasibleSet(-ends - x, ends - x, np.zeros(1), np.array([is_equality]))
-        x = x + newton.step(surface, np.eye(3), limits, 0.0).move
+        limits = -ends - x, ends - x, np.zeros(1), np.array([is_equality])
+        x = x + Subproblem(surface, np.eye(3), *limits).solved(0.0).move
 
     def outputs(x):
         return terms[0] + terms[1] @ x + terms[2] @ x @ x / 2
@@ -113,11 +113,11 @@ def test_steps_reach_slsqps_answer_within_a_box_and_a_curved_constraint(seed, is
 
 def test_a_free_step_is_newtons_and_stays_in_the_trust_region(x64):
     gradient, hessian = quadratic(np.random.default_rng(0), 4)
-    free = newton.FeasibleSet(None, None, np.zeros(0), np.zeros(0, bool))
+    free = None, None, np.zeros(0), np.zeros(0, bool)
 
     def move(slope):
         surface = Quadratic(np.zeros(1), slope[None], hessian[None])
-        return newton.step(surface, np.eye(4), free, 0.0).move
+        return Subproblem(surface, np.eye(4), *free).solved(0.0).move
 
     for each in (move, jax.jit(move)):
         np.testing.assert_allclose(each(gradient / 9), -np.linalg.solve(hessian, gradient / 9))
@@ -134,7 +134,7 @@ def test_a_step_among_many_constraints_is_slsqps(x64, count):
     hessians = np.zeros((1 + count, 3, 3))
     hessians[0] = hessian
     model = Quadratic(np.append(0, -limits), np.vstack([gradient, rows]), hessians)
-    feasible = newton.FeasibleSet(None, None, np.zeros(count), np.zeros(count, bool))
+    feasible = None, None, np.zeros(count), np.zeros(count, bool)
     expected = optimize.minimize(
         lambda x: x @ gradient + x @ hessian @ x / 2,
         np.zeros(3),
@@ -145,7 +145,7 @@ def test_a_step_among_many_constraints_is_slsqps(x64, count):
     assert (rows @ expected.x > limits - 1e-9).any()
 
     def move(model):
-        return newton.step(model, np.eye(3), feasible, 0.0).move
+        return Subproblem(model, np.eye(3), *feasible).solved(0.0).move
 
     for each in (move, jax.jit(move)):
         np.testing.assert_allclose(each(model), expected.x, atol=1e-3)

@@ -1,5 +1,7 @@
 """The trust region: it solves what is smooth in few calls, and hands over what is not."""
 
+import tracemalloc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +13,7 @@ from scipy.optimize import rosen
 
 import gfoi_jax as gfoi
 from gfoi_jax import Status
-from gfoi_jax.phases.trust_region.descent import Stage
+from gfoi_jax.phases.trust_region.descent import DescentStage as Stage
 from tests.helpers import assert_same, in_order, out_of_order
 from tests.phases.driving import Driver
 
@@ -128,6 +130,22 @@ def test_a_compiled_objective_with_constraints_takes_it_when_asked():
     np.testing.assert_allclose(found.x, nearest, atol=2e-3)
     for platform in ("cuda", "tpu"):
         assert "callback" not in solve.lower(lowering_platforms=(platform,)).as_text()
+
+
+def test_thousands_of_constraints_take_memory_in_proportion():
+    rows = np.random.default_rng(0).normal(size=(5_000, 3))
+    below = scipy.optimize.LinearConstraint(rows, ub=1)
+    exact = scipy.optimize.minimize(bowl, np.zeros(3), constraints=below, method="SLSQP", tol=1e-12)
+    tracemalloc.start()
+    try:
+        result = in_python(bowl, np.zeros(3), constraints=lambda x: rows @ x - 1)
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert result.success
+    assert result.fun == pytest.approx(exact.fun, rel=1e-8)
+    # One matrix that is square in the constraints would take 200 MB.
+    assert peak < 50e6
 
 
 def test_failing_calls_cost_little():

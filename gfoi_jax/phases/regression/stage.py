@@ -116,8 +116,9 @@ class Stage(NamedTuple):
         each = Errors.of(surface.deviations.T, design, group_size or 1)
         rounding = math.sqrt(jnp.finfo(noise.dtype).eps) * Components(*surface.deviations.T).linear
         margins = xp.where(is_equality, 0, (_MARGIN * each.value + rounding)[1:])
-        feasible = newton.FeasibleSet(*region.room, margins, is_equality)
-        step, centre = _step(surface, region, feasible, each.curvature[0])
+        root = region.root.astype(surface.gradient.dtype)
+        subproblem = newton.Subproblem(surface, root, *region.room, margins, is_equality)
+        step, centre = _step(surface, subproblem, region, each.curvature[0])
         parts = abs(step.multipliers[:, None] * surface.deviations)
         unit = xp.where(parts.max(axis=0) > 0, parts.max(axis=0), 1)
         deviations = unit * xp.linalg.norm(parts / unit, axis=0)
@@ -159,28 +160,31 @@ def _design(table: Table, region: Region, design_size: int, group_size: int | No
 
 
 def _step(
-    surface: Surface, region: Region, feasible: newton.FeasibleSet, error: Any
+    surface: Surface, subproblem: newton.Subproblem, region: Region, error: Any
 ) -> tuple[newton.NewtonStep, Any]:
     """Newton's step, and the raveled point to which it leads."""
-    xp, old, layout = library(surface), region.params.centre, region.params.space.layout
-    root = region.root.astype(surface.gradient.dtype)
+    xp = library(surface)
+    old = region.params.centre
+    layout = region.params.space.layout
+    root = subproblem.root
 
     def arrival(step: newton.NewtonStep) -> Any:
         return (old + times(step.move, root)).astype(old.dtype)
 
-    step = newton.step(surface, root, feasible, error)
+    step = subproblem.solved(error)
     if not layout.is_integer.any():
         return step, region.inside(arrival(step))
 
     def with_integers_of(point: Any) -> tuple[tuple[newton.NewtonStep, Any], Any, Any]:
         """The step of the reals, given these integers, with its predicted value and violation."""
-        ends = (-np.inf, np.inf) if feasible.lower is None else feasible[:2]
+        ends = (-np.inf, np.inf) if subproblem.lower is None else region.room
         lower, upper = (xp.where(layout.is_integer, point - old, end) for end in ends)
-        found = newton.step(surface, root, feasible._replace(lower=lower, upper=upper), error)
+        found = subproblem._replace(lower=lower, upper=upper).solved(error)
         centre = region.inside(xp.where(layout.is_integer, point, arrival(found)))
         found = found._replace(move=region.whitened(centre).astype(root.dtype))
         outputs = surface(found.move)
-        broken = xp.where(feasible.is_equality, abs(outputs[1:]), outputs[1:]) - feasible.margins
+        broken = xp.where(subproblem.is_equality, abs(outputs[1:]), outputs[1:])
+        broken -= subproblem.margins
         noticeable = Components(*surface.deviations.T).linear[1:] / 1_000
         violation = xp.where(broken > noticeable, broken, 0).sum()
         return (found, centre), outputs[0], violation

@@ -10,165 +10,172 @@ The model vouches only for a strict minimum of a smooth problem. Four kinds of p
 - One point lies much nearer, where a kink would stand out. The new model must predict its value.
 - Some lie on a ray, as far out as the evolution would have sampled. If the value dips along it,
   there are other basins nearby, and the evolution may find a better one.
-
-It works in NumPy and in JAX.
 """
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from gfoi_jax.core import hashing
-from gfoi_jax.core.arrays import dot, library
 from gfoi_jax.models.projection import lengths
 from gfoi_jax.phases.trust_region.local_model import CLEAR, ROUNDING, SMALL, LocalModel, Proposal
-from gfoi_jax.phases.trust_region.region import Nearby, Region
+from gfoi_jax.phases.trust_region.region import Ellipsoid, Sample
 
+_EPS = np.finfo(float).eps
 # The ray's points, in first scales.
 _RAY = 2 * 0.66 ** np.arange(5, -1, -1)
+# A pair aims at a rise of at least this many times the gain that the model still promises.
+_RISE_OVER_GAIN = 64
 # A rise may be this many times more or less than was expected.
 _LEEWAY = 64
 # The trust region afterwards is this many times as wide as the pairs. The new model must rise
 # clearly within it, in every direction.
 _WIDENING = 4
+# The near point's distance over the pairs' is this power of the precision: 1/90 in float64.
+_NEARNESS = 1 / 8
 # The near point's error may be this many times the rise that a parabola has there.
 _NEAR_ERROR = 8
 
 
 class Probes(NamedTuple):
-    """The rows of `x` hold the pairs and the crosses, then the near point, and then the ray.
+    """What the probes should show. They are the pairs and crosses, the near point, and the ray.
 
     Attributes:
         expected: The rise of the merit that the model expects at each pair's point and cross.
-        num_fitted: The number of those points, to which the next model is fitted.
-        is_complete: Whether the model has room for all the crosses that are needed.
         rise: The rise at which the pairs aim.
         reach: The probes vouch for the answer as long as it gains no more than this afterwards.
     """
 
-    x: Any
-    expected: Any
-    num_fitted: Any
-    is_complete: Any
-    rise: Any
-    reach: Any
+    expected: np.ndarray
+    rise: float
+    reach: float
 
-    @classmethod
-    def empty(cls, nearby: Nearby) -> Self:
-        """Room for as many pairs and crosses as `nearby` can hold beside the centre."""
-        xp, (capacity, size), dtype = library(nearby), nearby.x.shape, nearby.x.dtype
-        count = min(2 * size + size * (size - 1) // 2, capacity - 2)
-        x, zero = xp.zeros((count + 1 + len(_RAY), size), dtype), xp.zeros((), dtype)
-        return cls(x, xp.zeros(count, dtype), zero.astype(np.int32), zero > 0, zero, zero)
+    @property
+    def num_fitted(self) -> int:
+        """The next model is fitted to the pairs and crosses. The other probes test it."""
+        return len(self.expected)
 
-    def about(self, model: LocalModel, proposal: Proposal, seed: Any) -> tuple["Probes", Region]:
-        """New probes of the model's centre, and the region in which to fit them."""
-        xp, x, region = library(proposal), model.centre.x, model.region
-        rise = xp.maximum(model.negligible(CLEAR), 64 * abs(proposal.gain))
-        axes, steps, is_soft = _principal_steps(model, proposal.multipliers, rise)
-        changes = dot(axes, region.root)
-        # Along an axis that seems flat, the pair goes no further than the coordinates' own sizes.
-        room = xp.maximum(abs(x), region.prior) / 4 / abs(changes)
-        steps = xp.minimum(steps, xp.where(changes == 0, np.inf, room).min(axis=1))
-        steps = xp.where(steps < np.inf, steps, 1)
-        changes *= steps[:, None]
-
-        # A bound may leave no room for one of a pair, and a fixed coordinate none for either.
-        paired = model.clipped(x + xp.concatenate([changes, -changes]))
-        has_room = xp.linalg.norm(dot(model.moves_to(paired), axes.T) / steps, axis=1) > 1 / 4
-        is_soft &= has_room.reshape(2, -1).any(axis=0)
-        # With the soft axes first, the first k·(k − 1)/2 crosses are those of k soft axes.
-        inward = xp.where(has_room[: len(x), None], changes, -changes)
-        inward, num_soft = inward[xp.argsort(~is_soft, stable=True)], is_soft.sum()
-        num_crosses, most = num_soft * (num_soft - 1) // 2, len(self.expected) - len(paired)
-        one, other = (indices[:most] for indices in np.tril_indices(len(x), -1))
-        fitted = xp.concatenate([paired, model.clipped(x + inward[one] + inward[other])])
-        is_used = xp.concatenate([has_room, np.arange(most) < num_crosses])
-        fitted, count = fitted[xp.argsort(~is_used, stable=True)], is_used.sum(dtype=np.int32)
-
-        near, far = hashing.scatter(seed, np.arange(2)[:, None], len(x))
-        near = _nearness(x) * dot(near / len(x) ** 0.5, changes)
-        tests = [_inward(model, near)[None], _RAY[:, None] * _inward(model, far * region.prior)]
-        tests = model.clipped(x + xp.concatenate(tests).astype(x.dtype))
-        # The tests follow at once on the rows that are used.
-        rows = np.arange(len(self.x), dtype=np.int32)
-        rows = xp.where(rows < count, rows, xp.minimum(rows - count + len(fitted), rows[-1]))
-        merits = proposal.merit(model.quadratic(model.moves_to(fitted)))
-        probes = Probes(
-            x=xp.concatenate([fitted, tests])[rows],
-            expected=merits - proposal.merit(model.quadratic.constant),
-            num_fitted=count,
-            is_complete=num_crosses <= most,
-            rise=rise,
-            reach=4 * (model.negligible(SMALL) + abs(proposal.gain)),
-        )
-        return probes, region.stretched(axes, _WIDENING * steps)._replace(penalty=0 * rise)
-
-    def count(self, with_ray: Any) -> Any:
-        return self.num_fitted + 1 + with_ray * len(_RAY)
-
-    def hold(self, model: LocalModel, proposal: Proposal, outputs: Any, rises: Any) -> Any:
+    def hold(
+        self, model: LocalModel, proposal: Proposal, probed: Sample, rises: np.ndarray
+    ) -> bool:
         """Whether the probes show a strict and smooth minimum.
 
         Args:
             model: The model that has been fitted to the pairs and crosses, with its `proposal`.
-            outputs: The value and the constraints at each probe.
+            probed: All the probes, with their values and constraints.
             rises: How far each one's merit lies above the centre's.
         """
-        xp, rises = library(rises), rises[: len(self.expected)]
-        is_shown = (np.arange(len(rises)) < self.num_fitted) & (rises < np.inf)
-        is_high = rises > _LEEWAY * xp.maximum(self.expected, self.rise)
-        is_strict = ~(is_shown & (is_high | (rises < self.rise / _LEEWAY))).any()
-        axes, steps, _ = _principal_steps(model, proposal.multipliers, self.rise)
-        is_fixed = dot(axes**2, model.region.is_fixed.astype(axes.dtype)) > 1 / 2
-        is_strict &= ((steps <= 1) | is_fixed).all()
+        rises = rises[: self.num_fitted]
+        if not (rises >= self.rise / _LEEWAY).all():
+            return False
+        if not (rises <= _LEEWAY * np.maximum(self.expected, self.rise)).all():
+            return False
+        if not (_principal_axes(model, proposal, self.rise).steps <= 1).all():
+            return False
 
-        seen, count = outputs[self.num_fitted], outputs.shape[1]
-        errors = seen - model.quadratic(model.moves_to(self.x[self.num_fitted])[None])[0]
-        error = abs(errors[0] - model.centre.outputs[0])
-        error += dot(proposal.multipliers[: count - 1], abs(errors[1:]))
-        allowed = _NEAR_ERROR * (_nearness(self.x) ** 2 * self.rise + model.negligible(ROUNDING))
-        return is_strict & (error <= allowed) & (is_shown.sum() == self.num_fitted)
+        predicted = model.quadratic(model.moves_to(probed.x[self.num_fitted]))
+        errors = probed.outputs[self.num_fitted] - predicted
+        errors[0] -= model.centre.outputs[0]
+        error = proposal.multipliers @ abs(errors)
+        parabola = model.context.eps ** (2 * _NEARNESS) * self.rise
+        return error <= _NEAR_ERROR * (parabola + model.negligible(ROUNDING))
 
-    def has_dip(self, outputs: Any) -> Any:
+    def has_dip(self, outputs: np.ndarray) -> bool:
         """Whether the value falls anywhere along the feasible part of the ray."""
-        xp = library(outputs)
-        ray = outputs[self.num_fitted + 1 + np.arange(len(_RAY))]
-        is_shown = (ray[:, 0] < np.inf) & (ray[:, 1:] <= 0).all(axis=1)
-        is_before = np.tri(len(_RAY), k=-1, dtype=bool) & is_shown
-        highest = xp.where(is_before, ray[:, 0], -np.inf).max(axis=1)
-        return (is_shown & (ray[:, 0] < highest - self.rise)).any()
+        ray = outputs[self.num_fitted + 1 :]
+        values = ray[(ray[:, 0] < np.inf) & (ray[:, 1:] <= 0).all(axis=1), 0]
+        return bool((values < np.maximum.accumulate(values) - self.rise).any())
 
 
-def _principal_steps(model: LocalModel, multipliers: Any, rise: Any) -> tuple[Any, Any, Any]:
-    """Orthogonal axes as rows, and the step along each at which the merit should have risen.
+class ProbePlan(NamedTuple):
+    """New probes, their points (n, d), and the region in which to fit them."""
+
+    probes: Probes
+    x: np.ndarray
+    region: Ellipsoid
+
+
+class _PrincipalAxes(NamedTuple):
+    """Orthogonal directions in the variable u.
+
+    Attributes:
+        axes: A row for each (k, k).
+        steps: How far to go along each for the merit to rise as wanted (k,).
+        is_soft: Whether it is held mostly by a curvature that the model has only learnt (k,).
+    """
+
+    axes: np.ndarray
+    steps: np.ndarray
+    is_soft: np.ndarray
+
+
+def planned(
+    model: LocalModel, proposal: Proposal, capacity: int, seed: np.ndarray, with_ray: bool
+) -> ProbePlan | None:
+    """Probes of the model's centre, or None if a model of `capacity` points cannot take them."""
+    x = model.centre.x
+    region = model.region
+    rise = max(model.negligible(CLEAR), _RISE_OVER_GAIN * abs(proposal.gain))
+    axes, steps, is_soft = _principal_axes(model, proposal, rise)
+    changes = axes @ region.root
+    # Along an axis that seems flat, the pair goes no further than the coordinates' own sizes.
+    room = np.maximum(abs(x), region.prior) / 4 / abs(changes)
+    steps = np.fmin(steps, room.min(axis=1, where=changes != 0, initial=np.inf))
+    changes *= steps[:, None]
+
+    # A bound may leave no room for one of a pair, or for either.
+    pairs = model.clipped(x + np.concatenate([changes, -changes]))
+    has_room = np.linalg.norm(model.moves_to(pairs) @ axes.T / steps, axis=1) > 1 / 4
+    has_room_ahead, has_room_behind = has_room.reshape(2, -1)
+    inward = np.where(has_room_ahead[:, None], changes, -changes)
+    soft = inward[is_soft & (has_room_ahead | has_room_behind)]
+    one, other = np.tril_indices(len(soft), -1)
+    if len(pairs) + len(one) + 2 > capacity:
+        return None
+    fitted = np.concatenate([pairs[has_room], model.clipped(x + soft[one] + soft[other])])
+
+    near, far = hashing.scatter(seed, np.arange(2)[:, None], len(x))
+    near = model.context.eps**_NEARNESS * (near[: len(axes)] @ changes) / len(axes) ** 0.5
+    tests = _inward(model, near)[None]
+    if with_ray:
+        tests = np.concatenate([tests, _RAY[:, None] * _inward(model, far * region.prior)])
+
+    merits = proposal.merit(model.quadratic(model.moves_to(fitted)))
+    probes = Probes(
+        expected=merits - proposal.merit(model.quadratic.constant),
+        rise=rise,
+        reach=4 * (model.negligible(SMALL) + abs(proposal.gain)),
+    )
+    points = np.concatenate([fitted, model.clipped(x + tests)])
+    return ProbePlan(
+        probes, points, region.stretched(axes, _WIDENING * steps)._replace(penalty=0.0)
+    )
+
+
+def _principal_axes(model: LocalModel, proposal: Proposal, rise: float) -> _PrincipalAxes:
+    """The eigenvectors of the Lagrangian's Hessian, along and across the active constraints.
 
     Across an active constraint or bound, the slope holds the answer in place. It counts as the
-    curvature that would rise as much within the same step. The last result says which axes are
-    *soft*, which means held mostly by a curvature that the model has only learnt.
+    curvature that would rise as much within the same step.
     """
-    xp, is_fixed, subproblem = library(rise), model.region.is_fixed, model.subproblem
-    rows = subproblem.linearised(0 * model.centre.x)[0]
-    curvatures = subproblem.lagrangian_hessian(multipliers) / (2 * rise)
-    # The walls can be steeper than the rest by more than the floats resolve. Any great stiffness
-    # gives the same axes.
-    normals = (multipliers > 0)[:, None] * rows / lengths(rows)[:, None]
-    stiffness = abs(curvatures).max() / jnp.finfo(rows.dtype).eps ** (1 / 3) + 1
-    walls = stiffness * (dot(normals.T, normals) - xp.diag(is_fixed))
-    axes = xp.linalg.eigh(xp.nan_to_num(curvatures + walls))[1].T
-    bends = abs((dot(axes, curvatures) * axes).sum(axis=1))
-    forces = abs(dot(multipliers[:, None] * rows / rise, axes.T)).sum(axis=0)
-    known = (dot(axes, model.known_hessian / (2 * rise)) * axes).sum(axis=1)
-    return axes, 1 / (bends**0.5 + forces), (bends**0.5 >= forces) & (bends >= 2 * known)
+    rows, _, _ = model.subproblem.linearised(np.zeros(len(model.region.root)))
+    multipliers = np.concatenate([proposal.multipliers[1:], abs(proposal.bound_multipliers)])
+    is_active = multipliers > 0
+    rows = rows[is_active]
+    normals = rows / lengths(rows)[:, None]
+    hessian = model.quadratic.weighted_hessian(proposal.multipliers) / (2 * rise)
+    # The active constraints can be steeper than the rest by more than the floats resolve. Any great
+    # curvature across them gives the same axes.
+    across = abs(hessian).max() / _EPS ** (1 / 3) + 1
+    axes = np.linalg.eigh(np.nan_to_num(hessian + across * (normals.T @ normals)))[1].T
+    curvatures = abs(np.vecdot(axes @ hessian, axes))
+    slopes = multipliers[is_active] @ abs(rows @ axes.T) / rise
+    from_residuals = np.vecdot(axes @ model.gauss_newton, axes) / (2 * rise)
+    is_soft = (curvatures**0.5 >= slopes) & (curvatures >= 2 * from_residuals)
+    return _PrincipalAxes(axes, 1 / (curvatures**0.5 + slopes), is_soft)
 
 
-def _inward(model: LocalModel, change: Any) -> Any:
+def _inward(model: LocalModel, change: np.ndarray) -> np.ndarray:
     """The change, turned round in each coordinate in which it would cross a bound."""
     x = model.centre.x + change
-    return library(x).where(model.clipped(x) == x, change, -change)
-
-
-def _nearness(like: Any) -> float:
-    """The near point's distance as a share of the pairs'. It is 1/90 in float64."""
-    return float(jnp.finfo(like.dtype).eps) ** (1 / 8)
+    return np.where(model.clipped(x) == x, change, -change)

@@ -2,18 +2,17 @@
 
 Where constraints tie reals to integers, a move of one integer alone breaks a constraint, and the
 evolution cannot see past that. So before such an answer is verified, each integer is moved by one
-in turn, and a descent over the reals follows. A gain starts the tour again from the new answer. It
-is written for NumPy alone.
+in turn, and a descent over the reals follows. A gain starts the tour again from the new answer.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gfoi_jax.phases.base import Context, Phase, Plan, Update
 from gfoi_jax.phases.state import SearchState, Setup
 from gfoi_jax.phases.status import Outcome
-from gfoi_jax.phases.trust_region.descent import Descent, Stage
+from gfoi_jax.phases.trust_region.descent import DescentStage, TrustRegionState
 from gfoi_jax.phases.trust_region.phase import TrustRegion
 from gfoi_jax.trials.evaluation import Evaluations
 
@@ -30,11 +29,11 @@ class Tour(NamedTuple):
         num_left: How many other moves are still to be tried.
     """
 
-    descent: Descent
-    centre: Any
-    move: Any
-    num_left: Any
-    is_done: Any
+    descent: TrustRegionState
+    centre: np.ndarray
+    move: int
+    num_left: int
+    is_done: bool
 
 
 def are_tied(setup: Setup, state: SearchState) -> bool:
@@ -53,7 +52,7 @@ class Neighbours(Phase[Tour]):
 
     def start(self, state: SearchState) -> Update[Tour]:
         x = self.setup.axes(state).ravel(state.archive.best.x)
-        tour = Tour(self._descent(state, x), x, np.int32(-1), np.int32(2 * len(x)), np.False_)
+        tour = Tour(self._descent(state, x), x, move=-1, num_left=2 * len(x), is_done=False)
         return Update(state, self._at_next_move(state, tour))
 
     def plan(self, state: SearchState, tour: Tour, context: Context) -> Plan:
@@ -66,7 +65,7 @@ class Neighbours(Phase[Tour]):
         axes = self.setup.axes(state)
         is_long = descent.num_fits > _MAX_FITS * (1 + (~axes.is_integer).sum())
         # The probes are left out, since verification follows.
-        if descent.stage < Stage.PROBES and not is_long:
+        if descent.stage < DescentStage.PROBES and not is_long:
             return Update(state, tour._replace(descent=descent))
         x = axes.ravel(state.archive.best.x)
         if (x != tour.centre)[axes.is_integer].any():  # A move that gained is tried again.
@@ -78,18 +77,20 @@ class Neighbours(Phase[Tour]):
 
     def _at_next_move(self, state: SearchState, tour: Tour) -> Tour:
         """Begin the descent from the next neighbour that lies within the bounds."""
-        axes, layout = self.setup.axes(state), state.step.params.space.layout
+        axes = self.setup.axes(state)
+        layout = state.step.params.space.layout
         for count in range(1, tour.num_left + 1):
-            axis, is_up = divmod(move := (tour.move + count) % (2 * len(tour.centre)), 2)
+            move = (tour.move + count) % (2 * len(tour.centre))
+            axis, is_up = divmod(move, 2)
             x = tour.centre.copy()
             x[axis] += (2 * is_up - 1) * axes.granularity(x)[axis]
             x = layout.snapped(np.clip(x, *axes.limits))
             if axes.is_integer[axis] and x[axis] != tour.centre[axis]:
-                left = np.int32(tour.num_left - count)
+                left = tour.num_left - count
                 return tour._replace(descent=self._descent(state, x), move=move, num_left=left)
-        return tour._replace(is_done=np.True_)
+        return tour._replace(is_done=True)
 
-    def _descent(self, state: SearchState, x: Any) -> Descent:
+    def _descent(self, state: SearchState, x: np.ndarray) -> TrustRegionState:
         assert state.scales is not None
         prior = state.scales.first * ~self.setup.axes(state).is_integer
         return TrustRegion(self.setup).descent_from(state, x, prior)

@@ -1,21 +1,23 @@
-"""The trust region, and the evaluations about it. It works in NumPy and in JAX.
+"""The trust region, and the evaluations about it.
 
-A *row of outputs* holds a point's value, its constraints and its residuals. Each equality is two
-constraints, one for each sign. A row that is empty or not valid holds +inf.
+A point has d coordinates, of which k are free. A *row of outputs* holds its value, its m
+constraints and its residuals. Each equality is two constraints, one for each sign. A row that is
+not valid holds +inf. All arrays are float64, whatever the objective's precision is. They are in
+C's order, as a checkpoint restores them, since the order changes how products are rounded.
 """
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
-import jax.numpy as jnp
 import numpy as np
 
-from gfoi_jax.core.arrays import clip, dot, library
-
+_EPS = np.finfo(float).eps
 # The shape tends to the Hessian to this power, which lies between a ball in the first units and a
 # level set. Level sets themselves reach too far along a valley that bends.
 _POWER = -0.35
-# In each step the shape goes this share of the way there, and the way counts as at most this long.
-_RATE, _MAX_LOG_STRETCH = 0.1, 3.0
+# In each step the shape goes this share of the way there, so that one poor fit does little harm.
+_RATE = 0.1
+# The log of an axis's way there counts as at most this, since a flat direction's has no end.
+_MAX_LOG_STRETCH = 3.0
 # A fit's time grows as the cube of the points, which is why there are no more than this.
 _MAX_POINTS = 256
 # The model gets this many points for each coefficient. With 1, BBOB's ellipsoids take far longer.
@@ -24,113 +26,144 @@ _SURPLUS = 1.5
 _POINTS_PER_AXIS = 4
 
 
-class Point(NamedTuple):
-    """An evaluation: a raveled point and its row of outputs. With leading axes, several."""
+class Sample(NamedTuple):
+    """A raveled point (d,) and its row of outputs. With a leading axis, several of them."""
 
-    x: Any
-    outputs: Any
+    x: np.ndarray
+    outputs: np.ndarray
 
 
-class Region(NamedTuple):
-    """The points centre + u·root with |u| ≤ 1.
+class Ellipsoid(NamedTuple):
+    """The points centre + u·root with |u| ≤ 1, and what is measured in the variable u.
 
     Attributes:
-        whitening: Takes a change of the point to its u.
-        prior: Each coordinate's first scale. It is 0 for one that the bounds fix.
-        hessians: The last model's, in the variable u, for the value and each constraint.
+        root: (k, d). The column of a fixed coordinate is 0.
+        whitening: Takes a change of the point to its u (d, k).
+        prior: Each coordinate's first scale (d,). It is 0 for one that is fixed.
+        hessians: The last model's, for the value and each constraint (1 + m, k, k).
         penalty: What the merit charges for lying one radius outside the constraints.
     """
 
-    root: Any
-    whitening: Any
-    prior: Any
-    hessians: Any
-    penalty: Any
+    root: np.ndarray
+    whitening: np.ndarray
+    prior: np.ndarray
+    hessians: np.ndarray
+    penalty: float
+
+    @classmethod
+    def along_axes(cls, prior: np.ndarray, radius: float, num_constraints: int) -> Self:
+        """`radius` is in units of the first scales."""
+        is_free = prior > 0
+        axes = np.eye(len(prior))[is_free]
+        radii = radius * prior[is_free]
+        hessians = np.zeros((1 + num_constraints, len(radii), len(radii)))
+        whitening = np.ascontiguousarray(axes.T / radii)
+        return cls(radii[:, None] * axes, whitening, prior, hessians, 0.0)
 
     @property
-    def is_fixed(self) -> Any:
-        return self.prior == 0
+    def widths(self) -> np.ndarray:
+        """How far it reaches in each coordinate (d,)."""
+        return np.hypot.reduce(self.root, axis=0, initial=0)
 
-    def resized(self, factor: Any) -> "Region":
-        root, whitening, prior, hessians, penalty = self
-        return Region(
-            factor * root, whitening / factor, prior, factor**2 * hessians, factor * penalty
+    def resized(self, factor: float) -> "Ellipsoid":
+        return Ellipsoid(
+            root=factor * self.root,
+            whitening=self.whitening / factor,
+            prior=self.prior,
+            hessians=factor**2 * self.hessians,
+            penalty=factor * self.penalty,
         )
 
-    def stretched(self, axes: Any, factors: Any) -> "Region":
+    def stretched(self, axes: np.ndarray, factors: np.ndarray) -> "Ellipsoid":
         """Stretch it by a factor along each row of the orthogonal matrix `axes`."""
-        is_free = ~self.is_fixed
-        matrix = dot(axes.T * factors, axes) * is_free * is_free[:, None]
-        hessians = dot(matrix, dot(self.hessians, matrix))
-        root = dot(matrix, self.root)
-        return self._replace(root=root, whitening=inverse(root), hessians=hessians)
+        stretch = (axes.T * factors) @ axes
+        root = stretch @ self.root
+        is_free = self.prior > 0
+        whitening = np.zeros_like(self.whitening)
+        try:
+            whitening[is_free] = np.linalg.inv(root[:, is_free])
+        except np.linalg.LinAlgError:  # Rounding would flatten it.
+            return self
+        hessians = stretch @ self.hessians @ stretch
+        return Ellipsoid(root, whitening, self.prior, hessians, self.penalty)
 
-    def reshaped(self, x: Any, hessian: Any) -> "Region":
-        """The same volume, a little narrower where the Hessian at `x` curves more.
+    def reshaped(self, x: np.ndarray, hessian: np.ndarray) -> "Ellipsoid":
+        """The same volume, a little narrower where the Hessian (k, k) at `x` curves more.
 
         A power of a Hessian depends on the units, so it is taken in those of each coordinate's
         size. That gives the `wanted` shape, whose axes in u say how to stretch the present one.
         """
-        xp, eps = library(self.root), float(jnp.finfo(self.root.dtype).eps)
-        units = xp.maximum(self.prior, abs(x) / 4)[:, None] * self.whitening
+        sizes = np.maximum(self.prior, abs(x) / 4)
+        units = (sizes[:, None] * self.whitening)[self.prior > 0]
         units /= abs(units).max()
-        curvatures, vectors = _eigh(dot(units, dot(hessian / abs(hessian).max(), units.T)))
-        curvatures = xp.maximum(abs(curvatures), 64 * eps * abs(curvatures).max())
-        wanted = dot((vectors * curvatures**_POWER).T, units)
-        wanted = dot(wanted.T, wanted)
-        variances, axes = _eigh(wanted + xp.diag(self.is_fixed * xp.trace(wanted) / len(x)))
-        logs = xp.log(xp.maximum(variances, eps * variances[-1])) / 2
-        logs = clip(logs - logs.mean(), -_MAX_LOG_STRETCH, _MAX_LOG_STRETCH)
-        logs = xp.where(xp.isnan(logs), 0, logs)
-        return self.stretched(axes.T, xp.exp(_RATE * (logs - logs.mean())))
+        hessian = units @ (hessian / abs(hessian).max()) @ units.T
+        if not 0 < abs(hessian).max() < np.inf:
+            return self
+        curvatures, vectors = np.linalg.eigh(hessian)
+        curvatures = abs(curvatures)
+        curvatures = np.maximum(curvatures, 64 * _EPS * curvatures.max())
+        wanted = (vectors * curvatures**_POWER).T @ units
+        variances, axes = np.linalg.eigh(wanted.T @ wanted)
+        logs = _centred(np.log(np.maximum(variances, _EPS * variances[-1])) / 2)
+        logs = _centred(np.minimum(np.maximum(logs, -_MAX_LOG_STRETCH), _MAX_LOG_STRETCH))
+        return self.stretched(axes.T, np.exp(_RATE * logs))
 
 
-class Nearby(NamedTuple):
-    """The evaluations that the model is fitted to. `is_new` marks those since the last fit."""
+class SampleSet(NamedTuple):
+    """The n valid evaluations that the model is fitted to.
 
-    x: Any
-    outputs: Any
-    is_new: Any
+    Attributes:
+        x: (n, d).
+        outputs: A row for each.
+        is_new: Whether each has come since the last fit (n,).
+        capacity: The most that are kept.
+    """
+
+    x: np.ndarray
+    outputs: np.ndarray
+    is_new: np.ndarray
+    capacity: int
 
     @classmethod
-    def empty(cls, like: Point, has_residuals: bool) -> Self:
-        xp, size = library(like), len(like.x)
-        wanted = (
-            _POINTS_PER_AXIS * size if has_residuals else _SURPLUS * (size + 1) * (size + 2) / 2
+    def empty(cls, size: int, num_outputs: int, has_residuals: bool) -> Self:
+        if has_residuals:
+            wanted = _POINTS_PER_AXIS * size
+        else:
+            wanted = int(_SURPLUS * (size + 1) * (size + 2) / 2)
+        # There is always room for the centre and a pair of probes along each axis.
+        capacity = max(min(wanted, _MAX_POINTS), 2 * size) + 3
+        return cls(np.empty((0, size)), np.empty((0, num_outputs)), np.empty(0, bool), capacity)
+
+    def including(self, new: Sample, centre: np.ndarray, whitening: np.ndarray) -> "SampleSet":
+        """Add valid evaluations. The old ones that lie furthest from the centre make room."""
+        both = SampleSet(
+            x=np.concatenate([self.x, new.x]),
+            outputs=np.concatenate([self.outputs, new.outputs]),
+            is_new=np.concatenate([self.is_new, np.ones(len(new.x), bool)]),
+            capacity=self.capacity,
         )
-        count = max(min(int(wanted), _MAX_POINTS), 2 * size) + 3
-        outputs = xp.full((count, len(like.outputs)), np.inf, like.outputs.dtype)
-        return cls(xp.zeros((count, size), like.x.dtype), outputs, xp.zeros(count, bool))
+        if len(both.x) <= self.capacity:
+            return both
+        moves = (both.x - centre) @ whitening
+        squares = np.vecdot(moves, moves)
+        may_go = ~both.is_new & (squares > 0)
+        return both._rows(np.lexsort((squares, may_go))[: self.capacity])
 
-    @property
-    def is_valid(self) -> Any:
-        return self.outputs[:, 0] < np.inf
+    def fitted(self) -> "SampleSet":
+        """The same evaluations, of which none is new any more."""
+        return SampleSet(self.x, self.outputs, np.zeros(len(self.x), bool), self.capacity)
 
-    def including(self, new: Point, centre: Any, whitening: Any) -> "Nearby":
-        """Add a stack of evaluations. The old ones that lie furthest from the centre make room."""
-        xp = library(self, new)
-        rows = Nearby(*new, xp.ones(len(new.x), bool))
-        both = Nearby(*(xp.concatenate(pair) for pair in zip(self, rows, strict=True)))
-        distances = xp.linalg.norm(dot(both.x - centre, whitening), axis=1)
-        order = xp.lexsort((distances, ~both.is_new & (distances > 0), ~both.is_valid))
-        return Nearby(*(array[order[: len(self.x)]] for array in both))
+    def is_at(self, x: np.ndarray) -> np.ndarray:
+        """Which evaluations are of this point (n,)."""
+        return (self.x == x).all(axis=1)
 
-    def only_at(self, x: Any) -> "Nearby":
+    def only_at(self, x: np.ndarray) -> "SampleSet":
         """Forget the evaluations of every other point."""
-        is_kept = (self.x == x).all(axis=1)[:, None]
-        return self._replace(outputs=library(x).where(is_kept, self.outputs, np.inf))
+        return self._rows(self.is_at(x))
+
+    def _rows(self, rows: np.ndarray) -> "SampleSet":
+        return SampleSet(self.x[rows], self.outputs[rows], self.is_new[rows], self.capacity)
 
 
-def inverse(root: Any) -> Any:
-    """The columns are scaled first, since each has its own units. A fixed coordinate's is 0."""
-    xp, sizes = library(root), abs(root).max(axis=0)
-    sizes = xp.where(sizes > 0, sizes, np.inf)
-    scaled = root / sizes
-    left, widths, right = xp.linalg.svd(xp.where(xp.isfinite(scaled), scaled, 0))
-    is_kept = np.arange(len(root)) < (sizes < np.inf).sum()
-    return dot(right.T / xp.where(is_kept & (widths > 0), widths, np.inf), left.T) / sizes[:, None]
-
-
-def _eigh(matrix: Any) -> Any:
-    xp = library(matrix)
-    return xp.linalg.eigh(xp.where(xp.isfinite(matrix).all(), matrix, 0))
+def _centred(values: np.ndarray) -> np.ndarray:
+    return values - values.sum() / len(values)
