@@ -60,6 +60,21 @@ def test_several_at_once_give_the_least_norm_solution(units, surrogate):
     np.testing.assert_allclose(result.x, np.linalg.pinv(matrix) @ np.ones(2), atol=1e-5)
 
 
+def test_a_probe_within_their_tolerance_does_not_become_the_answer():
+    errors = []
+    for seed in range(8):
+        matrix = np.random.default_rng(seed).normal(size=(2, 4))
+        result = gfoi.minimize(
+            lambda x: x @ x,
+            np.zeros(4),
+            equalities=lambda x, m=matrix: m @ x - 1,
+            equality_tol=1e-8,
+            jit=False,
+        )
+        errors.append(abs(result.x - np.linalg.pinv(matrix) @ np.ones(2)).max())
+    assert np.sum(np.array(errors) < 1e-8) >= 7
+
+
 def test_one_that_cannot_be_met_is_no_success():
     result = gfoi.minimize(variance, np.ones(4), equalities=lambda x: x @ x + 1, jit=False)
     assert (result.success, result.status) == (False, Status.INFEASIBLE)

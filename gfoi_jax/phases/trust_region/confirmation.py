@@ -136,6 +136,9 @@ def planned(
 
     near, far = hashing.scatter(seed, np.arange(2)[:, None], len(x))
     near = model.context.eps**_NEARNESS * (near[: len(axes)] @ changes) / len(axes) ** 0.5
+    if near @ region.whitening @ model.quadratic.gradient[0] < 0:
+        # Downhill, within an equality's tolerance, it would be lower than the exact answer.
+        near = -near
     tests = _inward(model, near)[None]
     if with_ray:
         tests = np.concatenate([tests, _RAY[:, None] * _inward(model, far * region.prior)])
