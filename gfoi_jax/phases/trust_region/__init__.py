@@ -7,7 +7,7 @@ fails instead, as at a kink, a jump or noise, the evolution takes over from the 
     phase.py         when it runs, and what it passes on
     descent.py       the iteration: which point comes next, and what each one has shown
     region.py        the ellipsoid, and the evaluations that are kept
-    local_model.py   the quadratics, the merit, and which gains are negligible
+    local_model.py   the quadratics, their step, the merit, and which gains are negligible
     confirmation.py  the probes about an answer
     neighbours.py    a second phase, which runs a descent from each neighbouring integer
 """

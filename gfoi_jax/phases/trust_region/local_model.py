@@ -224,20 +224,10 @@ class LocalModel:
 
     def proposal(self, multipliers: np.ndarray, overshoot: float) -> Proposal:
         """`multipliers` are the last step's. The margins allow for twice the recent `overshoot`."""
-        has_constraints = len(multipliers) > 1
-        if not has_constraints:
-            eigen = Eigendecomposition.of(self.quadratic.gradient[0], self.quadratic.hessian[0])
-            x = self.centre.x + eigen.least_within(1.0) @ self.region.root
-            bound_multipliers = np.zeros(len(x) * self.subproblem.has_bound_rows)
-        if has_constraints or (self.clipped(x) != x).any():
-            move, multipliers, bound_multipliers, *_ = self.subproblem.by_sqp(0.0, multipliers)
-            if has_constraints:
-                move = self._within_margins(move, multipliers, 2 * overshoot)
-            x = self._onto_bounds(self.centre.x + move @ self.region.root, bound_multipliers)
-
+        x, multipliers, bound_multipliers = self._minimum(multipliers, overshoot)
         move = self.moves_to(x)
         predicted = self.quadratic(move)
-        merit = self._merit(predicted, multipliers) if has_constraints else Merit(np.empty(0))
+        merit = self._merit(predicted, multipliers)
         # An equality has no inside, so nothing counts as its overshoot.
         inequalities = slice(1, 1 + self._num_inequalities)
         return Proposal(
@@ -324,6 +314,23 @@ class LocalModel:
         hessian = 2 * (jacobian * curvatures) @ jacobian.T
         return hessian, 2 * (changes @ (weights * residuals)) + others
 
+    def _minimum(
+        self, multipliers: np.ndarray, overshoot: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The model's minimum in the region, with its multipliers and those of the bounds."""
+        has_constraints = len(multipliers) > 1
+        if not has_constraints:
+            eigen = Eigendecomposition.of(self.quadratic.gradient[0], self.quadratic.hessian[0])
+            x = self.centre.x + eigen.least_within(1.0) @ self.region.root
+            if (self.clipped(x) == x).all():
+                return x, multipliers, np.zeros(len(x) * self.subproblem.has_bound_rows)
+        step = self.subproblem.by_sqp(0.0, multipliers)
+        move = step.move
+        if has_constraints:
+            move = self._within_margins(move, step.multipliers, 2 * overshoot)
+        x = self._onto_bounds(self.centre.x + move @ self.region.root, step.bound_multipliers)
+        return x, step.multipliers, step.bound_multipliers
+
     def _within_margins(
         self, move: np.ndarray, multipliers: np.ndarray, share: float
     ) -> np.ndarray:
@@ -360,6 +367,8 @@ class LocalModel:
     def _merit(self, predicted: np.ndarray, multipliers: np.ndarray) -> Merit:
         """The merit for a step with these `predicted` outputs."""
         slopes = self._slopes[1:]
+        if not len(slopes):
+            return Merit(np.empty(0))
         needed = _PENALTY * _norm(multipliers[1:] * slopes)
         needed = max(needed, _LEAST_PENALTY * self._slopes[0])
         violation = _norm(np.maximum(self.quadratic.constant[1:], 0) / slopes)
