@@ -224,7 +224,8 @@ def _most_likely(
         # With little noise, α = C⁻¹y from the inverse would lose the digits that a solve keeps.
         sides = xp.concatenate([(scales * values)[..., None], scales[:, None] * eye], axis=2)
         solved = scales[:, :, None] * xp.linalg.solve(system, sides)
-        weights, inverse = solved[..., 0], solved[..., 1:]
+        weights = solved[..., 0].copy()  # A view would keep the inverse in memory.
+        inverse = solved[..., 1:]
         explained, expected = (
             variances * xp.maximum(dot(matrix.reshape(len(matrix), -1), flat.T), 0)
             for matrix in (weights[:, :, None] * weights[:, None], inverse)
