@@ -14,6 +14,7 @@ from scipy.optimize import rosen
 import gfoi_jax as gfoi
 from gfoi_jax import Status
 from gfoi_jax.phases.trust_region.descent import DescentStage as Stage
+from gfoi_jax.strategy import transitions
 from tests.helpers import assert_same, in_order, out_of_order
 from tests.phases.driving import Driver
 
@@ -36,7 +37,7 @@ def test_it_confirms_a_smooth_minimum_by_itself(x64):
     assert driver.run("trust region").stage == Stage.CONFIRMED
     np.testing.assert_allclose(driver.search.archive.best.x, LEAST, atol=2e-5)
     assert len(driver.points) < 120
-    assert not any(phase.is_due(driver.search) for phase in driver.strategy.phases(driver.search))
+    assert driver.strategy.next_number(driver.search) == transitions.END
 
 
 ROUGH = {
