@@ -1,7 +1,8 @@
-"""What does `minimize` cost beyond the bare `Search.run`, on a cheap objective?"""
+"""What does `minimize` cost beyond the bare `Search.run`, on a cheap objective? And what
+does it cost for each call of a Python objective, beside pycma?
+"""
 
-import zlib
-
+import cma
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,19 +38,33 @@ def measure(label, fun, family, size, num_steps, repeats):
     ]
 
 
-def python_step(num_steps, repeats):
-    def erratic(x):
-        """It gives the search nothing to converge on, and is not random."""
-        return zlib.crc32(x.tobytes()) / 2**32
+def python_calls(size, num_calls, repeats):
+    """The microseconds for each call of a rotated L1 loss, which itself takes about two."""
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(size, size)))[0]
+    x0, counts = np.zeros(size), {}
 
-    def call():
-        return gfoi.minimize(erratic, np.zeros(10), jit=False, num_steps=num_steps)
+    def fun(x):
+        return np.abs(turn @ (x - 0.3)).sum()
 
-    return 1e3 * harness.race({"python": call}, repeats)["python"].run / num_steps
+    def ours(name, **options):
+        counts[name] = gfoi.minimize(fun, x0, jit=False, max_evals=num_calls, **options).nfev
+
+    def pycma():
+        options = {"verbose": -9, "seed": 1, "maxfevals": num_calls}
+        counts["pycma"] = cma.CMAEvolutionStrategy(x0, 1, options).optimize(fun).countevals
+
+    calls = {
+        "default": lambda: ours("default"),
+        "plain": lambda: ours("plain", surrogate=False),
+        "callback": lambda: ours("callback", surrogate=False, callback=lambda result: None),
+        "pycma": pycma,
+    }
+    times = harness.race(calls, repeats)
+    return [str(size), *(f"{1e6 * times[name].run / counts[name]:,.0f}" for name in calls)]
 
 
 def main() -> None:
-    report = harness.Report("overhead", harness.parser(__doc__))
+    report = harness.Report("overhead", harness.parser(__doc__), "cma")
     quick = report.options.quick
     cases = [
         ("`Gaussian`", loss, gfoi.Gaussian(), 10, 100 if quick else 100_000),
@@ -69,8 +84,10 @@ def main() -> None:
         (measure(*case, repeats) for case in (cases[:1] if quick else cases)),
         keys=2,
     )
-    row = ["10", f"{python_step(120, repeats):.2f}"]
-    report.table("python", ["d", "A step with a Python objective, beyond its calls, ms"], [row])
+    sizes = [5] if quick else [5, 10, 30]
+    rows = (python_calls(size, (10 if quick else 300) * size, min(repeats, 3)) for size in sizes)
+    header = ["d", "The defaults, µs", "`surrogate=False`", "And an idle callback", "pycma"]
+    report.table("python", header, rows)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""`ParameterSpace`: Optuna's distributions as the options of a search, and its parameters as rows."""
+"""Optuna's distributions as the options of a search, and its parameters as rows."""
 
 import dataclasses
 import math

@@ -72,13 +72,13 @@ def test_another_calls_file_is_refused_and_left_as_it_is(tmp_path):
 
 def test_a_changed_objective_is_refused(tmp_path):
     run(tmp_path / "run", bowls, max_evals=20)
-    with pytest.raises(ValueError, match="have changed.*pass another path"):
+    with pytest.raises(ValueError, match=r"have changed.*pass another path"):
         run(tmp_path / "run", lambda x: bowls(x + 0.1), max_evals=20)
 
 
 def test_a_tighter_constraint_is_refused_even_where_it_still_holds(tmp_path):
     run(tmp_path / "run", bowls, max_evals=20, constraints=lambda x: x[0] - 9)
-    with pytest.raises(ValueError, match="have changed.*pass another path"):
+    with pytest.raises(ValueError, match=r"have changed.*pass another path"):
         run(tmp_path / "run", bowls, max_evals=20, constraints=lambda x: x[0] - 8)
 
 

@@ -56,7 +56,8 @@ def test_converges_beside_a_wall(family, wall):
 def test_nan_everywhere_fails_after_a_hundred_steps(family):
     result = gfoi.minimize(lambda x: jnp.nan, X0, family=family, num_steps=500)
     assert (result.status, result.success) == (Status.NO_VALID_VALUE, False)
-    assert result.nit == 100 + family.adapts  # An adaptive search begins with a batch at x0.
+    # An adaptive search begins with ten probes about x0, which take two steps.
+    assert result.nit == 100 + 2 * family.adapts
     assert "NaN" in result.message
     assert is_finite((result.x, result.mean))
     assert result.history.num_invalid.sum() == result.nfev

@@ -2,9 +2,6 @@
 
 import importlib
 import sys
-import types
-
-from gfoi_jax.space.variable_transform import Kinds, VariableTransform
 
 HOMES = {
     "driver.history": "run.result",
@@ -19,6 +16,7 @@ HOMES = {
     "search": "step.search",
     "solver.solve": "run.result",
     "solver.status": "phases.status",
+    "space.chart": "run.earlier.chart",
     "state": "step.state",
 }
 
@@ -26,5 +24,3 @@ HOMES = {
 def install() -> None:
     for old, new in HOMES.items():
         sys.modules[f"gfoi_jax.{old}"] = importlib.import_module(f"gfoi_jax.{new}")
-    chart = sys.modules["gfoi_jax.space.chart"] = types.ModuleType("gfoi_jax.space.chart")
-    vars(chart).update(Chart=VariableTransform, Kinds=Kinds)

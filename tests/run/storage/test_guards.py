@@ -71,7 +71,7 @@ def test_args_are_told_apart_by_what_they_hold(make, tmp_path):
 def test_changed_function_is_refused(jit, tmp_path):
     run(tmp_path / "run", jit=jit)
     stored = (tmp_path / "run").read_bytes()
-    with pytest.raises(ValueError, match="have changed.*fun was .* and is now.*another path"):
+    with pytest.raises(ValueError, match=r"have changed.*fun was .* and is now.*another path"):
         run(tmp_path / "run", lambda x: 2 * squares(x) + 1, jit=jit)
     assert (tmp_path / "run").read_bytes() == stored
 
@@ -85,7 +85,7 @@ def test_a_fit_whose_data_have_changed_gives_no_stale_answer(tmp_path):
 
     first = fit()
     data[2] = 5
-    with pytest.raises(ValueError, match="have changed"):
+    with pytest.raises(ValueError, match=r"have changed"):
         fit()
     data[2] = 2.9
     np.testing.assert_array_equal(fit().x, first.x)
