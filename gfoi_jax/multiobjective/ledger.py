@@ -11,7 +11,7 @@ from gfoi_jax.multiobjective.variables import Variables
 from gfoi_jax.run.evaluators.evaluator import Evaluator
 from gfoi_jax.run.storage import recheck
 from gfoi_jax.run.storage.records import UnusableError
-from gfoi_jax.trials.evaluation import NO_VALUE, Evaluations, OutputSizes
+from gfoi_jax.trials.evaluation import Evaluations, OutputSizes
 
 if TYPE_CHECKING:
     from gfoi_jax.multiobjective.searches import AimedSearch
@@ -70,24 +70,30 @@ class Ledger(abc.ABC):
         if (best := self.archive.best()) is None:
             return
         old = best.take([best.size // 2])
-        if (again := self.evaluator.evaluate_one(old.rows[0])) is NO_VALUE:
-            return
-        if again.values < np.inf and again.sizes != self.output_sizes:
-            had, has = described(self.output_sizes), described(again.sizes)
-            self._log.refuse(UnusableError(f"has {had}, and this run {has}"))
-        stack = Evaluations.stacked(
-            [again], self.output_sizes, self.options.problem.objective.equality_tol
-        )
-        new = VectorEvaluations.in_residuals(old.rows, stack)
-        before, now, every = (np.hstack([own.values, own.constraints]) for own in (old, new, best))
+        before, every = (np.hstack([own.values, own.constraints]) for own in (old, best))
         slack = recheck.SHARE_OF_ROUNDING * np.nan_to_num(abs(every), posinf=0).max(axis=0)
-        # A constraint that is active all along the front is nothing but rounding there.
-        slack[old.values.size :] += (
-            16 * np.finfo(self.variables.start.dtype).eps * abs(old.rows).max()
-        )
-        if not ((abs(now - before) <= slack) | (now == before)).all():
-            difference = f"the objectives and constraints were {before[0]}, and are now {now[0]}"
-            self._log.refuse(recheck.changed(difference))
+        # A constraint that is active all along the front is nothing but rounding there. The stored
+        # run may have been in float32, if its points fit into that.
+        is_single = np.array_equal(best.rows, best.rows.astype(np.float32))
+        eps = np.finfo(np.float32 if is_single else self.variables.start.dtype).eps
+        slack[old.values.size :] += 16 * eps * abs(old.rows).max()
+        sizes, tolerance = self.output_sizes, self.options.problem.objective.equality_tol
+
+        def difference(again: Evaluations) -> str | None:
+            if again.values < np.inf and again.sizes != sizes:
+                raise UnusableError(
+                    f"has {described(sizes)}, and this run {described(again.sizes)}"
+                )
+            new = VectorEvaluations.in_residuals(
+                old.rows, Evaluations.stacked([again], sizes, tolerance)
+            )
+            now = np.hstack([new.values, new.constraints])
+            if ((abs(now - before) <= slack) | (now == before)).all():
+                return None
+            return f"the objectives and constraints were {before[0]}, and are now {now[0]}"
+
+        with self._log.refusals():
+            recheck.refuse_changes_at(old.rows[0], self.evaluator, sizes, difference)
 
 
 def described(sizes: OutputSizes | None) -> str:

@@ -4,7 +4,7 @@ It has the framing of `minimize`'s checkpoints. Its first record holds the call'
 later one some evaluations. So it holds no internals that a later release would have to migrate.
 """
 
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 from gfoi_jax.multiobjective.evaluations import VectorEvaluations
 from gfoi_jax.run.options.options import Options
@@ -39,7 +39,7 @@ class ParetoFile(HeldFile):
         """Read the file, or make it at once, so that a bad path fails before any call."""
         if self._journal is None:
             return
-        with self._refusals():
+        with self.refusals():
             if (file := self._acquired()) is None:
                 header = {"kind": _SETTINGS, "settings": settings.settings_of(self._options)}
                 self._create([records.encoded(header, {})])
@@ -58,10 +58,6 @@ class ParetoFile(HeldFile):
         header = {"kind": _EVALUATIONS, "count": count, "widths": sizes}
         self._journal.queue.append(records.encoded(header, new._asdict()))
         self.save()
-
-    def refuse(self, fault: UnusableError) -> NoReturn:
-        with self._refusals():
-            raise fault
 
     def _read(self, header: records.Header, arrays: records.Arrays) -> None:
         if header["kind"] == _SETTINGS:

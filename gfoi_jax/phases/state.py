@@ -167,8 +167,8 @@ class NoiseState(NamedTuple):
         status, false = xp.asarray(Status.RUNNING, np.int32), xp.zeros((), bool)
         return cls(xp.zeros_like(like), earlier, xp.full_like(centre, np.nan), status, false, false)
 
-    def has_ended(self, has_budget: bool) -> Any:
-        return self.is_final | (self.is_enough & (not has_budget))
+    def has_ended(self, has_noisy_budget: bool) -> Any:
+        return self.is_final | (self.is_enough & (not has_noisy_budget))
 
 
 class Fit(NamedTuple):
@@ -286,7 +286,7 @@ class Setup(Node):
         has_rounds: Whether a search that has ended is followed by another round.
         probes_start: Whether the budget has room for scale estimation to probe every axis.
         probe_key: The words of the one noise key that all probes share.
-        has_budget: Whether a noisy search has a budget of the user's, which it is to use up.
+        has_noisy_budget: Whether the search is noisy, and is to use up a budget that the user set.
         looks_for_noise: Whether the objective may be noisy, although it was not declared so.
         is_python: Whether the objective is called in Python, where a call may be dear.
         has_fixed_batches: Whether every batch must be whole, since the objective or the user
@@ -308,7 +308,7 @@ class Setup(Node):
     equality_tol: float = static(default=0.0)
     loss: Loss = static(default=Loss())
     looks_for_noise: bool = static(default=False)
-    has_budget: bool = static(default=False)
+    has_noisy_budget: bool = static(default=False)
     is_python: bool = static(default=False)
     has_fixed_batches: bool = static(default=False)
     scope: Scope = static(default=Scope.LOCAL)

@@ -60,7 +60,10 @@ class Rows:
 
     @property
     def is_repeat(self) -> np.ndarray:
-        """For each row, whether it repeats a point on purpose, so that no old value will do."""
+        """For each row, whether it repeats a point on purpose, so that no old value will do.
+
+        One repeat is enough, so only the second of the copies counts.
+        """
         return (int(self.first) + np.arange(self.size) == 1) & bool(self.plan.num_copies > 1)
 
     def points(self, rows: Array | None = None) -> PyTree:
@@ -98,7 +101,10 @@ class Rows:
         return self.plan.takes_substitutes and self.size == self.plan.count
 
     def substituted(self, x: PyTree, is_injected: np.ndarray) -> Self:
-        """The batch to tell if the stack `x` was evaluated in its place."""
+        """The batch to tell if the stack `x` was evaluated in its place.
+
+        This only marks the plan, since the points come with the evaluations.
+        """
         return dataclasses.replace(self, plan=dataclasses.replace(self.plan, is_substituted=True))
 
 

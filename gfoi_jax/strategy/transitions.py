@@ -1,11 +1,12 @@
 """The order of the phases: given how the last one ended, which is next.
 
-    start ─→ look over the box ─→ trust region or Gauss-Newton ─ confirmed ──┐
-                                    └ failed → scale estimation              ▼
-                                                 └→ evolution ───────────→ at rest
-                                                        ▲                    │
-                                                        └─ verification ←─ a new answer?
-                                                                             │ no
+    start ─→ look over the box ─→ trust region or Gauss-Newton ─ confirmed ─┐
+                                     │ failed                               │
+                                     ▼                                      ▼
+                              scale estimation ─→ evolution ───────────→ at rest ⇄ asymptote test
+                                                      ▲                     │
+                                                verification ←─ neighbours ←┤ a new answer
+                                                                            │ no new answer
                      the end of the round ←─ coordinate search ←─ error bars ┘
 
 With noise nothing is verified, and the regression follows the last round.

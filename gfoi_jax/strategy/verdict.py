@@ -59,7 +59,7 @@ def noisy_ending(setup: Setup, state: SearchState, estimate: MeanEstimate | None
     if estimate is not None:
         error = xp.hypot(estimate.stderr, scales.baseline.stderr(estimate.deviation))
         is_sound = (estimate.value <= scales.baseline.value + CLEARLY * error) & (error < np.inf)
-    has_ended = evidence.has_ended(setup.has_budget)
+    has_ended = evidence.has_ended(setup.has_noisy_budget)
     cases = [
         (~is_settled(ending), ending),
         (

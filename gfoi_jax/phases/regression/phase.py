@@ -70,7 +70,7 @@ def is_needed(setup: Setup, state: SearchState) -> Flag:
     """Whether a noisy search has settled, and the regression has more to do."""
     if state.evidence is None:
         return False
-    return is_settled(state.termination.status) & ~state.evidence.has_ended(setup.has_budget)
+    return is_settled(state.termination.status) & ~state.evidence.has_ended(setup.has_noisy_budget)
 
 
 class Regression(Phase[Stages]):

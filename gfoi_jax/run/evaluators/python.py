@@ -74,7 +74,7 @@ class PythonEvaluator(Evaluator):
     ) -> None:
         """Hand out one call. It has one row, unless the objective is vectorized.
 
-        The last two arguments are those of `calls.Task`.
+        `key` is the words of a noisy objective's key. In a probe, an overflow counts as +inf.
         """
         x = self.flattening.points(rows if self.options.vectorized else rows[0])
         task = calls.Task(x, None if key is None else (key, self.options.key_impl), is_probe)
@@ -112,8 +112,9 @@ class PythonEvaluator(Evaluator):
         if isinstance(error, self._fatal) or not (self.options.on_error == "skip" or is_timeout):
             raise error
         receive([NO_VALUE] * len(rows))
+        is_first_failure = self._num_failures == 0
         self._num_failures += len(rows)
-        if self._num_failures == len(rows):
+        if is_first_failure:
             warnings.warn(
                 f"A call of fun failed at x={self.flattening.points(rows[0])}, and the run goes on "
                 "without its value. Later failures give no warning, but the trials of a Result "

@@ -232,7 +232,7 @@ class Options:
 
     @property
     def ends_by_budget(self) -> bool:
-        """Whether only the budget ends a search that makes no progress."""
+        """Whether only the budget ends a search that makes no progress, which is then a success."""
         is_on_schedule = not self.stepper.family.adapts
         has_aim = self.has_budget or self.target is not None
         return self._only_averages or (is_on_schedule and has_aim)

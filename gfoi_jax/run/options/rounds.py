@@ -48,7 +48,7 @@ def strategy_of(options: Options, doublings: int, sizes: OutputSizes | None) -> 
         equality_tol=options.problem.objective.equality_tol,
         loss=options.loss or Loss(),
         looks_for_noise=options.looks_for_noise,
-        has_budget=options.has_budget and bool(stepper.noisy),
+        has_noisy_budget=options.has_budget and bool(stepper.noisy),
         is_python=options.is_python,
         has_fixed_batches=options.has_fixed_batches,
         scope=options.scope,

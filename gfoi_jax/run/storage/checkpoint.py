@@ -47,7 +47,7 @@ class Checkpoint(HeldFile, Listener):
             self._options.check_size()
             self._options.budget  # noqa: B018
         try:
-            with self._refusals():
+            with self.refusals():
                 file = self._journal and self._hosts.from_leader(self._acquired)
                 return self._resumed(file, sizes) if file else self._started(sizes)
         except BaseException:
@@ -58,7 +58,7 @@ class Checkpoint(HeldFile, Listener):
     def recheck(self, study: Study, evaluator: Evaluator) -> None:
         """After a resumption, refuse an objective that gives another value at the best point."""
         if self._is_resumed:
-            with self._refusals():
+            with self.refusals():
                 recheck.refuse_changes(study, evaluator)
 
     def close(self) -> None:

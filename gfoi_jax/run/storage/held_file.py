@@ -72,7 +72,7 @@ class HeldFile:
 
     def _acquired(self) -> BinaryIO | None:
         assert self._journal is not None
-        with self._refusals():
+        with self.refusals():
             if self._journal.path.exists() and not self._journal.path.is_file():
                 raise UnusableError("is not a regular file")
             if not self._journal.acquire():
@@ -104,7 +104,8 @@ class HeldFile:
         warnings.warn(message, stacklevel=checks.users_stacklevel())
 
     @contextlib.contextmanager
-    def _refusals(self) -> Iterator[None]:
+    def refusals(self) -> Iterator[None]:
+        """Turn what is wrong with the file into an error that names it, and gives the ways on."""
         try:
             yield
         except BusyError:

@@ -67,7 +67,7 @@ class KnownPoints:
         valid = []
         for same in self._tickets.values():
             alive = [t for t in same if not t.is_added and (t.evaluation is None or t.is_valid)]
-            if len(alive) > 1:
+            if len(alive) > 1:  # Some point has been repeated, so none is overdue.
                 return None
             valid += [(t.evaluation.values, t.id, t.row) for t in alive if t.evaluation]
         return min(valid)[2] if valid else None

@@ -224,6 +224,14 @@ class Study:
         trials = self._log.so_far(run.output_sizes) if self.options.is_python else lambda: None
         return Report.of(run, self.stopped_by if status is None else status, trials, answer)
 
+    def logged(self) -> tuple[Evaluations, np.ndarray]:
+        """The evaluations that the log of trials holds, and their statuses."""
+        sizes = self.run.output_sizes
+        trials = self._log.so_far(sizes)()
+        table = np.column_stack(trials[1:5])
+        evaluations = Evaluations.from_table(table, sizes or OutputSizes(), self._equality_tol)
+        return evaluations._replace(x=trials.x), trials.status
+
     def _next_ticket(self, spare: bool, repeat: bool) -> Ticket | None:
         """Take the next row of the open batch. If it has none, close it and open another."""
         while True:
@@ -351,12 +359,7 @@ class Study:
         state = self.run.searches[0]
         if state.survey is None or state.survey.size or not self.next_id:
             return self.run
-        trials, sizes = self._log.so_far(self.run.output_sizes)(), self.run.output_sizes
-        table = np.column_stack(trials[1:5])
-        evaluations = Evaluations.from_table(table, sizes or OutputSizes(), self._equality_tol)
-        state = surveying.with_surveyed(
-            self.run.strategy.setup, state, evaluations._replace(x=trials.x)
-        )
+        state = surveying.with_surveyed(self.run.strategy.setup, state, self.logged()[0])
         return self.run.replace(searches=self.run.searches.with_rows({0: state}))
 
     def _with_recorded(self, tickets: list[Ticket], is_batch_out: bool) -> Run:

@@ -165,9 +165,8 @@ class OpenBatch:
         if not (self._awaited or waits_for_spares):
             return True
         enough = max(len(self.candidates), self._most_in_flight)
-        enough = (
-            len(self.candidates) if self._run.is_sequential and self._takes_substitutes else enough
-        )
+        if self._run.is_sequential and self._takes_substitutes:
+            enough = len(self.candidates)  # Such a phase is to hear of each value at once.
         fewest = len(self.usable) * min(map(len, self.usable.values()))
         return (
             self._takes_substitutes and fewest >= enough

@@ -91,6 +91,44 @@ def test_a_fit_whose_data_have_changed_gives_no_stale_answer(tmp_path):
     np.testing.assert_array_equal(fit().x, first.x)
 
 
+def test_a_change_shows_however_bad_the_start_was(tmp_path):
+    def search(least):
+        options = {"jit": False, "checkpoint": tmp_path / "run"}
+        return gfoi.minimize(lambda x: np.sum((x - least) ** 2), [1e3, 1e3], **options)
+
+    search(1)
+    with pytest.raises(ValueError, match="have changed"):
+        search(1.01)
+
+
+def test_an_active_constraint_goes_on_from_float32_in_float64(tmp_path):
+    options = {"constraints": lambda x: x @ x - 2, "checkpoint": tmp_path / "run"}
+    for jit in (True, False):
+        result = gfoi.minimize(lambda x: x[0] + 2 * x[1], [0, 0], jit=jit, **options)
+    assert result.fun == pytest.approx(-np.sqrt(10), rel=1e-5)
+
+
+def test_a_given_value_that_was_rounded_is_no_change(tmp_path):
+    def search(offset, num_steps):
+        options = {"trials": ([[1, 1.01]], [0.12]), "checkpoint": tmp_path / "run", "jit": False}
+        return gfoi.minimize(
+            lambda x: np.sum((x - 1) ** 2) + offset, [0, 0], num_steps=num_steps, **options
+        )
+
+    search(0.123, 3)
+    assert search(0.123, 6).nit == 6
+    with pytest.raises(ValueError, match="have changed"):
+        search(0.2, 9)
+
+
+def test_one_invalid_value_is_no_change(tmp_path):
+    stored, accidents = run(tmp_path / "run", jit=False), [np.nan]
+    resumed = run(
+        tmp_path / "run", lambda x: accidents.pop() if accidents else squares(x), jit=False
+    )
+    assert resumed.fun == stored.fun
+
+
 def test_noise_that_the_stored_run_had_not_found_is_no_change(tmp_path):
     rng = np.random.default_rng(0)
     stored = run(tmp_path / "run", jit=False)
@@ -214,7 +252,7 @@ def test_a_full_disk_costs_a_warning_and_not_the_answer(recovers, tmp_path):
 
     def fun(x):
         calls.append(x)
-        fill(len(calls) >= 10 and not (recovers and len(calls) > 50))
+        fill(len(calls) >= 10 and not (recovers and len(calls) > 25))
         return squares(x)
 
     with disk_with_room_for(12_000) as fill, pytest.warns(UserWarning, match="could not be saved"):
