@@ -199,6 +199,8 @@ def concluded(axes: Axes, state: SearchState) -> SearchState:
     is_at_rest |= (status == Status.STALLED) & has_idled & (termination.num_repeats > 0)
     is_near = (axes.stds < state.scales.extent(axes.ravel(best.x))).any()
     is_back = (termination.least <= termination.high) | (was_retry & is_near & is_at_rest)
+    if state.precision is not None:  # The tolerances end a run only about the best point.
+        is_back |= state.precision.is_enough
     # A run that starts beyond the answer need not come back, since an earlier one has.
     is_back |= verified.goes_beyond
     has_gained = best.value < termination.low
