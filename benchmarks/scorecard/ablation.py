@@ -143,6 +143,9 @@ RULES = {
     "surrogate": _no_surrogate,
     # The first transform is the identity.
     "box cox": lambda: mock.patch("gfoi_jax.models.box_cox.Transformed.likeliest", return_value=0),
+    "surrogate generations": lambda: mock.patch("gfoi_jax.models.controller.MAX_GENERATIONS", 0),
+    "reshaping": lambda: mock.patch("gfoi_jax.models.surrogate._RESHAPING", 0.0),
+    "crawling runs": lambda: mock.patch("gfoi_jax.phases.termination._CRAWL_GAIN", 0),
     "straying": lambda: mock.patch("gfoi_jax.phases.evolution._ASTRAY", np.inf),
     "hopeless runs": lambda: mock.patch("gfoi_jax.phases.termination._HOPELESS", 0),
 }
