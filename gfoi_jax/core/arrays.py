@@ -6,7 +6,7 @@ that `where` made of Python's numbers, so a result that feeds a state is cast to
 """
 
 from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,8 @@ Array: TypeAlias = np.ndarray | jax.Array
 Flag: TypeAlias = Array | np.bool_ | bool
 Count: TypeAlias = Array | np.integer | int
 Real: TypeAlias = Array | np.floating | float
+# This is `abs`, whose result mypy cannot work out for an array of either library.
+absolute = cast(Callable[[Real], Array], abs)
 
 # The types that the step asks about most often. A set of them is quicker than `isinstance`.
 _ON_HOST = frozenset({np.ndarray, *np.ScalarType, type(None)})

@@ -17,7 +17,7 @@ _MAX_INLINE = 2_048
 MAX_UNROLLED = 8
 
 
-def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
+def matmul(a: Any, b: Any) -> Any:
     """`a @ b`, where `b` is a matrix or a stack of them.
 
     Accelerators round float32 products by default, which would feed errors into the state.
@@ -31,7 +31,7 @@ def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
     return _by_library(a, b)
 
 
-def along(operation: Any, x: jax.Array, axis: int) -> jax.Array:
+def along(operation: Any, x: Any, axis: int) -> jax.Array:
     """Reduce along an axis, by `jnp.add` or `jnp.maximum`.
 
     Under `vmap`, XLA hands a reduction to a library that is slow along a short axis, and with it

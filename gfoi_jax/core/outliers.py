@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gfoi_jax.core.arrays import library
+from gfoi_jax.core.arrays import Real, library
 from gfoi_jax.core.reductions import together
 
 # A value is left out if its gap to the least is this many times the gaps' geometric mean.
@@ -46,7 +46,7 @@ def _shares(where: jax.Array, masses: jax.Array | None, dtype: jnp.dtype) -> jax
     return xp.where(where, 1 / len(where) if masses is None else masses, 0).astype(dtype)
 
 
-def divide(numerator: jax.Array | float, denominator: jax.Array) -> jax.Array:
+def divide(numerator: Real, denominator: Real) -> Any:
     """A quotient in which 0/0 is 0."""
     if isinstance(denominator, np.generic):
         return numerator / (denominator if denominator > 0 else denominator.dtype.type(1))

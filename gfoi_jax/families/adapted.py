@@ -2,10 +2,9 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 
-from gfoi_jax.core.arrays import library
+from gfoi_jax.core.arrays import Array, library
 from gfoi_jax.families.covariance import Factor
 from gfoi_jax.families.gaussian import Centre
 
@@ -26,20 +25,20 @@ class Adapted(Centre):
 
     factor: Factor
     # The units of the standard deviations. They follow a search that has to widen very far.
-    first_stds: jax.Array
-    step_path: jax.Array
-    shape_path: jax.Array
+    first_stds: Array
+    step_path: Array
+    shape_path: Array
     # The variance that `step_path` would have by now if the ranks were random. It tends to 1.
-    path_variance: jax.Array
+    path_variance: Array
     # Steps in a row that had no valid value.
-    num_blind: jax.Array
+    num_blind: Array
 
     @property
-    def units(self) -> jax.Array:
+    def units(self) -> Array:
         return library(self.first_stds).where(self.first_stds > 0, self.first_stds, 1)
 
     @property
-    def stds(self) -> jax.Array:
+    def stds(self) -> Array:
         units = self.units
         variances = self.factor.variances(units)
         return units * library(variances).sqrt(variances)
@@ -48,7 +47,7 @@ class Adapted(Centre):
     def share(self) -> float:
         return first_share(self.centre.shape[-1])
 
-    def finest(self, sizes: jax.Array, is_zero: jax.Array) -> jax.Array:
+    def finest(self, sizes: Array, is_zero: Array) -> Array:
         """The least width that is worth having, for coordinates of these sizes."""
         xp, limits = library(self.first_stds, sizes), jnp.finfo(self.centre.dtype)
         # Leaves that are narrower than the vector are searched down to a part of their spacing.
@@ -57,7 +56,7 @@ class Adapted(Centre):
         return xp.maximum(xp.maximum(spacing * sizes, _PRECISION * scales), 16 * limits.tiny)
 
     @property
-    def floors(self) -> jax.Array:
+    def floors(self) -> Array:
         """The least standard deviations, with which integers still try their neighbours."""
         layout = self.space.layout
         granularity = layout.granularity(self.space.lowered(self.centre))

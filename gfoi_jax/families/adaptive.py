@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gfoi_jax.core import checks
-from gfoi_jax.core.arrays import clip, library, once
+from gfoi_jax.core.arrays import Array, absolute, clip, library, once
 from gfoi_jax.core.matrices import along
 from gfoi_jax.core.outliers import divide
 from gfoi_jax.core.pytree import PyTree
@@ -104,7 +104,7 @@ class AdaptiveGaussian(VectorFamily):
         factor = self._factor_type(len(centre)).of(stds)
         return Adapted(centre, space, factor, stds, zeros, zeros, zero, xp.zeros((), np.int32))
 
-    def given_stds(self, layout: Layout) -> jax.Array:
+    def given_stds(self, layout: Layout) -> Array:
         """`sigma` as a vector, with NaN where it says nothing."""
         return layout.ravel(prefix.broadcast("sigma", self.sigma, layout.like, math.nan))
 
@@ -236,7 +236,7 @@ class AdaptiveGaussian(VectorFamily):
         return params._replace(centre=centre, factor=factor)
 
     def width(self, params: Adapted) -> Width:
-        stds, sizes, layout = once(params.stds), abs(params.centre), params.space.layout
+        stds, sizes, layout = once(params.stds), absolute(params.centre), params.space.layout
         finest = params.finest(sizes, sizes <= NEAR_ZERO * stds)
         finest = library(finest).maximum(finest, layout.granularity(params.centre))
         is_collapsed = (layout.is_integer | (stds <= finest)).all() & (not layout.is_integer.all())
@@ -288,7 +288,7 @@ def _standardised_move(
     return (sums.move - sums.total / count) / noise, noise
 
 
-def _extend(path: jax.Array, signal: jax.Array, rate: jax.Array) -> jax.Array:
+def _extend(path: Array, signal: Array, rate: Array) -> Array:
     """A running sum that stays N(0, I) while the signals are independent N(0, I)."""
     return (1 - rate) * path + library(rate).sqrt(rate * (2 - rate)) * signal
 

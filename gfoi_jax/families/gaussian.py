@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from gfoi_jax.core.arrays import clip, library
+from gfoi_jax.core.arrays import Array, clip, library
 from gfoi_jax.core.outliers import divide
 from gfoi_jax.core.pytree import Node, PyTree
 from gfoi_jax.families.base import Family, inherits
@@ -30,7 +30,7 @@ _MAX_ENTRY = 1e15
 class Centre(Node):
     """A Gaussian's mean, kept as one vector."""
 
-    centre: jax.Array
+    centre: Array
     space: Space
 
     @property
@@ -114,7 +114,7 @@ class Gaussian(VectorFamily):
     ) -> Centre:
         return params._replace(centre=self.moved(params, gamma, statistics))
 
-    def moved(self, params: Centre, gamma: jax.Array, move: jax.Array) -> jax.Array:
+    def moved(self, params: Centre, gamma: jax.Array, move: jax.Array) -> Array:
         """The centre after a move, which is in standard deviations."""
         stds = _stds(params, gamma)
         # Past a bound, the centre puts most candidates exactly on it, but some must fall inside.
@@ -126,7 +126,7 @@ def inverts_its_sample(family: Family, base: type) -> bool:
     return inherits(type(family), base, "sample") or not inherits(type(family), base, "locate")
 
 
-def shortened(normal: jax.Array) -> jax.Array:
+def shortened(normal: Array) -> jax.Array:
     """Rows that are no longer than √d + 2d/(d + 2), so that a far point cannot derail a step.
 
     The limit is from Hansen's *Injecting External Solutions Into CMA-ES* (2011).

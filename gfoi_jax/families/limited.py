@@ -6,11 +6,10 @@ one more row, makes the rows orthogonal again, and drops the shortest.
 
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gfoi_jax.core.arrays import clip, library
+from gfoi_jax.core.arrays import Array, clip, library
 from gfoi_jax.core.matrices import eigenvectors, matmul
 from gfoi_jax.core.outliers import divide
 from gfoi_jax.families.covariance import CovarianceUpdate, Diagonal, RankMuSum
@@ -26,17 +25,17 @@ _LENGTH_SHARE = 1 / 3
 class Limited(Diagonal):
     """`array` is D. The rows of V, `directions`, are orthogonal and in its units."""
 
-    directions: jax.Array
+    directions: Array
 
     @classmethod
-    def of(cls, stds: jax.Array) -> Self:
+    def of(cls, stds: Array) -> Self:
         shape = min(NUM_DIRECTIONS, len(stds)), len(stds)
         return cls(stds, library(stds).zeros(shape, stds.dtype))
 
-    def apply(self, normal: jax.Array) -> jax.Array:
+    def apply(self, normal: Array) -> Array:
         return self._stretched(normal) * self.array
 
-    def solve(self, steps: jax.Array, units: jax.Array) -> jax.Array:
+    def solve(self, steps: Array, units: Array) -> Array:
         """By Woodbury's identity, since `widened` leaves rows that are not orthogonal."""
         xp, rows = library(self.directions, steps), self.directions
         stretched = super().solve(steps, units)
@@ -44,7 +43,7 @@ class Limited(Diagonal):
         along = matmul(matmul(stretched, rows.T), xp.linalg.pinv(inner, hermitian=True))
         return stretched - matmul(along, rows)
 
-    def rank_mu_sum(self, weights: jax.Array, normal: jax.Array) -> RankMuSum:
+    def rank_mu_sum(self, weights: Array, normal: Array) -> RankMuSum:
         along = matmul(weights, matmul(normal, self.directions.T) ** 2)
         return super().rank_mu_sum(weights, normal)._replace(shape=divide(along, self._squares))
 
@@ -62,14 +61,14 @@ class Limited(Diagonal):
         directions = matmul(turn[:, 1:].T, rows).astype(self.directions.dtype)
         return super().learnt(update)._replace(directions=directions)
 
-    def reset(self, stds: jax.Array, kept: float) -> Self:
+    def reset(self, stds: Array, kept: float) -> Self:
         new = super().reset(stds, kept)._replace(directions=kept**0.5 * self.directions)
         return new._replace(array=new.array / np.sqrt(1 + np.sum(new.directions**2) / len(stds)))
 
-    def variances(self, units: jax.Array) -> jax.Array:
+    def variances(self, units: Array) -> Array:
         return super().variances(units) * (1 + (self.directions**2).sum(axis=-2))
 
-    def widened(self, stretches: jax.Array | None, stds: jax.Array) -> Self:
+    def widened(self, stretches: Array | None, stds: Array) -> Self:
         new, xp = super().widened(stretches, stds), library(self, stretches, stds)
         kept = 0 if stretches is None else self.array * stretches
         shares = kept / xp.where(new.array > 0, new.array, 1)

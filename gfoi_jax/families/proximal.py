@@ -15,6 +15,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from gfoi_jax.core.arrays import Array
 from gfoi_jax.families.base import Family
 from gfoi_jax.families.gaussian import Centre, Gaussian
 from gfoi_jax.families.tilt import Scaling, Tilt
@@ -26,7 +27,7 @@ NUM_BATCHES = 10
 class Iterate(Centre):
     """Where the solver stands: θ_n, δ, and the last iteration's change of δ, r and step length."""
 
-    anchor: jax.Array
+    anchor: Array
     offset: jax.Array
     change: jax.Array
     residual: jax.Array

@@ -15,11 +15,11 @@ point so far, and the mean then jumps to it.
 """
 
 import math
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from gfoi_jax.core.arrays import dot, library
+from gfoi_jax.core.arrays import Array, dot, library
 from gfoi_jax.families.adapted import Adapted
 from gfoi_jax.models import lattice, ratio_test
 from gfoi_jax.models.surrogate import Surrogate
@@ -56,13 +56,13 @@ class Guidance(NamedTuple):
     """
 
     surrogate: Surrogate
-    centre: Any
-    factor: Any
-    num_generations: Any
-    injects: Any
-    candidate: Any
-    distance: Any
-    least: Any
+    centre: Array
+    factor: Array
+    num_generations: Array
+    injects: Array
+    candidate: Array
+    distance: Array
+    least: Array
 
 
 class Controller(NamedTuple):
@@ -78,20 +78,20 @@ class Controller(NamedTuple):
         backoff: The steps since there was last a fair τ or a candidate that won.
     """
 
-    correlation: Any
-    mean_correlation: Any
-    generations: Any
-    trust_radius: Any
-    has_won: Any
-    backoff: Any
+    correlation: Array
+    mean_correlation: Array
+    generations: Array
+    trust_radius: Array
+    has_won: Array
+    backoff: Array
 
     @classmethod
-    def start(cls, like: Any) -> Self:
+    def start(cls, like: Array) -> Self:
         """`like` is a value of the loss, which gives the library and the dtype."""
         zero, count = library(like).zeros_like(like), library(like).zeros((), np.int32)
         return cls(zero, zero + 1, zero, zero + _FIRST_RADIUS, count > 0, count)
 
-    def is_due(self, newest: Newest, count: Any) -> Any:
+    def is_due(self, newest: Newest, count: Array) -> Array:
         """Whether to fit the surrogate at step `count` of a local run.
 
         While the controller backs off, the gaps between fits double up to `_MAX_INTERVAL`.
@@ -145,8 +145,8 @@ class Controller(NamedTuple):
         guidance: Guidance,
         space: Space,
         evaluations: Evaluations,
-        is_injected: Any,
-        size: Any,
+        is_injected: Array,
+        size: Array,
     ) -> "Controller":
         """The state after a guided step, whose first `size` rows are in use. `is_injected` marks
         the rows that the surrogate chose."""
@@ -180,7 +180,7 @@ class Controller(NamedTuple):
         return self._replace(backoff=self.backoff + (self.backoff > 0))
 
 
-def _kendall_tau(predicted: Any, real: Any, is_used: Any) -> Any:
+def _kendall_tau(predicted: Array, real: Array, is_used: Array) -> Array:
     """The least τ over the value and the constraints that some point breaks, or is predicted to.
 
     A tie counts for nothing, so a plateau earns no trust. An output that is not valid ranks last.

@@ -19,7 +19,7 @@ def rounded(vector: Array, root: Array, layout: Any) -> Array:
     xp = library(vector, root)
     indices = xp.asarray(np.flatnonzero(layout.is_integer))
 
-    def fix(old: tuple[Any, Any], turn: Array) -> tuple[Array, Array]:
+    def fix(old: tuple[Array, Array], turn: Array) -> tuple[Array, Array]:
         (vector, root), index = old, indices[turn]
         column = root[:, index]
         variance = dot(column, column)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from gfoi_jax.core import control
-from gfoi_jax.core.arrays import clip, dot, library, times
+from gfoi_jax.core.arrays import Array, Count, Flag, Real, absolute, clip, dot, library, times
 from gfoi_jax.models.projection import lengths, nearest
 from gfoi_jax.models.quadratic import Quadratic
 
@@ -34,19 +34,19 @@ _MAX_MULTIPLIER = 10
 class Curvature(NamedTuple):
     """A Hessian's eigenvalues, and its eigenvectors as rows, or ones if it is diagonal."""
 
-    values: Any
-    vectors: Any
+    values: Array
+    vectors: Array
 
     @classmethod
-    def of(cls, hessian: Any) -> Self:
+    def of(cls, hessian: Array) -> Self:
         xp = library(hessian)
         if hessian.ndim == 1:
             return cls(hessian, xp.ones_like(hessian))
-        size = abs(hessian).max()
+        size = absolute(hessian).max()
         values, columns = xp.linalg.eigh(xp.where((size > 0) & (size < np.inf), hessian / size, 0))
         return cls(size * values, columns.T)
 
-    def scaled_vectors(self, factors: Any) -> Any:
+    def scaled_vectors(self, factors: Array) -> Array:
         """Each eigenvector times its factor."""
         return (self.vectors.T * factors).T
 
@@ -64,14 +64,14 @@ class NewtonStep(NamedTuple):
         convex_values: The positive eigenvalues with which the step was computed.
     """
 
-    move: Any
-    multipliers: Any
-    bound_multipliers: Any
+    move: Array
+    multipliers: Array
+    bound_multipliers: Array
     curvature: Curvature
-    convex_values: Any
+    convex_values: Array
 
     @property
-    def slopes(self) -> Any:
+    def slopes(self) -> Array:
         """Along each eigenvector, the slope that the step goes down."""
         return self.convex_values * times(self.move, self.curvature.vectors.T)
 
@@ -89,10 +89,10 @@ class Subproblem(NamedTuple):
     """
 
     model: Quadratic
-    root: Any
+    root: Array
     lower: Any
     upper: Any
-    margins: Any
+    margins: Array
     is_equality: np.ndarray
     augmentation: float = 0.0
 
@@ -101,7 +101,7 @@ class Subproblem(NamedTuple):
         """With a diagonal Hessian it is enough to clip the step to the bounds afterwards."""
         return self.lower is not None and self.root.ndim == 2
 
-    def solved(self, error: Any) -> NewtonStep:
+    def solved(self, error: Real) -> NewtonStep:
         """The whole step, with its corrections. `error` is that of the Hessian's eigenvalues."""
         xp = library(self.model, self.root)
         step = self.by_sqp(error)
@@ -111,12 +111,12 @@ class Subproblem(NamedTuple):
             move = control.repeat(count, lambda move, _: _shortened(self.corrected(move)), move)
         if self.lower is not None and not self.has_bound_rows:
             held = xp.clip(move, self.lower / self.root, self.upper / self.root)
-            values = step.curvature.values + step.convex_values * abs(move - held)
+            values = step.curvature.values + step.convex_values * absolute(move - held)
             step = step._replace(curvature=step.curvature._replace(values=values))
             move = held
         return step._replace(move=_shortened(move))
 
-    def by_sqp(self, error: Any, multipliers: Any = None) -> NewtonStep:
+    def by_sqp(self, error: Real, multipliers: Array | None = None) -> NewtonStep:
         """The step before any correction. `multipliers` are a guess at the step's own."""
         xp = library(self.model, self.root)
         zeros = xp.zeros_like(self.model.gradient[0])
@@ -131,7 +131,9 @@ class Subproblem(NamedTuple):
         if not (len(self.margins) or self.has_bound_rows):
             return self._turn(first, no_hessian, error)[0]
 
-        def turn(old: tuple[NewtonStep, Any, Any], index: Any) -> tuple[NewtonStep, Any, Any]:
+        def turn(
+            old: tuple[NewtonStep, Array, Flag], index: Count
+        ) -> tuple[NewtonStep, Array, Flag]:
             last, active_hessian, _ = old
             step, active_hessian = self._turn(last, active_hessian, error)
             move = _shortened(step.move) * (index >= num_blind)
@@ -139,16 +141,17 @@ class Subproblem(NamedTuple):
             is_moving = dot(change, change) > _SETTLED**2 * dot(move, move)
             return step._replace(move=move), active_hessian, is_moving
 
-        def goes_on(now: tuple[NewtonStep, Any, Any], index: Any) -> Any:
+        def goes_on(now: tuple[NewtonStep, Array, Flag], index: Count) -> Flag:
             return (index <= num_blind) | (now[2] & (index < num_blind + _SQP_TURNS))
 
-        return control.while_loop(goes_on, turn, (first, no_hessian, np.True_))[0]
+        start: tuple[NewtonStep, Array, Flag] = first, no_hessian, np.True_
+        return control.while_loop(goes_on, turn, start)[0]
 
-    def corrected(self, move: Any) -> Any:
+    def corrected(self, move: Array) -> Array:
         """A second-order correction, which takes a move back onto curved constraints."""
         return nearest(move, *self.linearised(move))[0]
 
-    def linearised(self, move: Any) -> tuple[Any, Any, Any]:
+    def linearised(self, move: Array) -> tuple[Array, Array, Array]:
         """The constraints about a move, and then the bounds, as low ≤ rows·u ≤ high."""
         xp = library(move)
         rows = self.model.gradient_at(move)[1:]
@@ -160,7 +163,9 @@ class Subproblem(NamedTuple):
             high = xp.concatenate([high, self.upper])
         return rows, low.astype(rows.dtype), high.astype(rows.dtype)
 
-    def _turn(self, last: NewtonStep, active_hessian: Any, error: Any) -> tuple[NewtonStep, Any]:
+    def _turn(
+        self, last: NewtonStep, active_hessian: Array, error: Real
+    ) -> tuple[NewtonStep, Array]:
         """Solve the programme about the last move.
 
         `active_hessian` is the curvature that stands for the active constraints and bounds.
@@ -175,7 +180,7 @@ class Subproblem(NamedTuple):
         gradient = times(self.model.gradient_at(last.move)[0], curvature.vectors.T)
         gradient -= curvature.values * times(last.move, curvature.vectors.T)
         # A curvature that may be 0 must not send the step far, and nor may a negative one.
-        least = abs(gradient) / (1 if is_free else _MAX_UNCONSTRAINED) + xp.finfo(dtype).tiny
+        least = absolute(gradient) / (1 if is_free else _MAX_UNCONSTRAINED) + xp.finfo(dtype).tiny
         convex_values = xp.maximum(xp.hypot(curvature.values, error), least).astype(dtype)
         # In units of these widths the Hessian is the identity, so the programme is a projection.
         widths = convex_values**-0.5
@@ -190,8 +195,8 @@ class Subproblem(NamedTuple):
         norms = lengths(rows)
         most = _MAX_MULTIPLIER * lengths(self.model.gradient[:1]) / norms
         multipliers = clip(multipliers, -most, most)
-        across = abs(multipliers) * norms
-        across += self.augmentation * abs(hessian).max() * (multipliers != 0)
+        across = absolute(multipliers) * norms
+        across += self.augmentation * absolute(hessian).max() * (multipliers != 0)
         normals = rows / norms[:, None]
         if basis.ndim == 2:
             active_hessian = dot(across * normals.T, normals)
@@ -207,6 +212,6 @@ class Subproblem(NamedTuple):
         return step, active_hessian
 
 
-def _shortened(move: Any) -> Any:
+def _shortened(move: Array) -> Array:
     xp = library(move)
     return move / xp.maximum(xp.sqrt(dot(move, move)), 1)

@@ -5,13 +5,11 @@ or SVD for one problem of a batch at a time. A ridge of the size of the matrix's
 every pivot away from 0. It works in NumPy and in JAX.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gfoi_jax.core.arrays import consecutive, dot, library
+from gfoi_jax.core.arrays import Array, Count, consecutive, dot, library
 from gfoi_jax.core.matrices import MAX_UNROLLED
 
 # The data determine a parameter unless the ridge makes up over this share of what is known of it.
@@ -24,7 +22,7 @@ _SAFETY = 1.5
 _MAX_INLINE = 8_192
 
 
-def products(rows: Any) -> Any:
+def products(rows: Array) -> Array:
     """The inner product of each row with each other."""
     if library(rows) is np or len(rows) > MAX_UNROLLED or len(rows) * rows.size > _MAX_INLINE:
         return dot(rows, rows.T)
@@ -32,20 +30,20 @@ def products(rows: Any) -> Any:
     return jnp.concatenate([rows * row for row in rows]).sum(axis=1).reshape(len(rows), -1)
 
 
-def ridge_for(errors: Any, num_residuals: int) -> Any:
+def ridge_for(errors: Array, num_residuals: int) -> Array:
     """For slopes with these relative errors, the uncertain part of each diagonal entry."""
     rounding = 2 * float(jnp.finfo(errors.dtype).eps) * (num_residuals * len(errors)) ** 0.25
     return (_SAFETY * errors) ** 2 + rounding
 
 
-def swept(matrix: Any, count: int) -> Any:
+def swept(matrix: Array, count: int) -> Array:
     """Eliminate the first `count` variables of a symmetric matrix (Goodnight, 1979).
 
     It turns [[A, b], [bᵀ, c]] into [[−A⁻¹, A⁻¹b], [bᵀA⁻¹, c − bᵀA⁻¹b]].
     """
     xp = library(matrix)
 
-    def eliminated(index: Any, matrix: Any) -> Any:
+    def eliminated(index: Count, matrix: Array) -> Array:
         is_pivot = np.arange(len(matrix), dtype=np.int32) == index
         row = consecutive(matrix, index, 1)[0]
         factors = xp.where(is_pivot, -1, row)

@@ -6,13 +6,11 @@ from a fixed number of turns of the primal-dual active set method (Hintermüller
 2002). In both, rows that cannot all hold give way, so there is always an answer.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gfoi_jax.core.arrays import dot, library
+from gfoi_jax.core.arrays import Array, dot, library
 
 _EPS = np.finfo(float).eps
 # The square of the rows' softness must be well above rounding, or conflicts would have no answer.
@@ -30,7 +28,7 @@ _RIDGE_DECAY = 0.25
 _MAX_DUAL_ROWS = 256
 
 
-def lengths(rows: Any) -> Any:
+def lengths(rows: Array) -> Array:
     """Each row's length, or 1 if it is all zeros, in NumPy or in JAX. No square can overflow."""
     if isinstance(rows, np.ndarray):
         sizes = np.hypot.reduce(rows, axis=1, initial=0)
@@ -40,8 +38,8 @@ def lengths(rows: Any) -> Any:
 
 
 def nearest(
-    point: Any, rows: Any, low: Any, high: Any, softness: float = _SOFTNESS
-) -> tuple[Any, Any]:
+    point: Array, rows: Array, low: Array, high: Array, softness: float = _SOFTNESS
+) -> tuple[Array, Array]:
     """The nearest point (d,) with low ≤ rows·point ≤ high, and each row's multiplier (m,).
 
     A multiplier is positive if its row is active at `high`, and negative at `low`. In NumPy, a
@@ -106,9 +104,7 @@ def _dual_solution(normals: np.ndarray, gaps: np.ndarray, softness: float) -> np
     return weights * (widest * (gaps @ weights) / squares) if squares > 0 else weights
 
 
-def _by_active_set(
-    normals: jax.Array, over: jax.Array, under: jax.Array, is_equality: jax.Array
-) -> jax.Array:
+def _by_active_set(normals: Array, over: Array, under: Array, is_equality: Array) -> jax.Array:
     """The multipliers, if the point lies `over` each row's high end and `under` its low end."""
     # Without a ridge, more active rows than coordinates would make the system singular.
     least_ridge = 64 * float(jnp.finfo(normals.dtype).eps) ** 0.85
@@ -131,7 +127,7 @@ def _by_active_set(
     return jax.lax.fori_loop(0, _ACTIVE_SET_TURNS, turn, (zeros, zeros))[0]
 
 
-def _ridge_solved(rows: jax.Array, gaps: jax.Array, ridge: jax.Array) -> jax.Array:
+def _ridge_solved(rows: Array, gaps: Array, ridge: Array) -> jax.Array:
     """(rows·rowsᵀ + ridge·I)⁻¹·gaps. With many rows, it comes from Woodbury's identity."""
     count, size = rows.shape
     if count <= max(size, _MAX_DUAL_ROWS):

@@ -5,12 +5,12 @@ Frobenius distance to a multiple of the identity, in the manner of Powell's NEWU
 minimum within a ball is the trust-region subproblem, solved by shifting the Hessian's eigenvalues.
 """
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 
-from gfoi_jax.core.arrays import dot, library
+from gfoi_jax.core.arrays import Array, Real, absolute, dot, library
 from gfoi_jax.core.pytree import Node
 
 # The shifts of the Hessian that are tried, as shares of a shift that is sure to be large enough.
@@ -26,12 +26,12 @@ class Quadratic(Node):
         hessian: (outputs, d, d), or (outputs, d) for diagonals.
     """
 
-    constant: Any
-    gradient: Any
-    hessian: Any
+    constant: Array
+    gradient: Array
+    hessian: Array
 
     @classmethod
-    def fit(cls, points: Any, targets: Any, variances: Any) -> tuple[Self, Any]:
+    def fit(cls, points: Array, targets: Array, variances: Array) -> tuple[Self, Array]:
         """Fit each column of `targets`, and return the quadratics with their misfits.
 
         The misfit, which the fit minimises, is Σ residual²/variance + ‖hessian − c·I‖²/4, where c
@@ -66,18 +66,18 @@ class Quadratic(Node):
         misfits = (solution[:, :count] * targets.T).sum(axis=1)
         return cls(solution[:, count], solution[:, count + 1 : -1], hessian), misfits
 
-    def __call__(self, points: Any) -> Any:
+    def __call__(self, points: Array) -> Array:
         """The values at one point (d,) or at several (n, d), with a last axis of outputs."""
         # A quadratic's mean slope along a line is its slope at the middle.
         return (self.gradient_at(points / 2) * points[..., None, :]).sum(axis=-1) + self.constant
 
-    def gradient_at(self, points: Any) -> Any:
+    def gradient_at(self, points: Array) -> Array:
         """The gradients at one point (d,) or at several (n, d), with last axes of outputs and d."""
         if self.hessian.ndim == 2:
             return self.gradient + points[..., None, :] * self.hessian
         return self.gradient + dot(points, self.hessian).swapaxes(0, -2)
 
-    def weighted_hessian(self, weights: Any) -> Any:
+    def weighted_hessian(self, weights: Array) -> Array:
         """The Hessian of a weighted sum of the outputs, such as a Lagrangian."""
         return dot(self.hessian.T, weights).T
 
@@ -91,28 +91,28 @@ class Eigendecomposition(NamedTuple):
         curvatures: The eigenvalues, in rising order.
     """
 
-    vectors: Any
-    slopes: Any
-    curvatures: Any
+    vectors: Array
+    slopes: Array
+    curvatures: Array
 
     @classmethod
-    def of(cls, gradient: Any, hessian: Any) -> Self:
+    def of(cls, gradient: Array, hessian: Array) -> Self:
         curvatures, columns = library(gradient, hessian).linalg.eigh(hessian)
         return cls(columns.T, dot(gradient, columns), curvatures)
 
     @property
-    def rounding(self) -> Any:
+    def rounding(self) -> Array:
         """The size under which a curvature may be nothing but rounding error."""
         limits = jnp.finfo(self.slopes.dtype)
-        size = abs(self.slopes).max() + abs(self.curvatures).max()
+        size = absolute(self.slopes).max() + absolute(self.curvatures).max()
         return float(limits.eps) ** 0.75 * size + float(limits.tiny)
 
-    def least_within(self, radius: Any) -> Any:
+    def least_within(self, radius: Real) -> Array:
         """The step to the minimum in a ball. The shifts lie on a grid, so a step that should reach
         the ball's surface can be up to a sixth shorter."""
         return dot(-self.slopes / self.shifted(radius), self.vectors)
 
-    def shifted(self, radius: Any) -> Any:
+    def shifted(self, radius: Real) -> Array:
         """The curvatures, raised until they are positive and Newton's step fits in the ball."""
         xp = library(self.slopes)
         _, slopes, curvatures = self

@@ -4,9 +4,7 @@ The thresholds are the usual ones (Conn, Gould and Toint, *Trust-Region Methods*
 NumPy and in JAX.
 """
 
-from typing import Any
-
-from gfoi_jax.core.arrays import library
+from gfoi_jax.core.arrays import Array, Real, library
 
 # A step has failed under this ratio.
 POOR = 0.1
@@ -14,7 +12,7 @@ POOR = 0.1
 GOOD = 0.7
 
 
-def next_radius(radius: Any, length: Any, ratio: Any) -> Any:
+def next_radius(radius: Real, length: Real, ratio: Real) -> Array:
     """The radius after a step of this length. A ratio of NaN is a failure."""
     xp = library(radius, length, ratio)
     fair = xp.where(ratio >= POOR, xp.maximum(radius / 2, length), length / 2)

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gfoi_jax.core import control
-from gfoi_jax.core.arrays import dot, library, over_rows
+from gfoi_jax.core.arrays import Array, dot, library, over_rows
 from gfoi_jax.models.quadratic import Quadratic
 
 # The share of the cubic and the quartic that, on one sphere, looks like a lower term.
@@ -86,15 +86,15 @@ class Design(NamedTuple):
         groups: If points shared their keys, a number that those have in common. Otherwise None.
     """
 
-    points: Any
-    counts: Any
+    points: Array
+    counts: Array
     groups: Any
 
     @property
-    def squares(self) -> Any:
+    def squares(self) -> Array:
         return (self.points**2).sum(axis=1)
 
-    def kernels(self) -> Any:
+    def kernels(self) -> Array:
         """Each component's kernel matrix, stacked."""
         xp, (points, counts, groups), squares = library(self), self, self.squares
         is_used, size = counts > 0, points.shape[1]
@@ -131,11 +131,17 @@ class Surface(Quadratic):
         deviations: The root of each component's variance, in the order of `Components`.
     """
 
-    deviations: Any
+    deviations: Array
 
     @classmethod
     def of(
-        cls, design: Design, values: Any, guess: Any, noise: Any, is_full: bool, num_turns: Any
+        cls,
+        design: Design,
+        values: Array,
+        guess: Array,
+        noise: Array,
+        is_full: bool,
+        num_turns: Array,
     ) -> Self:
         """Fit each row of `values`, which has a mean for each point.
 
@@ -169,14 +175,14 @@ class Surface(Quadratic):
         gradient = v.linear * dot(weights, points)
         return cls(constant[:, 0], gradient, 2 * half, spread * xp.sqrt(variances))
 
-    def deviations_at(self, width: Any) -> Any:
+    def deviations_at(self, width: Array) -> Array:
         """The deviations, if the unit of length were this many times as long."""
         return self.deviations * width ** _POWERS[: self.deviations.shape[1]]
 
 
 def _in_blocks(
-    design: Design, values: Any, first: Any, noise: Any, num_turns: Any
-) -> tuple[Any, Any]:
+    design: Design, values: Array, first: Array, noise: Array, num_turns: Array
+) -> tuple[Array, Array]:
     """`_most_likely`, for a few outputs at a time."""
     if len(values) <= _MAX_BLOCK:
         return _most_likely(design, values, first, noise, num_turns)
@@ -185,7 +191,7 @@ def _in_blocks(
     rows = np.resize(np.arange(count), (math.ceil(count / _MAX_BLOCK), _MAX_BLOCK))
     blocks = values[rows], first[rows], noise[rows]
 
-    def fitted(values: Any, first: Any, noise: Any) -> tuple[Any, Any]:
+    def fitted(values: Array, first: Array, noise: Array) -> tuple[Array, Array]:
         return _most_likely(design, values, first, noise, num_turns)
 
     if library(design, values) is np:
@@ -196,8 +202,8 @@ def _in_blocks(
 
 
 def _most_likely(
-    design: Design, values: Any, first: Any, noise: Any, num_turns: Any
-) -> tuple[Any, Any]:
+    design: Design, values: Array, first: Array, noise: Array, num_turns: Array
+) -> tuple[Array, Array]:
     """Each output's variances, and its weights α. The values have a spread of about 1."""
     xp, (points, counts, _), kernels = library(design, values), design, design.kernels()
     (count, size), dtype, eps = points.shape, points.dtype, float(jnp.finfo(points.dtype).eps)
@@ -205,7 +211,7 @@ def _most_likely(
     num_points = xp.maximum((counts > 0).sum(), 1).astype(dtype)
     least_share = xp.minimum(size * (size + 2) / 2 / num_points, _MAX_LEAST_SHARE)
 
-    def turn(old: tuple[Any, Any, Any], _: Any) -> tuple[Any, Any, Any]:
+    def turn(old: tuple[Array, Array, Array], _: Any) -> tuple[Array, Array, Array]:
         v = Components(*old[0].T)
         v = v._replace(noise=xp.where(xp.isnan(noise), v.noise, noise))
         error = v.noise / xp.maximum(counts.sum(), 1)

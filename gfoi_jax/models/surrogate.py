@@ -5,13 +5,13 @@ whitened coordinates, in which the search distribution is N(0, I), so no coordin
 Points count for less the further they lie from the best point, and the worse they rank.
 """
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gfoi_jax.core.arrays import dot, library
+from gfoi_jax.core.arrays import Array, dot, library
 from gfoi_jax.models.box_cox import Transformed
 from gfoi_jax.models.quadratic import Eigendecomposition, Quadratic
 from gfoi_jax.space.box import Space
@@ -56,17 +56,17 @@ class Surrogate(NamedTuple):
         is_sound: Whether the fit had enough points, and is finite. If not, the quadratic is 0.
     """
 
-    origin: Any
-    whitening: Any
-    basis: Any
-    rotation: Any
+    origin: Array
+    whitening: Array
+    basis: Array
+    rotation: Array
     quadratic: Quadratic
-    offsets: Any
-    heights: Any
-    is_sound: Any
+    offsets: Array
+    heights: Array
+    is_sound: Array
 
     @classmethod
-    def fit(cls, newest: Newest, space: Space, factor: Any) -> Self:
+    def fit(cls, newest: Newest, space: Space, factor: Array) -> Self:
         """`factor` is a d × d square root of the search's covariance."""
         (points, outputs), quantiles = _training_set(newest)
         xp, dtype = library(quantiles, factor), quantiles.dtype
@@ -93,7 +93,7 @@ class Surrogate(NamedTuple):
         quadratic = Quadratic(*(xp.where(is_sound, part, 0) for part in parts))
         return cls(vectors[0], whitening, basis, rotation, quadratic, outputs[0], heights, is_sound)
 
-    def predict(self, vectors: Any) -> Any:
+    def predict(self, vectors: Array) -> Array:
         """A row for each vector, with its value and then its constraints.
 
         The value lacks its offset, which changes no rank and could swallow the value's digits.
@@ -106,11 +106,11 @@ class Surrogate(NamedTuple):
         """The value's quadratic, as opposed to a constraint's, ready to be minimised."""
         return Eigendecomposition.of(self.quadratic.gradient[0], self.quadratic.hessian[0])
 
-    def vector_at(self, step: Any) -> Any:
+    def vector_at(self, step: Array) -> Array:
         """The vector that lies at this step from the origin, in whitened coordinates."""
         return self.origin + dot(step, self.basis)
 
-    def reshaped(self, factor: Any, eigen: Eigendecomposition) -> Any:
+    def reshaped(self, factor: Array, eigen: Eigendecomposition) -> Array:
         """The factor with the same volume, but narrower where the loss curves more."""
         xp, (vectors, _, curvatures) = library(factor, eigen.vectors), eigen
         rounding = eigen.rounding
@@ -123,7 +123,7 @@ class Surrogate(NamedTuple):
         return dot(vectors.T * stretches, dot(vectors, factor)).astype(factor.dtype)
 
 
-def _training_set(newest: Newest) -> tuple[Newest, Any]:
+def _training_set(newest: Newest) -> tuple[Newest, Array]:
     """The rows to fit, best first, and each row's quantile among them, or +inf for an unused row.
 
     With constraints the least value is not the best, so the rows stay in order of age.
@@ -143,7 +143,7 @@ def _training_set(newest: Newest) -> tuple[Newest, Any]:
     return rows, xp.where(is_used, ranks / xp.maximum(count, 1), np.inf).astype(values.dtype)
 
 
-def _whitened(factor: Any) -> tuple[Any, Any, Any]:
+def _whitened(factor: Array) -> tuple[Array, Array, Array]:
     """The surrogate's `whitening`, `basis` and `rotation`, from a singular value decomposition.
 
     The columns are scaled first, so that units cannot affect which directions count as having no

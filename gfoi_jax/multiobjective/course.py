@@ -59,7 +59,7 @@ def _first_valid(ledger: Ledger, rng: np.random.Generator) -> VectorEvaluations 
     x = start + np.vstack([0 * start, moves])
     # In a finite domain the points may all be known ones, which use up no budget.
     while ledger.evals_left and num_asked < MAX_FAILURES + 4 * ledger.nfev:
-        if ((new := ledger.evaluate(variables.rows(x))).violations < np.inf).any():
+        if ((new := ledger.evaluate(variables.rows(np.asarray(x)))).violations < np.inf).any():
             return new
         num_asked += len(x)
         if ledger.evaluator.is_hopeless:

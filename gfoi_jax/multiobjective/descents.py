@@ -34,7 +34,7 @@ def estimated_scales(ledger: Ledger, guides: Guides) -> tuple[np.ndarray, list[V
     axes, prior = ledger.variables.axes, ledger.variables.prior
     is_known = (axes.has_sigma > 0) | (prior == axes.widest)
     if is_known.all() or not is_affordable(len(prior), ledger.max_evals):
-        return prior, []
+        return np.asarray(prior), []
     study = _study(ledger, x0=ledger.options.first_x0, surrogate=False)
     parts = list(_batches(study, ScaleEstimation.name, Aim.at_middle(guides), ledger))
     scales = study.run.searches[0].scales

@@ -16,12 +16,12 @@ starts beyond the answer, and so finds a second point of the floor. It then foll
 both points.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from gfoi_jax.core.arrays import Array, Count, Flag, library
+from gfoi_jax.core.arrays import Array, Count, Flag, absolute, library
 from gfoi_jax.core.outliers import divide
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.phases.axes import Axes
@@ -57,12 +57,12 @@ _LEAST_WIDTH, _NARROW = 12, 1 / 32
 _ROUNDING, _SLACKS = 16, 8
 
 
-def suspects(axes: Axes, probes: AxisProbes, scales: Scales) -> Any:
+def suspects(axes: Axes, probes: AxisProbes, scales: Scales) -> Array:
     """The coordinates that the test should follow, given the probes about an answer."""
     xp, is_open = library(probes.centre), _is_open(axes, scales, probes.centre)
     steps = probes.steps_for(scales.baseline.value - probes.value)
     far = xp.fmin(_FAR * scales.first, _FAR_FOR_GAIN * steps)
-    move = abs(probes.centre - scales.start)
+    move = absolute(probes.centre - scales.start)
     is_far = is_open & (move > far)
     # A coordinate that the loss ignores may drift far too. It is left out, unless none matters.
     has_moved = is_far | (is_open & (move > scales.first))
@@ -72,13 +72,13 @@ def suspects(axes: Axes, probes: AxisProbes, scales: Scales) -> Any:
     return xp.where(is_runaway.any(), is_runaway, is_open & (is_far | is_wide).any())
 
 
-def beyond(axes: Axes, scales: Scales, answer: Any) -> Any:
+def beyond(axes: Axes, scales: Scales, answer: Array) -> Array:
     """The start of the local run that looks for a second point of a valley's floor."""
     move = (_BEYOND - 1) * (answer - scales.start)
     return library(move).where(_is_open(axes, scales, answer), answer + move, answer)
 
 
-def _is_open(axes: Axes, scales: Scales, answer: Any) -> Any:
+def _is_open(axes: Axes, scales: Scales, answer: Array) -> Array:
     """For each coordinate, whether it is a plain real that could go on for ever as it has gone."""
     lower, upper = axes.limits
     has_no_bound = library(answer).where(answer > scales.start, upper == np.inf, lower == -np.inf)
@@ -101,22 +101,22 @@ class Bracket(NamedTuple):
         is_lopsided: Whether it rises far less there than behind the answer.
     """
 
-    answer: Any
-    value: Any
-    direction: Any
-    slack: Any
-    low: Any
-    high: Any
-    rise: Any
-    start_rise: Any
-    stays_level: Any
-    is_lopsided: Any
+    answer: Array
+    value: Array
+    direction: Array
+    slack: Array
+    low: Array
+    high: Array
+    rise: Array
+    start_rise: Array
+    stays_level: Array
+    is_lopsided: Array
 
     @property
-    def is_rise_rounding(self) -> Any:
+    def is_rise_rounding(self) -> Array:
         """A value of 0 has no last bit, so there the rise at the start sets the scale."""
         eps = float(jnp.finfo(self.value.dtype).eps)
-        rounding = _ROUNDING * eps * (abs(self.value) + eps * self.start_rise)
+        rounding = _ROUNDING * eps * (absolute(self.value) + eps * self.start_rise)
         rounding += _SLACKS * self.slack
         return (self.rise <= rounding) & (self.start_rise > 2 * rounding)
 
@@ -151,7 +151,7 @@ class Asymptote(Phase[Bracket]):
         floor = xp.where(axes.granularity(x) == 0, axes.mean - x, 0)
         share = xp.exp2(xp.fmin(log_move - _log_length(floor, first), 0))
         # Nor is that ray exactly level, and nor is a loss that is 0 but for the rounding of x.
-        has_slack = verified.goes_beyond | (abs(best.value) <= verified.slack)
+        has_slack = verified.goes_beyond | (absolute(best.value) <= verified.slack)
         zero = xp.zeros_like(best.value)
         bracket = Bracket(
             answer=x,
@@ -174,7 +174,7 @@ class Asymptote(Phase[Bracket]):
         xp = library(bracket.low)
         fixed = xp.where(state.verified.goes_beyond, _FIXED_ON_FLOOR, _FIXED)
 
-        def points(rows: Any) -> PyTree:
+        def points(rows: Array) -> PyTree:
             is_fixed = xp.isnan(bracket.start_rise) & (rows < len(_FIXED))
             t = xp.exp2(bracket.log_places(rows, size))
             t = xp.where(is_fixed, xp.take(fixed, rows, mode="clip"), t)
@@ -222,16 +222,16 @@ class Asymptote(Phase[Bracket]):
         xp, is_asymptote = library(bracket.low), bracket.stays_level & bracket.is_rise_rounding
         # If other coordinates have come far too, the next test moves them all.
         is_open = _is_open(self.setup.axes(state), state.scales, bracket.answer)
-        is_far = abs(bracket.answer - state.scales.start) > _FAR * state.scales.first
-        moves_all = (is_open & is_far & ~verified.is_runaway).any()
-        moves_all &= ~is_asymptote & ~verified.goes_beyond
+        is_far = absolute(bracket.answer - state.scales.start) > _FAR * state.scales.first
+        are_others_far = (is_open & is_far & ~verified.is_runaway).any()
+        moves_all = are_others_far & ~is_asymptote & ~verified.goes_beyond
         goes_beyond = ~bracket.stays_level & bracket.is_lopsided & ~moves_all
         goes_beyond &= is_settled(verified.provisional) & ~verified.goes_beyond
         # A staircase is often lopsided, and a run from beyond would only wander over it.
         goes_beyond &= ~state.termination.is_on_plateau
         # A point on the ray may have gained a last bit, which needs no new verification.
         value = xp.where(is_asymptote, state.archive.best.value, verified.value)
-        lengths = divide(abs(bracket.direction), state.scales.first)
+        lengths = divide(absolute(bracket.direction), state.scales.first)
         cases = [(is_asymptote, Status.UNBOUNDED), (moves_all, Status.RUNNING)]
         verified = verified._replace(
             status=first_case(cases, verified.provisional),
@@ -242,7 +242,7 @@ class Asymptote(Phase[Bracket]):
         return state._replace(verified=verified), verified.outcome
 
 
-def _log_length(vector: Any, scales: Any) -> Any:
+def _log_length(vector: Array, scales: Array) -> Array:
     """The log₂ of the vector's greatest entry, in these scales. The ratio itself could overflow."""
     xp = library(vector, scales)
-    return xp.where(scales > 0, xp.log2(abs(vector)) - xp.log2(scales), -np.inf).max()
+    return xp.where(scales > 0, xp.log2(absolute(vector)) - xp.log2(scales), -np.inf).max()

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from gfoi_jax.core.arrays import library
+from gfoi_jax.core.arrays import Array, Real, absolute, library
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.families.adapted import Adapted
 from gfoi_jax.families.adaptive import MARGIN, is_adaptive_gaussian
@@ -37,7 +37,7 @@ def parts(family: Family, params: Any) -> tuple[list[tuple[Family, Any]], Any]:
     return list(zip(families, _pieces(family, params), strict=True)), structure
 
 
-def leaf_means(part: Adapted, vector: Any) -> Any:
+def leaf_means(part: Adapted, vector: Array) -> Array:
     """For each coordinate, the mean of the vector's entries over its leaf. It is for `each`."""
     xp, sizes = library(vector), part.space.layout.plain.sizes
     leaves = xp.split(vector, np.cumsum(sizes)[:-1].tolist())
@@ -52,7 +52,7 @@ class Axes:
         self._families, self._structure = _flattened(family)
         self._parts: list[Adapted] = self._adaptive(_pieces(family, params))
 
-    def each(self, function: Callable[..., Any], *vectors: Any) -> Any:
+    def each(self, function: Callable[..., Any], *vectors: Array) -> Array:
         """Call `function(part, *slices)` for each Gaussian's params and its slice of the vectors,
         and join the results into one vector. A scalar result stands for all of a part."""
         shares = []
@@ -63,7 +63,7 @@ class Axes:
         return library(*shares).concatenate(shares).astype(dtype)
 
     @property
-    def limits(self) -> tuple[Any, Any]:
+    def limits(self) -> tuple[Array, Array]:
         """The lower and upper bounds."""
         return (
             self.each(lambda p: p.space.lower if isinstance(p.space, Box) else -np.inf),
@@ -71,27 +71,27 @@ class Axes:
         )
 
     @property
-    def mean(self) -> Any:
+    def mean(self) -> Array:
         """The search's mean, within the bounds."""
         return self.each(lambda p: p.space.lowered(p.centre))
 
     @property
-    def stds(self) -> Any:
+    def stds(self) -> Array:
         """The search's present standard deviations."""
         return self.each(lambda p: p.stds)
 
     @property
-    def first_stds(self) -> Any:
+    def first_stds(self) -> Array:
         """The units in which this local run's narrowness is measured."""
         return self.each(lambda p: p.first_stds)
 
     @property
-    def widest(self) -> Any:
+    def widest(self) -> Array:
         """The greatest standard deviations with which a search may start within the bounds."""
         return self.each(lambda p: p.share * p.space.ranges)
 
     @property
-    def has_sigma(self) -> Any:
+    def has_sigma(self) -> Array:
         """For each coordinate, whether the user gave its `sigma`."""
         families = iter(self._adaptive(self._families))
         given = self.each(lambda p: next(families).given_stds(p.space.layout.plain))
@@ -106,21 +106,21 @@ class Axes:
         """Whether the search has any integers, bits or choices."""
         return self.family.num_neighbours(self.params) > 0
 
-    def granularity(self, x: Any) -> Any:
+    def granularity(self, x: Array) -> Array:
         """The least steps from `x` that integers and log scales allow. It is 0 for plain reals."""
         return self.each(lambda p, x: p.space.layout.granularity(x), x)
 
-    def spacing(self, x: Any) -> Any:
+    def spacing(self, x: Array) -> Array:
         """The distance from `x` to the next float, in the dtype that the objective gets."""
-        return self.each(lambda p: p.space.layout.resolution) * abs(x)
+        return self.each(lambda p: p.space.layout.resolution) * absolute(x)
 
-    def ravel_start(self, start: PyTree) -> Any:
+    def ravel_start(self, start: PyTree) -> Array:
         """The vector of `x0`, from a prepared start. The first mean can differ from it by rounding,
         since the mean has been through the folds of the bounds."""
         starts = iter(self._adaptive(_pieces(self.family, start)))
         return self.each(lambda p: p.space.layout.ravel(next(starts).x0))
 
-    def ravel(self, x: PyTree) -> Any:
+    def ravel(self, x: PyTree) -> Array:
         """The vector of a point."""
         shares = iter(self._adaptive(self._structure.flatten_up_to(x)))
         return self.each(lambda p: p.space.layout.ravel(next(shares)))
@@ -130,11 +130,11 @@ class Axes:
         pairs = zip(self._parts, self._adaptive(self._structure.flatten_up_to(x)), strict=True)
         return np.concatenate([part.space.layout.ravel(share) for part, share in pairs], axis=-1)
 
-    def points(self, vectors: Any, others: PyTree) -> PyTree:
+    def points(self, vectors: Array, others: PyTree) -> PyTree:
         """A point for each row of `vectors`. Other families' parts come from the point `others`."""
         slices = zip(self._parts, self._slices(vectors), strict=True)
 
-        def repeated(leaf: Any) -> Any:
+        def repeated(leaf: Any) -> Array:
             return library(leaf, vectors).repeat(leaf[None], len(vectors), axis=0)
 
         def piece(family: Family, other: PyTree) -> PyTree:
@@ -146,7 +146,7 @@ class Axes:
         shares = map(piece, self._families, self._structure.flatten_up_to(others))
         return self._structure.unflatten(shares)
 
-    def with_discrete_at(self, point: PyTree, uniform_share: Any) -> "Axes":
+    def with_discrete_at(self, point: PyTree, uniform_share: Real) -> "Axes":
         """Make the bits and choices draw those of `point`, but for a share of uniform draws."""
         shares = iter(self._structure.flatten_up_to(point))
 
@@ -156,11 +156,13 @@ class Axes:
 
         return Axes(self.family, _mapped(moved, self.family, self.params))
 
-    def moved_to(self, x: Any) -> Any:
+    def moved_to(self, x: Array) -> Any:
         """The params with their mean at `x`, and the same covariance."""
         return self.restarted_at(x, 0 * x, 0 * x + 1, self.first_stds)
 
-    def restarted_at(self, x: Any, stds: Any, widening: Any = None, first_stds: Any = None) -> Any:
+    def restarted_at(
+        self, x: Array, stds: Array, widening: Array | None = None, first_stds: Array | None = None
+    ) -> Any:
         """The params of a new local run, with its mean at `x` and its evolution paths at zero.
 
         Its covariance is that of independent coordinates with these `stds`. If there is a vector
@@ -168,7 +170,7 @@ class Axes:
         units of the new run's precision, and are `stds` by default.
         """
 
-        def restarted(part: Adapted, *vectors: Any) -> Adapted:
+        def restarted(part: Adapted, *vectors: Array) -> Adapted:
             xp = library(part.centre, vectors)
             x, stds, units, factor = (vector.astype(part.centre.dtype) for vector in vectors)
             stretches = factor * part.space.slopes(x)
@@ -197,7 +199,7 @@ class Axes:
         """Of a piece for each family, those that belong to an `AdaptiveGaussian`."""
         return [a for f, a in zip(self._families, shares, strict=True) if is_adaptive_gaussian(f)]
 
-    def _slices(self, *vectors: Any) -> Iterator[list[Any]]:
+    def _slices(self, *vectors: Array) -> Iterator[list[Any]]:
         """For each Gaussian, its coordinates of these vectors."""
         end = 0
         for part in self._parts:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gfoi_jax.core.arrays import Array, Flag
 from gfoi_jax.core.hashing import scatter
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.phases.base import Context, Phase, Plan, Update
@@ -48,10 +49,10 @@ class Lines(NamedTuple):
     upper: np.ndarray
     places: np.ndarray
     changes: np.ndarray
-    num_points: Any
-    is_done: Any
+    num_points: np.integer
+    is_done: Flag
 
-    def test_points(self, size: int, seed: Any) -> np.ndarray:
+    def test_points(self, size: int, seed: Array) -> np.ndarray:
         """A far point, and then pairs of points that split its move between them."""
         numbers = scatter(seed, np.arange(size)[:, None], len(self.centre))
         far = np.where(numbers[0] > 0, self.upper, self.lower)
@@ -142,7 +143,8 @@ class CoordinateSearch(Phase[Lines]):
     def start(self, state: SearchState) -> Update[Lines]:
         assert state.scales is not None
         axes, best = self.setup.axes(state), state.archive.best
-        x, reach = axes.ravel(best.x), _REACH * later_scales(axes, state.scales, round=1)
+        x = np.asarray(axes.ravel(best.x))
+        reach = _REACH * later_scales(axes, state.scales, round=1)
         if state.survey is not None:  # The answer may lie anywhere in the box.
             reach = axes.limits[1] - axes.limits[0]
         ends = np.maximum(x - reach, axes.limits[0]), np.minimum(x + reach, axes.limits[1])

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from gfoi_jax.core import arrays, control
-from gfoi_jax.core.arrays import Count, Flag, library
+from gfoi_jax.core.arrays import Array, Count, Flag, absolute, library
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.models.controller import Guidance
 from gfoi_jax.phases import verification
@@ -55,7 +55,8 @@ class Evolution(Phase[LocalRun]):
 
     def plan(self, state: SearchState, own: LocalRun, context: Context) -> Generation:
         stepper, step_state, controller = self.setup.stepper, state.step, state.controller
-        is_guided, guidance = False, None
+        is_guided: Flag = False
+        guidance = None
         if controller is not None and (newest := state.archive.newest) is not None:
             # On a kink the search must narrow slowly, and the surrogate would hurry it.
             is_guided = controller.is_due(newest, step_state.count) & ~state.termination.is_on_kink
@@ -64,9 +65,10 @@ class Evolution(Phase[LocalRun]):
             )
         if guidance is not None:
             step_state = self._guided(step_state, is_guided, guidance, context)
-        batch, best, repeats = stepper.ask(step_state, context.key, context.point_set), None, False
-        if state.evidence is not None or state.has_repeated is not None:
-            best, repeats = state.archive.best, self._repeats(state)
+        batch = stepper.ask(step_state, context.key, context.point_set)
+        watches_noise = state.evidence is not None or state.has_repeated is not None
+        best = state.archive.best if watches_noise else None
+        repeats = watches_noise and self._repeats(state)
         return Generation(
             stepper, step_state, batch, is_guided, guidance, best=best, repeats=repeats
         )
@@ -110,7 +112,7 @@ class Evolution(Phase[LocalRun]):
         assert state.verified is not None
         return state, state.verified.outcome
 
-    def _repeats(self, state: SearchState) -> Any:
+    def _repeats(self, state: SearchState) -> Flag:
         """Whether to evaluate the best point again. A search that is not known to be noisy
         does so only once, when it first stops gaining."""
         idle = state.step.count - state.termination.last_gain
@@ -139,7 +141,7 @@ class Evolution(Phase[LocalRun]):
         )
 
     def _guided(
-        self, step_state: State, is_guided: Any, guidance: Guidance, context: Context
+        self, step_state: State, is_guided: Flag, guidance: Guidance, context: Context
     ) -> State:
         """Move the distribution as the controller says, and take the surrogate generations."""
         params, space = step_state.params, step_state.params.space
@@ -151,7 +153,7 @@ class Evolution(Phase[LocalRun]):
             table = guidance.surrogate.predict(space.vector(x))
             return Evaluations.from_table(table, OutputSizes(table.shape[1] - 1), 0.0)
 
-        def generation(step_state: State, index: Any) -> State:
+        def generation(step_state: State, index: Count) -> State:
             # No real step's number gets as far as these. Each step has room for 8 generations.
             key = keys.fold_in(context.phase_key, 2**30 + 8 * (context.step % 2**27) + index)
             new, _ = self.setup.stepper.step(step_state, key, predict)
@@ -178,13 +180,13 @@ class Evolution(Phase[LocalRun]):
         )
         return state._replace(termination=termination, precision=precision)
 
-    def _has_strayed(self, state: SearchState) -> Any:
+    def _has_strayed(self, state: SearchState) -> Flag:
         """Whether the mean is far from a best point that is feasible, and is not a lucky draw."""
         if state.verified is None or state.scales is None:
             return False
         axes, best = self.setup.axes(state), state.archive.best
         x = axes.ravel(best.x)
-        is_far = abs(axes.mean - x) > _ASTRAY * state.scales.extent(x)
+        is_far = absolute(axes.mean - x) > _ASTRAY * state.scales.extent(x)
         return arrays.once(is_far.any() & (best.violation == 0))
 
     def _within_step(
@@ -200,7 +202,7 @@ class Evolution(Phase[LocalRun]):
         ), info
 
 
-def _including(info: Info, values: Any, is_injected: Any) -> Info:
+def _including(info: Info, values: Array, is_injected: Array) -> Info:
     """The history's least value must count the injected candidate's real value too."""
     xp = library(info.min_value, values)
     least = xp.minimum(

@@ -12,11 +12,12 @@ import jax
 import numpy as np
 
 from gfoi_jax.core import arrays
-from gfoi_jax.core.arrays import library
+from gfoi_jax.core.arrays import Array, Flag, library
 from gfoi_jax.core.outliers import mean_and_deviation
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.models.controller import Guidance
 from gfoi_jax.phases.base import Context
+from gfoi_jax.sampling import keys
 from gfoi_jax.step.state import Batch, State
 from gfoi_jax.step.stepper import Stepper
 from gfoi_jax.step.sweep import Chunk
@@ -52,29 +53,29 @@ class Generation:
     stepper: Stepper
     state: State
     batch: Batch
-    is_guided: Any = False
+    is_guided: Flag = False
     guidance: Guidance | None = None
-    injected_substitutes: Any = None
+    injected_substitutes: Array | None = None
     best: Best | None = None
-    repeats: Any = False
+    repeats: Flag = False
 
     @property
     def size(self) -> Any:
         return self.stepper.padded.size if self.stepper.padded else self._capacity
 
     @property
-    def noise_key(self) -> Any:
+    def noise_key(self) -> keys.Key:
         return self.batch.noise_key
 
     @property
-    def is_injected(self) -> Any:
+    def is_injected(self) -> Array:
         if self.injected_substitutes is not None:
             return self.injected_substitutes
         injects = self.guidance is not None and self.guidance.injects
         return injects & (np.arange(self._capacity) == _INJECTED_ROW)
 
     @property
-    def is_repeat(self) -> Any:
+    def is_repeat(self) -> Array:
         """Among substitutes, a repeat from an earlier batch is known by its point."""
         if self.best is None or self.injected_substitutes is None:
             return self.repeats & (np.arange(self._capacity) == _REPEATED_ROW)
@@ -85,7 +86,7 @@ class Generation:
         """A generation is never cut."""
         return self
 
-    def noise(self, outputs: Evaluations) -> tuple[Any, Any]:
+    def noise(self, outputs: Evaluations) -> tuple[Array, Flag]:
         """By how much the best point's value has changed, or 0 if it was not evaluated again, and
         whether such a change drowns the batch's ranks. So can a change of its violation."""
         assert self.best is not None
@@ -118,7 +119,7 @@ class Generation:
     def takes_substitutes(self) -> bool:
         return self.stepper.takes_any_points
 
-    def substituted(self, x: PyTree, is_injected: Any) -> "Generation":
+    def substituted(self, x: PyTree, is_injected: Array) -> "Generation":
         batch = self.stepper.batch_of(self.state, x)
         assert batch is not None
         return dataclasses.replace(self, batch=batch, injected_substitutes=is_injected)

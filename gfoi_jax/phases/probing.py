@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gfoi_jax.core import arrays, control, hashing
-from gfoi_jax.core.arrays import Array, library
+from gfoi_jax.core.arrays import Array, Flag, library
 from gfoi_jax.core.outliers import mean_and_deviation
 from gfoi_jax.core.pytree import Node, static
 from gfoi_jax.phases import bracketing
@@ -73,7 +73,7 @@ class AxisProbes(Node):
     pairs: Pairs
     passes: Array
     findings: Findings
-    is_done: Array
+    is_done: Flag
     is_answer: Array
     is_noisy: bool = static(default=False)
     shares_keys: bool = static(default=False)

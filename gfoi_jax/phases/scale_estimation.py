@@ -9,12 +9,11 @@ probed, and nor is any if there are too many for the budget. The phase is then a
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from gfoi_jax.core import control
-from gfoi_jax.core.arrays import library
+from gfoi_jax.core.arrays import Array, Real, absolute, library
 from gfoi_jax.core.outliers import divide
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.phases.axes import Axes, leaf_means
@@ -45,12 +44,12 @@ _ROUND_WIDENING = 8.0
 _NOISE_REACH = 6
 
 
-def initial_scales(axes: Axes, start: PyTree, like: Any) -> Scales:
+def initial_scales(axes: Axes, start: PyTree, like: Real) -> Scales:
     """The scales before any probe. `axes` views the family's first params, for this start, and
     `like` is a value of the loss."""
     x0, (lower, upper), widest = axes.ravel_start(start), axes.limits, axes.widest
     xp = library(x0, lower)
-    sizes = abs(x0) if len(x0) <= _MANY else _pooled(axes, abs(x0))
+    sizes = absolute(x0) if len(x0) <= _MANY else _pooled(axes, absolute(x0))
     is_boxed = (upper - lower) / _GENEROUS <= sizes
     guess = xp.where(is_boxed, widest, xp.minimum(_SHARE_OF_SIZE * sizes, widest))
     guess = xp.where(guess > 0, xp.maximum(guess, xp.minimum(axes.granularity(x0), widest)), 0)
@@ -64,23 +63,23 @@ def is_affordable(size: int, num_evals: float) -> bool:
     return size <= _MANY or (size <= MAX_AXES and num_evals >= _EVALS_PER_AXIS * size)
 
 
-def _pooled(axes: Axes, sizes: Any) -> Any:
+def _pooled(axes: Axes, sizes: Array) -> Array:
     """Each entry takes the mean size in its leaf, unless it seems to be in other units.
 
     Among many random weights some are small by chance, and should not keep a tiny scale.
     """
     xp = library(sizes)
 
-    def mean_over(values: Any, is_counted: Any) -> Any:
+    def mean_over(values: Array, is_counted: Array) -> Array:
         share = axes.each(leaf_means, is_counted.astype(sizes.dtype))
         return divide(axes.each(leaf_means, xp.where(is_counted, values, 0)), share)
 
     logs = xp.log2(xp.where(sizes > 0, sizes, 1))
-    is_apart = (sizes > 0) & (abs(logs - mean_over(logs, sizes > 0)) > math.log2(_OTHER_UNITS))
+    is_apart = (sizes > 0) & (absolute(logs - mean_over(logs, sizes > 0)) > math.log2(_OTHER_UNITS))
     return xp.where(is_apart, sizes, mean_over(sizes, ~is_apart))
 
 
-def later_scales(axes: Axes, scales: Scales, round: int) -> Any:
+def later_scales(axes: Axes, scales: Scales, round: int) -> Array:
     """The first standard deviations of a later round. A scale found near `x0` may be too local, so
     it grows towards the size of the start, or towards the bounds' share. A `sigma` does not."""
     limit = np.where(axes.widest < np.inf, axes.widest, scales.prior / _SHARE_OF_SIZE)
@@ -90,7 +89,7 @@ def later_scales(axes: Axes, scales: Scales, round: int) -> Any:
     )
 
 
-def _off_corner(axes: Axes, x: Any, stds: Any) -> Any:
+def _off_corner(axes: Axes, x: Array, stds: Array) -> Array:
     """In a corner of the bounds, the folds would turn each mirrored pair into one point twice."""
     lower, upper = axes.limits
     is_corner = (((x == lower) | (x == upper)) & ~axes.is_integer).all()
@@ -131,7 +130,7 @@ class ScaleEstimation(AxisProbing):
         way = 0 * x0
         # The trust region, or a phase before it, has left the mean at its best point.
         if state.starts_left is not None or state.beliefs is not None:
-            x0, way = axes.mean, abs(axes.mean - x0)
+            x0, way = axes.mean, absolute(axes.mean - x0)
         stds, x = self.usable_scales(state, probes), axes.ravel(best.x)
         xp = library(stds, x)
         if not self.setup.stepper.noisy:  # Noise would hide the changes of a narrower search.
@@ -140,11 +139,13 @@ class ScaleEstimation(AxisProbing):
             stds = xp.maximum(stds, axes.each(lambda p: p.floors))
         # The scales do not hold at a distant probe. But a point that beats all the probes, whose
         # least value `termination` holds, is one that the user added. The search goes on from it.
-        is_better_start = (abs(x - x0) <= 2 * stds).all() | (best.value < state.termination.least)
+        is_better_start = (absolute(x - x0) <= 2 * stds).all() | (
+            best.value < state.termination.least
+        )
         centre = xp.where(is_better_start & (best.value < np.inf), x, x0)
         if state.evidence is not None:
             # Far from the start the noise may be much larger, and a probe's value mere luck.
-            is_kept = is_better_start | (abs(x - x0) <= _NOISE_REACH * stds).all()
+            is_kept = is_better_start | (absolute(x - x0) <= _NOISE_REACH * stds).all()
             inf, newest = xp.full_like(best.value, np.inf), state.archive.newest
             best = control.choose(is_kept, best, best._replace(value=inf, violation=inf))
             newest = newest and control.choose(is_kept, newest, newest.emptied())

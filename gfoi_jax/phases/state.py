@@ -4,12 +4,12 @@ Both describe one search. `solve` traces them, and `minimize` holds a state for 
 """
 
 import enum
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
 from gfoi_jax.core import control
-from gfoi_jax.core.arrays import Array, Count, library
+from gfoi_jax.core.arrays import Array, Count, Flag, Real, library
 from gfoi_jax.core.pytree import Node, static
 from gfoi_jax.models.controller import Controller
 from gfoi_jax.phases.axes import Axes
@@ -39,11 +39,11 @@ class Baseline(NamedTuple):
         deviation: Their standard deviation, or 0 if there is only one.
     """
 
-    value: Any
-    deviation: Any
-    count: Any
+    value: Array
+    deviation: Array
+    count: Array  # type: ignore[assignment]
 
-    def stderr(self, noise: Any) -> Any:
+    def stderr(self, noise: Array) -> Array:
         """So few draws can agree by luck. So their deviation counts as at least this `noise`."""
         return library(self, noise).maximum(self.deviation, noise) / self.count**0.5
 
@@ -59,13 +59,13 @@ class Scales(NamedTuple):
         baseline: The loss at the first `x0`.
     """
 
-    start: Any
-    prior: Any
-    first: Any
-    is_known: Any
+    start: Array
+    prior: Array
+    first: Array
+    is_known: Flag
     baseline: Baseline
 
-    def extent(self, x: Any) -> Any:
+    def extent(self, x: Array) -> Array:
         """The greater of each coordinate's size and its first scale."""
         return library(x, self.first).maximum(abs(x), self.first)
 
@@ -88,19 +88,19 @@ class Verified(NamedTuple):
             the answer.
     """
 
-    num_runs: Any
-    widening: Any
-    provisional: Any
-    value: Any
-    status: Any
-    is_runaway: Any
-    roughness: Any
-    centre: Any
-    slack: Any
-    goes_beyond: Any
+    num_runs: Array
+    widening: Array
+    provisional: Count
+    value: Array
+    status: Count
+    is_runaway: Array
+    roughness: Array
+    centre: Array
+    slack: Array
+    goes_beyond: Array
 
     @classmethod
-    def start(cls, like: Any, start: Any, widening: float) -> Self:
+    def start(cls, like: Array, start: Array, widening: float) -> Self:
         """Nothing is verified yet. `like` is a value of the loss, and `start` a vector."""
         xp = library(like)
         zero, inf = xp.zeros((), np.int32), xp.full_like(like, np.inf)
@@ -124,7 +124,7 @@ class Verified(NamedTuple):
         is_suspect = (self.status == Status.RUNNING) & (self.value < np.inf)
         return first_case([(is_suspect, Outcome.SUSPECT)], Outcome.AT_REST)
 
-    def confirmed(self, value: Any) -> "Verified":
+    def confirmed(self, value: Array) -> "Verified":
         """For a phase that confirms its own answer. Only one under this value needs verifying."""
         xp, is_lower = library(self, value), value < self.value
         new = self._replace(
@@ -153,21 +153,21 @@ class NoiseState(NamedTuple):
         is_final: Whether it should end in any case, at the target or at the floats' precision.
     """
 
-    noise: Any
+    noise: Array
     earlier: Any
-    tested: Any
-    status: Any
-    is_enough: Any
-    is_final: Any
+    tested: Array
+    status: Count
+    is_enough: Array
+    is_final: Array
 
     @classmethod
-    def start(cls, like: Any, centre: Any, earlier: Any) -> Self:
+    def start(cls, like: Array, centre: Array, earlier: Any) -> Self:
         """Nothing has been shown. `like` is a value of the loss, and `centre` a raveled point."""
         xp = library(like)
         status, false = xp.asarray(Status.RUNNING, np.int32), xp.zeros((), bool)
         return cls(xp.zeros_like(like), earlier, xp.full_like(centre, np.nan), status, false, false)
 
-    def has_ended(self, has_noisy_budget: bool) -> Any:
+    def has_ended(self, has_noisy_budget: bool) -> Array:
         return self.is_final | (self.is_enough & (not has_noisy_budget))
 
 
@@ -180,20 +180,20 @@ class Fit(NamedTuple):
         stderr: The standard errors, with their `correlations`.
     """
 
-    x: Any
-    value: Any
-    steps: Any
-    stderr: Any
-    correlations: Any
+    x: Array
+    value: Array
+    steps: Array
+    stderr: Array
+    correlations: Array
 
     @classmethod
-    def start(cls, like: Any, size: int) -> Self:
+    def start(cls, like: Array, size: int) -> Self:
         """Nothing is measured yet. `like` is a value of the loss."""
         xp = library(like)
         unknown = xp.full((size, size), np.nan, like.dtype)
         return cls(unknown[0], xp.full_like(like, np.inf), unknown[0], unknown[0], unknown)
 
-    def holds_at(self, x: Any) -> Any:
+    def holds_at(self, x: Array) -> Array:
         """Whether `x` is the same answer, to within a few steps or a small share of its error."""
         return (abs(x - self.x) <= library(self, x).fmax(8 * self.steps, self.stderr / 16)).all()
 
@@ -208,10 +208,10 @@ class BayesianState(NamedTuple):
         num_proposals: The points that it has asked for, in all rounds.
     """
 
-    start: Any
-    logs: Any
-    num_new: Any
-    num_proposals: Any
+    start: Array
+    logs: np.ndarray
+    num_new: Count
+    num_proposals: Count
 
 
 class SearchState(NamedTuple):
@@ -246,13 +246,13 @@ class SearchState(NamedTuple):
     scales: Scales | None
     verified: Verified | None
     evidence: NoiseState | None
-    has_repeated: Any
+    has_repeated: Flag | None
     controller: Controller | None
-    starts_left: Any
+    starts_left: Count | None
     fit: Fit | None
     survey: Survey | None
     beliefs: BayesianState | None
-    num_finished: dict[str, Any]
+    num_finished: dict[str, Count]
     outcome: Count
     progress: Any = None
 
@@ -274,7 +274,7 @@ class SearchState(NamedTuple):
     @property
     def is_running(self) -> Array:
         """Whether the local search has yet to come to rest."""
-        return self.termination.status == Status.RUNNING
+        return cast(Array, self.termination.status == Status.RUNNING)
 
 
 class Setup(Node):
@@ -299,11 +299,11 @@ class Setup(Node):
     stepper: Stepper
     criteria: Criteria
     tolerances: Tolerances | None
-    target: Any
-    has_rounds: Any
+    target: Real
+    has_rounds: Flag
     key_impl: Any = static()
     has_surrogate: bool = static()
-    probes_start: Any = True
+    probes_start: Flag = True
     probe_key: Any = None
     equality_tol: float = static(default=0.0)
     loss: Loss = static(default=Loss())
@@ -325,7 +325,7 @@ class Setup(Node):
     def axes(self, state: SearchState) -> Axes:
         return Axes(self.stepper.family, state.step.params)
 
-    def status(self, state: SearchState) -> Any:
+    def status(self, state: SearchState) -> Array:
         """The termination's status, unless the best point has ended the run by itself.
 
         One noisy value can reach the target by luck, so there it does not count.

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 import numpy as np
 
-from gfoi_jax.core.arrays import library
+from gfoi_jax.core.arrays import Array, Count, Flag, absolute, library
 from gfoi_jax.core.pytree import Node, static
 from gfoi_jax.families.base import Width
 from gfoi_jax.phases.status import Status, first_case
@@ -59,25 +59,25 @@ class Termination(NamedTuple):
         is_on_kink: Whether that answer lies on a kink, where the search must narrow slowly.
     """
 
-    status: Any
-    last_valid: Any
-    last_gain: Any
-    least: Any
-    greatest: Any
-    window_least: Any
-    window_greatest: Any
-    window_total: Any
-    best_total: Any
-    num_repeats: Any
-    mark: Any
-    fall: Any
-    incumbent: Any
-    low: Any
-    high: Any
-    is_on_kink: Any
+    status: Count
+    last_valid: Array
+    last_gain: Array
+    least: Array
+    greatest: Array
+    window_least: Array
+    window_greatest: Array
+    window_total: Array
+    best_total: Array
+    num_repeats: Array
+    mark: Array
+    fall: Array
+    incumbent: Array
+    low: Array
+    high: Array
+    is_on_kink: Array
 
     @classmethod
-    def start(cls, incumbent: Any) -> Self:
+    def start(cls, incumbent: Array) -> Self:
         xp = library(incumbent)
         zero, inf = xp.zeros((), np.int32), xp.full_like(incumbent, np.inf)
         return cls(
@@ -110,11 +110,11 @@ class Termination(NamedTuple):
         return self._replace(least=least, greatest=xp.maximum(self.greatest, _greatest(info)))
 
     @property
-    def is_flat(self) -> Any:
+    def is_flat(self) -> Array:
         return self.least == self.greatest
 
     @property
-    def is_on_plateau(self) -> Any:
+    def is_on_plateau(self) -> Array:
         """Whether the run has stalled at the bottom of a plateau, whose sides it has seen."""
         return (self.status == Status.STALLED) & (self.num_repeats >= _FEW_REPEATS)
 
@@ -173,11 +173,11 @@ class Criteria(Node):
         self,
         old: Termination,
         info: Info,
-        count: Any,
+        count: Array,
         width: Width,
-        best_value: Any,
-        meets_tolerances: Any = False,
-        has_strayed: Any = False,
+        best_value: Array,
+        meets_tolerances: Flag = False,
+        has_strayed: Flag = False,
     ) -> Termination:
         """Apply the criteria to a step. Where several hold, the first in the list decides.
 
@@ -220,7 +220,7 @@ class Criteria(Node):
         cases += [(has_converged, Status.CONVERGED), *by_progress]
         return new._replace(status=first_case(cases, Status.RUNNING))
 
-    def _repeats(self, old: Termination, info: Info, is_narrow: Any) -> Any:
+    def _repeats(self, old: Termination, info: Info, is_narrow: Flag) -> Array:
         xp, value = library(old.least, info.min_value), info.min_value
         if self.repeats_to_converge is None:
             is_gain, is_repeat = value < old.least, (value == old.least) & (info.max_value > value)
@@ -234,7 +234,7 @@ class Criteria(Node):
         return xp.where(is_gain, 0, old.num_repeats + is_repeat)
 
     def _progress(
-        self, old: Termination, info: Info, count: Any, to_match: Any
+        self, old: Termination, info: Info, count: Array, to_match: Array
     ) -> tuple[Termination, list[Any]]:
         """Add the step to the window, and give the cases in which a lack of progress ends a run."""
         xp, is_full = library(old.least, info.min_value), count % self.window == 0
@@ -265,7 +265,7 @@ class Criteria(Node):
         new, is_crawling = self._crawl(new, count)
         return new, [*cases, (is_crawling, Status.SLOW)]
 
-    def _crawl(self, old: Termination, count: Any) -> tuple[Termination, Any]:
+    def _crawl(self, old: Termination, count: Array) -> tuple[Termination, Array]:
         """Whether the run crawls, as along a bent ridge that leads to infinity.
 
         Such a run gains at every turn, so it never stalls, but its gains shrink only like a power
@@ -273,7 +273,7 @@ class Criteria(Node):
         """
         xp, has_doubled, fall = library(old.least), count & (count - 1) == 0, old.mark - old.least
         # The range of the values keeps a large constant in the loss from setting the scale.
-        scale = xp.minimum(abs(old.least), old.greatest - old.least)
+        scale = xp.minimum(absolute(old.least), old.greatest - old.least)
         is_slow = (fall < _CRAWL_GAIN * scale) & (fall > _CRAWL_RATIO * old.fall)
         new = old._replace(
             mark=xp.where(has_doubled, old.least, old.mark),
@@ -282,10 +282,10 @@ class Criteria(Node):
         return new, has_doubled & (count >= self.crawl_steps) & is_slow
 
 
-def _greatest(info: Info) -> Any:
+def _greatest(info: Info) -> Array:
     """A batch's greatest valid value, or −inf if it had none."""
     return library(info.min_value).where(info.min_value < np.inf, info.max_value, -np.inf)
 
 
-def _rounding(value: Any) -> Any:
-    return max(1e-12, 8 * float(jnp.finfo(value.dtype).eps)) * abs(value)
+def _rounding(value: Array) -> Array:
+    return max(1e-12, 8 * float(jnp.finfo(value.dtype).eps)) * absolute(value)

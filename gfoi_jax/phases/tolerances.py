@@ -6,11 +6,11 @@ how much it varied at the start. A run meets the tolerances once all that were g
 few steps in a row. It works in NumPy and in JAX.
 """
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from gfoi_jax.core.arrays import library
+from gfoi_jax.core.arrays import Array, Flag, Real, absolute, library
 from gfoi_jax.families.adapted import NEAR_ZERO
 from gfoi_jax.phases.axes import Axes
 from gfoi_jax.step.state import Info
@@ -33,27 +33,27 @@ class Precision(NamedTuple):
         slack: If they held in the last step, the change of the loss that they allow. Otherwise 0.
     """
 
-    first_spread: Any
-    first_width: Any
-    streak: Any
-    slack: Any
+    first_spread: Array
+    first_width: Array
+    streak: Array
+    slack: Array
 
     @classmethod
-    def start(cls, like: Any) -> Self:
+    def start(cls, like: Array) -> Self:
         """`like` is a value of the loss, which gives the library and the dtype."""
         zero = library(like).zeros_like(like)
         return cls(zero, zero, zero.astype(np.int32), zero)
 
     @property
-    def is_enough(self) -> Any:
+    def is_enough(self) -> Array:
         return self.streak >= _NUM_STEPS
 
 
 class Tolerances(NamedTuple):
     """The two options. At least one of them is not None."""
 
-    xtol: Any
-    ftol: Any
+    xtol: Array
+    ftol: Array
 
     def imply(self, other: "Tolerances | None") -> bool:
         """Whether a search that meets these has met the others. None asks for every digit."""
@@ -63,12 +63,12 @@ class Tolerances(NamedTuple):
         )
 
     def update(
-        self, old: Precision, info: Info, best: Best, axes: Axes | None, first_scales: Any
+        self, old: Precision, info: Info, best: Best, axes: Axes | None, first_scales: Array
     ) -> Precision:
         """Look at a step. `axes` and `first_scales` are None unless the family adapts its width."""
         xp = library(old.slack, info.min_value)
         # A huge penalty in the first step must not set the scale, so the least value caps it.
-        first = xp.minimum(info.max_value - info.min_value, abs(info.min_value))
+        first = xp.minimum(info.max_value - info.min_value, absolute(info.min_value))
         first = xp.where(old.first_spread > 0, old.first_spread, xp.where(first < np.inf, first, 0))
         width = xp.where(old.first_width > 0, old.first_width, xp.sqrt(info.gamma))
         # Discrete moves keep the greatest value high, however precise the reals are.
@@ -88,26 +88,28 @@ class Tolerances(NamedTuple):
             first, width, xp.where(holds, old.streak + 1, 0), xp.where(holds, slack, 0)
         )
 
-    def allow(self, losses: tuple[Any, Any, Any], points: tuple[Any, Any, Any]) -> Any:
+    def allow(self, losses: tuple[Real, Real, Real], points: tuple[Real, Real, Real]) -> Flag:
         """Whether a model's step is well within the tolerances. Each argument holds the present
         value, the size of the step's change, and how much the quantity varied at the start."""
-        holds = np.True_
+        holds: Flag = np.True_
         for tolerance, (value, change, first) in ((self.ftol, losses), (self.xtol, points)):
             if tolerance is not None:
                 holds &= (_MODEL_ERROR * change <= tolerance * _scale(value, change, first)).all()
         return holds
 
-    def _is_narrow(self, axes: Axes, best: Best, first_scales: Any) -> Any:
+    def _is_narrow(self, axes: Axes, best: Best, first_scales: Array) -> Array:
         """Whether the search is that narrow in every real coordinate, and about the best point."""
         x, stds, mean = axes.ravel(best.x), axes.stds, axes.mean
         # On a log scale the coordinate is already relative, so its size says nothing.
         is_plain = axes.granularity(x) == 0
         xp = library(x, stds)
         allowed = self.xtol * xp.where(is_plain, _scale(x, stds, first_scales), first_scales)
-        is_narrow = xp.maximum(stds, abs(x - mean)) <= allowed
+        is_narrow = xp.maximum(stds, absolute(x - mean)) <= allowed
         return (is_narrow | axes.is_integer).all() & (not axes.is_integer.all())
 
 
-def _scale(value: Any, spread: Any, first: Any) -> Any:
+def _scale(value: Real, spread: Real, first: Real) -> Array:
     xp = library(value, spread, first)
-    return xp.where(abs(value) <= NEAR_ZERO * spread, first, xp.minimum(first, abs(value)))
+    return xp.where(
+        absolute(value) <= NEAR_ZERO * spread, first, xp.minimum(first, absolute(value))
+    )

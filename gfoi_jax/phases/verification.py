@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gfoi_jax.core import arrays
-from gfoi_jax.core.arrays import Flag, library
+from gfoi_jax.core.arrays import Array, Count, Flag, library
 from gfoi_jax.families.adapted import NEAR_ZERO, Adapted
 from gfoi_jax.models.controller import Controller
 from gfoi_jax.phases import asymptote
@@ -66,7 +66,7 @@ class Verification(AxisProbing):
         # Within a fold of the bounds, the points spread less than the search's own vectors do.
         stds = axes.each(lambda p, x: p.stds * p.space.slopes(x), x)
 
-        def least_steps(part: Adapted, extent: Any, sizes: Any) -> Any:
+        def least_steps(part: Adapted, extent: Array, sizes: Array) -> Array:
             """The least steps worth taking from coordinates of these sizes."""
             # A search that strayed over a plateau has units that say nothing about its best point.
             units = xp.minimum(part.first_stds, extent)
@@ -235,7 +235,7 @@ def concluded(axes: Axes, state: SearchState) -> SearchState:
     return state._replace(termination=termination, verified=verified)
 
 
-def _band(axes: Axes, probes: AxisProbes, state: SearchState) -> tuple[Any, Any]:
+def _band(axes: Axes, probes: AxisProbes, state: SearchState) -> tuple[Array, Array]:
     """The lowest and the highest value that count as equal to the answer's."""
     best, findings = state.archive.best, probes.findings
     xp, tolerance = library(best.value), findings.tolerance
@@ -252,7 +252,7 @@ def _band(axes: Axes, probes: AxisProbes, state: SearchState) -> tuple[Any, Any]
     return value - tolerance, value + slack
 
 
-def _provisional_status(axes: Axes, probes: AxisProbes, status: Any) -> Any:
+def _provisional_status(axes: Axes, probes: AxisProbes, status: Count) -> Array:
     """The status with which the search ended, unless the probes show that the floats ended it."""
     xp = library(probes.centre)
     status = xp.where(probes.findings.is_coarse, Status.IMPRECISE, status)

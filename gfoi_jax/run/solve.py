@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from gfoi_jax.core import checks, devices, programs
+from gfoi_jax.core.arrays import Array
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.core.strictness import exempt
 from gfoi_jax.families.base import Family
@@ -102,7 +103,7 @@ def solve(
     return with_derivative(search, inputs, traces.for_derivatives(), stepper, start)
 
 
-def _solve(strategy: Strategy, *inputs: Any) -> tuple[Solution, jax.Array | None]:
+def _solve(strategy: Strategy, *inputs: Any) -> tuple[Solution, Array | None]:
     if (mesh := strategy.setup.stepper.mesh) is None:
         return devices.placed_by_compiler(_search, strategy, *inputs)
     return devices.on_each(mesh, _search, strategy, *inputs)
@@ -110,7 +111,7 @@ def _solve(strategy: Strategy, *inputs: Any) -> tuple[Solution, jax.Array | None
 
 def _search(
     strategy: Strategy, objective: TracedObjective, start: PyTree, key: jax.Array, limit: jax.Array
-) -> tuple[Solution, jax.Array | None]:
+) -> tuple[Solution, Array | None]:
     """The solution, and for its derivative the first scales of any adaptive coordinates."""
     setup = strategy.setup._replace(probe_key=streams.probe_key(key))
     strategy, stepper = Strategy(setup), setup.stepper
@@ -121,7 +122,8 @@ def _search(
     nfev = nit * stepper.batch_size(first.step) * stepper.batches_per_step
     best = state.archive.best
     x, value, violation, residuals = best.x, best.value, best.violation, best.residuals
-    stderr = cautious = jnp.zeros_like(value)
+    stderr: Array = jnp.zeros_like(value)
+    cautious = stderr
     ending = setup.status(state)
     if stepper.noisy:
         x, nfev = noise.answer(setup, state), nfev + noise.NUM_FINAL_DRAWS
@@ -147,7 +149,7 @@ def _search(
         nfev=nfev,
         nit=nit,
         status=status,
-        success=success,
+        success=jnp.asarray(success),
         maxcv=maxcv,
         mean=state.step.mean,
         fun_stderr=stderr,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from gfoi_jax.core.arrays import clip, library
+from gfoi_jax.core.arrays import Real, clip, library
 from gfoi_jax.core.matrices import matmul
 from gfoi_jax.core.pytree import Node, static
 from gfoi_jax.sampling import words
@@ -69,7 +69,7 @@ class Points(Node):
         mirrored = 1 - xp.maximum(base, jnp.finfo(base.dtype).epsneg)
         return self._interleave(xp.stack([base, mirrored], axis=1))
 
-    def around(self, centre: jax.Array | float, scale: jax.Array | float) -> jax.Array:
+    def around(self, centre: Real, scale: Real) -> Any:
         """`centre + scale * normal`, without writing out the mirrored rows."""
         if not self.paired:
             return centre + scale * self.base_normal

@@ -4,10 +4,9 @@ The search itself is never bounded, and nothing is drawn twice. A map takes each
 a point in the box. The maps work in NumPy too.
 """
 
-import jax
 import jax.numpy as jnp
 
-from gfoi_jax.core.arrays import clip, library
+from gfoi_jax.core.arrays import Array, clip, library
 from gfoi_jax.core.pytree import Node, PyTree
 from gfoi_jax.space.bounds import Start
 from gfoi_jax.space.layout import Layout
@@ -37,39 +36,39 @@ class Space(Node):
         return Box(layout, *map(layout.ravel, start.limits))
 
     @property
-    def ranges(self) -> jax.Array | float:
+    def ranges(self) -> Array | float:
         """Upper less lower bound: +inf unless there are both."""
         return jnp.inf
 
-    def scale(self, share: float) -> jax.Array | float:
+    def scale(self, share: float) -> Array | float:
         """This share of each coordinate's range, or 1 where it has none."""
         return 1.0
 
-    def point(self, vector: jax.Array) -> PyTree:
+    def point(self, vector: Array) -> PyTree:
         """The point of the domain that a vector stands for. Leading axes are a batch."""
         return self.layout.unravel(self.lowered(vector))
 
-    def vector(self, point: PyTree) -> jax.Array:
+    def vector(self, point: PyTree) -> Array:
         """A vector that stands for this point."""
         return self.lifted(self.layout.ravel(point))
 
-    def lowered(self, vector: jax.Array) -> jax.Array:
+    def lowered(self, vector: Array) -> Array:
         """`point`, but raveled."""
         return vector
 
-    def lifted(self, x: jax.Array) -> jax.Array:
+    def lifted(self, x: Array) -> Array:
         """`vector`, of a raveled point."""
         return x
 
-    def upright(self, vector: jax.Array) -> tuple[jax.Array, jax.Array | float]:
+    def upright(self, vector: Array) -> tuple[Array, Array | float]:
         """The vector that `lifted` gives for the same point, and −1 where that is mirrored."""
         return vector, 1.0
 
-    def tether(self, centre: jax.Array, slack: jax.Array) -> jax.Array:
+    def tether(self, centre: Array, slack: Array) -> Array:
         """Keep a centre within `slack` of the domain."""
         return centre
 
-    def folded(self, margins: jax.Array) -> "Space":
+    def folded(self, margins: Array) -> "Space":
         """The same domain, under a map that is smooth and has no plateaus."""
         return self
 
@@ -77,11 +76,11 @@ class Space(Node):
         """Undo `folded`."""
         return self
 
-    def refolded(self, x: jax.Array, margins: jax.Array, keeps: jax.Array) -> "Space":
+    def refolded(self, x: Array, margins: Array, keeps: Array) -> "Space":
         """Folds with these margins. Where it `keeps` wider ones, they stop short of `x`."""
         return self
 
-    def slopes(self, x: jax.Array) -> jax.Array | float:
+    def slopes(self, x: Array) -> Array | float:
         """How far the raveled point `x` moves for a small move of its vector."""
         return 1.0
 
@@ -89,11 +88,11 @@ class Space(Node):
 class Box(Space):
     """A box into which vectors are clipped, so that many land exactly on a bound."""
 
-    lower: jax.Array
-    upper: jax.Array
+    lower: Array
+    upper: Array
 
     @property
-    def ranges(self) -> jax.Array:
+    def ranges(self) -> Array:
         """An integer's reaches half a step past each bound, unless it is fixed."""
         ranges = self.upper - self.lower
         if not self.layout.is_integer.any():
@@ -101,20 +100,20 @@ class Box(Space):
         cells = (self.layout.granularity(self.lower) + self.layout.granularity(self.upper)) / 2
         return ranges + (self.layout.is_integer & (ranges > 0)) * cells
 
-    def scale(self, share: float) -> jax.Array:
+    def scale(self, share: float) -> Array:
         xp = library(self.lower, self.upper)
         distance = xp.maximum(1, xp.maximum(self.lower, -self.upper))
         return xp.where(self.ranges / distance < _MAX_RANGE, share * self.ranges, 1)
 
-    def lowered(self, vector: jax.Array) -> jax.Array:
+    def lowered(self, vector: Array) -> Array:
         # Unlike `clip`, these keep even NaN inside.
         xp = library(vector, self.lower)
         return xp.fmin(xp.fmax(vector, self.lower), self.upper)
 
-    def tether(self, centre: jax.Array, slack: jax.Array) -> jax.Array:
+    def tether(self, centre: Array, slack: Array) -> Array:
         return clip(centre, self.lower - slack, self.upper + slack)
 
-    def folded(self, margins: jax.Array) -> "FoldedBox":
+    def folded(self, margins: Array) -> "FoldedBox":
         """An integer's folds are sharp, so that its cells at the bounds are as wide as any."""
         if self.layout.is_integer.any():
             margins = margins * ~self.layout.is_integer
@@ -132,9 +131,9 @@ class FoldedBox(Box):
     to any other. Hansen's CMA-ES packages handle bounds with a map of this kind.
     """
 
-    margins: jax.Array
+    margins: Array
 
-    def upright(self, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def upright(self, vector: Array) -> tuple[Array, Array]:
         xp, limits = library(vector, self.margins), jnp.finfo(vector.dtype)
         low, high = self.lower - self.margins, self.upper + self.margins
         beyond = xp.maximum(low - vector, vector - high)
@@ -146,11 +145,11 @@ class FoldedBox(Box):
         )
         return inside, signs.astype(vector.dtype)
 
-    def lowered(self, vector: jax.Array) -> jax.Array:
+    def lowered(self, vector: Array) -> Array:
         xp, (vector, _) = library(vector, self.margins), self.upright(vector)
         low, high = self.lower - self.margins, self.upper + self.margins
 
-        def parabola(gap: jax.Array) -> jax.Array:
+        def parabola(gap: Array) -> Array:
             return gap * (gap / xp.where(self.margins > 0, 4 * self.margins, 1))
 
         near_low, near_high = vector - low < 2 * self.margins, high - vector < 2 * self.margins
@@ -161,11 +160,11 @@ class FoldedBox(Box):
         )
         return super().lowered(vector)
 
-    def lifted(self, x: jax.Array) -> jax.Array:
+    def lifted(self, x: Array) -> Array:
         margins = self.margins
         xp = library(x, margins)
 
-        def offset(gap: jax.Array) -> jax.Array:
+        def offset(gap: Array) -> Array:
             return 2 * xp.sqrt(margins) * xp.sqrt(gap) - margins
 
         above, below = x - self.lower, self.upper - x
@@ -175,13 +174,13 @@ class FoldedBox(Box):
             xp.where(below < margins, self.upper - offset(below), x),
         )
 
-    def slopes(self, x: jax.Array) -> jax.Array:
+    def slopes(self, x: Array) -> Array:
         xp, gap = library(x, self), self._gap(x)
         return xp.where(gap < self.margins, xp.sqrt(gap / self.margins), 1)
 
-    def refolded(self, x: jax.Array, margins: jax.Array, keeps: jax.Array) -> "FoldedBox":
+    def refolded(self, x: Array, margins: Array, keeps: Array) -> "FoldedBox":
         xp = library(x, self, margins, keeps)
         return self.folded(xp.maximum(margins, keeps * xp.minimum(self.margins, self._gap(x))))
 
-    def _gap(self, x: jax.Array) -> jax.Array:
+    def _gap(self, x: Array) -> Array:
         return library(x, self).minimum(x - self.lower, self.upper - x)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gfoi_jax.core.arrays import library
+from gfoi_jax.core.arrays import Array, library
 from gfoi_jax.core.pytree import PyTree
 
 
@@ -66,16 +66,16 @@ class Layout:
     def is_integer(self) -> np.ndarray:
         return np.zeros(sum(self.sizes), bool)
 
-    def snapped(self, vector: jax.Array) -> jax.Array:
+    def snapped(self, vector: Array) -> Array:
         return vector
 
-    def granularity(self, vector: jax.Array) -> Any:
+    def granularity(self, vector: Array) -> Any:
         return 0.0
 
-    def is_at_end(self, vector: jax.Array) -> Any:
+    def is_at_end(self, vector: Array) -> Any:
         return False
 
-    def ravel(self, tree: PyTree) -> jax.Array:
+    def ravel(self, tree: PyTree) -> Array:
         """The vector of a pytree, in NumPy or in JAX. Extra leading axes of the leaves lead it."""
         leaves = self.structure.flatten_up_to(tree)
         pieces = [
@@ -85,7 +85,7 @@ class Layout:
         ]
         return library(*pieces).concatenate(pieces, axis=-1)
 
-    def unravel(self, vector: jax.Array) -> PyTree:
+    def unravel(self, vector: Array) -> PyTree:
         """The pytree of a vector. Leading axes of `vector` lead every leaf."""
         xp = library(vector)
         ends = list(itertools.accumulate(self.sizes[:-1]))

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gfoi_jax.core.arrays import clip, library
+from gfoi_jax.core.arrays import Array, absolute, clip, library
 from gfoi_jax.core.pytree import Node, PyTree
 from gfoi_jax.space.layout import Layout
 
@@ -50,9 +50,9 @@ class VariableTransform(Node):
 
     plain: Layout
     kinds: Kinds
-    anchors: jax.Array
-    lower: jax.Array
-    upper: jax.Array
+    anchors: Array
+    lower: Array
+    upper: Array
 
     @classmethod
     def of(cls, x0: PyTree, limits: tuple[PyTree, PyTree] | None, kinds: Kinds) -> Self:
@@ -77,15 +77,15 @@ class VariableTransform(Node):
     def resolution(self) -> np.ndarray | float:
         return self.plain.resolution
 
-    def ravel(self, tree: PyTree) -> jax.Array:
+    def ravel(self, tree: PyTree) -> Array:
         return self.inward(self.plain.ravel(tree))
 
-    def unravel(self, vector: jax.Array) -> PyTree:
+    def unravel(self, vector: Array) -> PyTree:
         """A leaf that is all integers gets an integer dtype."""
         return self._typed.unravel(self._outward(vector))
 
     @np.errstate(all="ignore")
-    def inward(self, x: jax.Array) -> jax.Array:
+    def inward(self, x: Array) -> Array:
         """From the user's units. A bound on the far side of 0 is no bound."""
         if not self.is_log.any():
             return x
@@ -95,13 +95,13 @@ class VariableTransform(Node):
         roots = xp.sqrt(xp.maximum(signs * x, 0)) / xp.sqrt(signs * anchors)
         return xp.where(self.is_log, xp.where(x == anchors, 0, 2 * signs * xp.log(roots)), x)
 
-    def snapped(self, vector: jax.Array) -> jax.Array:
+    def snapped(self, vector: Array) -> Array:
         """With each integer at the middle of its cell."""
         whole = self.inward(self._outward(vector))
         return library(whole).where(self.is_integer, whole, vector)
 
     @np.errstate(all="ignore")
-    def granularity(self, vector: jax.Array) -> jax.Array:
+    def granularity(self, vector: Array) -> Array:
         """The least step that changes the point, beyond what the vector's own floats need."""
         xp = library(vector, self.anchors)
         granularity = xp.zeros_like(vector) + self.is_integer
@@ -113,15 +113,15 @@ class VariableTransform(Node):
             )
         return granularity.astype(vector.dtype)
 
-    def is_at_end(self, vector: jax.Array) -> jax.Array:
+    def is_at_end(self, vector: Array) -> Array:
         """Whether a coordinate has gone about as far as the floats can take it."""
-        sizes, (least, most) = abs(self._outward(vector)), self._sizes
+        sizes, (least, most) = absolute(self._outward(vector)), self._sizes
         return (sizes >= most * np.where(self.is_integer, 1, 0.5)) | (
             self.is_log & ~self.is_integer & (sizes / 2 <= least)
         )
 
     @np.errstate(all="ignore")
-    def _outward(self, vector: jax.Array) -> jax.Array:
+    def _outward(self, vector: Array) -> Array:
         xp, (least, most), x = library(vector, self.anchors), self._sizes, vector
         anchors, lower, upper = (_over_rows(a, x) for a in (self.anchors, self.lower, self.upper))
         if self.is_log.any():
@@ -156,5 +156,5 @@ class VariableTransform(Node):
         return least.astype(self.plain.dtype), most.astype(self.plain.dtype)
 
 
-def _over_rows(own: jax.Array, x: jax.Array) -> jax.Array:
+def _over_rows(own: Array, x: Array) -> Array:
     return own.reshape(*own.shape[:-1], *(1,) * (x.ndim - own.ndim), own.shape[-1])

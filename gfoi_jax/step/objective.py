@@ -100,8 +100,10 @@ class Objective(Node):
                 )
             if self.loss is not None or returned.residuals is not None:
                 residuals = as_residuals(returned.residuals, shape)
-            is_sum = returned.value is None and residuals is not None
-            returned = (self.loss or Loss()).value(residuals) if is_sum else returned.value
+            if returned.value is None and residuals is not None:
+                returned = (self.loss or Loss()).value(residuals)
+            else:
+                returned = returned.value
             source += " an Evaluation whose value is"
         values = as_values(returned, shape, source)
         below, equal = map(_joined, sides)

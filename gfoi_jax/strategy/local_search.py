@@ -165,10 +165,10 @@ class _Driver(NamedTuple):
         state, _ = step(self.strategy, batches, now.state, context, self.objective)
         return Stepped(state, now.nit + 1)
 
-    def _may_step(self, now: Stepped) -> Any:
+    def _may_step(self, now: Stepped) -> Array:
         return (now.nit < self.limit) & ~is_decisive(self.strategy.setup.status(now.state))
 
-    def _goes_on(self, batches: Batches | Modes, now: Stepped) -> Any:
+    def _goes_on(self, batches: Batches | Modes, now: Stepped) -> Array:
         return self._may_step(now) & ~batches.is_done(now.state)
 
     def _ended(self, batches: Batches | Modes, last: Stepped) -> Stepped:

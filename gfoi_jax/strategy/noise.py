@@ -5,12 +5,12 @@ search distribution, and its value is the mean of fresh draws that played no par
 That mean is unbiased, and the draws' scatter gives its standard error.
 """
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from gfoi_jax.core import control
-from gfoi_jax.core.arrays import library
+from gfoi_jax.core.arrays import Array, library
 from gfoi_jax.core.outliers import mean_and_deviation
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.phases.regression.evidence import CLEARLY
@@ -54,15 +54,15 @@ class MeanEstimate(NamedTuple):
         count: The number of valid draws.
     """
 
-    value: Any
-    violation: Any
-    stderr: Any
-    deviation: Any
-    residuals: Any
-    count: Any
+    value: Array
+    violation: Array
+    stderr: Array
+    deviation: Array
+    residuals: Array | None
+    count: Array  # type: ignore[assignment]
 
     @property
-    def cautious_stderr(self) -> Any:
+    def cautious_stderr(self) -> Array:
         """A few draws can understate their own scatter. This widens the error as Student's t widens
         three standard errors, by the series of Cornish and Fisher."""
         freedom = library(self.count).maximum(self.count - 1, 1)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gfoi_jax.core import control
-from gfoi_jax.core.arrays import Count, library
+from gfoi_jax.core.arrays import Array, Count, library
 from gfoi_jax.core.pytree import Node, PyTree
 from gfoi_jax.families.adaptive import is_adaptive_gaussian
 from gfoi_jax.models import surrogate
@@ -127,7 +127,7 @@ class Strategy(Node):
         fresh: SearchState,
         last: SearchState,
         round: int,
-        incumbent: Any,
+        incumbent: Array,
         rng: np.random.Generator | None,
     ) -> SearchState:
         """Carry what the last round has learnt into a `fresh` state from `init`, in NumPy.
@@ -173,8 +173,8 @@ class Strategy(Node):
             return False
         noise, termination = state.evidence.noise, state.termination
         has_gained = state.scales.baseline.value - state.archive.best.value > CLEARLY * noise
-        is_same = abs(termination.least - termination.incumbent) < noise
-        return has_gained and not is_same and not state.num_finished[Regression.name]
+        is_same = np.abs(termination.least - termination.incumbent) < noise
+        return bool(has_gained) and not is_same and not state.num_finished[Regression.name]
 
     def next_number(self, state: SearchState, is_best: bool = True) -> Count:
         """The number of the phase that should follow the last one, or `END`."""

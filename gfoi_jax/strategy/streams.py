@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from gfoi_jax.core.arrays import Array, Count
 from gfoi_jax.phases.base import Context
 from gfoi_jax.sampling import keys
 
@@ -22,7 +23,7 @@ def of_starts(round: int) -> int:
     return 2 * round + 2
 
 
-def key_of(key: Any, stream: int, index: Any = 0) -> Any:
+def key_of(key: Any, stream: int, index: Count = 0) -> Any:
     """Key number `index` of a stream."""
     return keys.fold_in(keys.fold_in(key, stream), index)
 
@@ -32,10 +33,10 @@ def probe_key(key: Any) -> Any:
     return keys.to_data(key_of(key, _PROBES))
 
 
-def phase_key(key_data: Any, impl: Any, cycle: Any) -> Any:
+def phase_key(key_data: Any, impl: Any, cycle: Array | np.integer) -> Any:
     """The key for the phases of one cycle, from the words of a restart's key for the round."""
     return keys.from_data(key_data + cycle.astype(np.uint32), impl)
 
 
-def context(phase_key: Any, step: Any) -> Context:
+def context(phase_key: Any, step: Count) -> Context:
     return Context(phase_key, step, keys.fold_in(phase_key, step))

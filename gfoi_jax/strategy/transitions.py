@@ -144,7 +144,7 @@ def next_number(outcome: Count, facts: Facts) -> Count:
     Under a trace it is looked up in a table of all the outcomes and the traced facts.
     """
 
-    def number(outcome: Any, facts: Facts) -> int:
+    def number(outcome: Count, facts: Facts) -> int:
         phase = next_phase(Outcome(int(outcome)), facts)
         return END if phase is None else PHASES.index(phase)
 

@@ -1,15 +1,13 @@
 """A fit's error bars in the user's own units. It works in NumPy and in JAX."""
 
-from typing import Any
-
 import numpy as np
 
-from gfoi_jax.core.arrays import library
+from gfoi_jax.core.arrays import Array, library
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.phases.state import SearchState
 
 
-def error_bars(state: SearchState, x: PyTree) -> tuple[Any, PyTree]:
+def error_bars(state: SearchState, x: PyTree) -> tuple[Array | None, PyTree]:
     """The covariance of the raveled answer `x`, and standard errors that are shaped like `x`.
 
     Both are NaN if they were not measured there, and None if this search measures none.

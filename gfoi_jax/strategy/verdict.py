@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gfoi_jax.core.arrays import library
+from gfoi_jax.core.arrays import Array, Count, Flag, Real, library
 from gfoi_jax.phases.regression.evidence import CLEARLY
 from gfoi_jax.phases.state import SearchState, Setup, Verified
 from gfoi_jax.phases.status import Status, first_case, is_decisive, is_settled
@@ -13,13 +13,13 @@ from gfoi_jax.strategy.noise import MeanEstimate
 
 def status_of(
     setup: Setup,
-    value: Any,
-    violation: Any,
+    value: Array,
+    violation: Array,
     ending: Any,
-    is_flat: Any,
+    is_flat: Flag,
     verified: Verified | None,
-    stderr: Any,
-) -> Any:
+    stderr: Real,
+) -> Array:
     """The number of the `Status` that an answer gets.
 
     Args:
@@ -46,7 +46,7 @@ def status_of(
     return first_case(cases, Status.BUDGET)
 
 
-def noisy_ending(setup: Setup, state: SearchState, estimate: MeanEstimate | None) -> Any:
+def noisy_ending(setup: Setup, state: SearchState, estimate: MeanEstimate | None) -> Array:
     """The ending of a noisy search, which is RUNNING if the budget cut it short of a verdict.
 
     The regression must have found a minimum, and the final draws in `estimate` must not be clearly
@@ -71,7 +71,7 @@ def noisy_ending(setup: Setup, state: SearchState, estimate: MeanEstimate | None
     return first_case(cases, Status.RUNNING)
 
 
-def is_success(setup: Setup, status: Any, has_ended_before: bool = False) -> Any:
+def is_success(setup: Setup, status: Count, has_ended_before: bool = False) -> Flag:
     """A search that was meant to end by itself has failed if the budget cut it short.
 
     `has_ended_before` says that an earlier round of a search with no verification did end.

@@ -8,7 +8,7 @@ to be fitted to, the newest points. It works in NumPy and in JAX.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -70,7 +70,7 @@ class Newest(NamedTuple):
         outputs: The value and then the constraints. A row that is empty or not valid holds +inf.
     """
 
-    points: Any
+    points: Array
     outputs: Array
 
     @classmethod
@@ -85,7 +85,7 @@ class Newest(NamedTuple):
         return self.outputs.shape[1] > 1
 
     @property
-    def count(self) -> Any:
+    def count(self) -> Array:  # type: ignore[override]
         """The number of valid rows."""
         return (self.outputs[:, 0] < np.inf).sum()
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gfoi_jax.core import checks
-from gfoi_jax.core.arrays import library
+from gfoi_jax.core.arrays import Array, absolute, library
 
 # For each name, ρ(z) and its derivative. Both take the array library and z.
 _ROBUST: dict[str, tuple[Callable[[Any, Any], Any], Callable[[Any, Any], Any]]] = {
@@ -52,27 +52,27 @@ class Loss:
         return None if name is None else loss
 
     @np.errstate(over="ignore", invalid="ignore")
-    def value(self, residuals: Any) -> Any:
+    def value(self, residuals: Array) -> Array:
         """It is NaN or +inf if any residual is, even where the loss has a ceiling."""
         if self.name == "linear":
             return (residuals * residuals).sum(axis=-1)
         if self.name == "l1":
-            return abs(residuals).sum(axis=-1)
+            return absolute(residuals).sum(axis=-1)
         xp = library(residuals)
         terms = _ROBUST[self.name][0](xp, (residuals / self.f_scale) ** 2)
         return self.f_scale**2 * xp.where(xp.isinf(residuals), np.inf, terms).sum(axis=-1)
 
-    def weights(self, residuals: Any) -> Any:
+    def weights(self, residuals: Array) -> Array:
         """The w with which the value's derivative in each residual r is 2·w·r."""
         xp = library(residuals)
         if self.name == "linear":
             return xp.ones_like(residuals)
         if self.name == "l1":
-            limits, sizes = jnp.finfo(residuals.dtype), abs(residuals)
+            limits, sizes = jnp.finfo(residuals.dtype), absolute(residuals)
             return 0.5 / xp.maximum(sizes, float(limits.eps) * sizes.max() + float(limits.tiny))
         return _ROBUST[self.name][1](xp, (residuals / self.f_scale) ** 2)
 
-    def curvatures(self, residuals: Any, step: Any) -> Any:
+    def curvatures(self, residuals: Array, step: Array) -> Array:
         """Half of the value's second derivative in each residual, as a mean over ± `step`."""
         above, below = residuals + step, residuals - step
         return (self.weights(above) * above - self.weights(below) * below) / (above - below)

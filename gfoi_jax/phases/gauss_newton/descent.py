@@ -7,12 +7,12 @@ It works in NumPy and in JAX.
 """
 
 import enum
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 
-from gfoi_jax.core.arrays import library
+from gfoi_jax.core.arrays import Array, absolute, library
 from gfoi_jax.models.normal_equations import MAX_ERROR
 from gfoi_jax.phases.gauss_newton.passes import Coordinates, Pass
 from gfoi_jax.phases.gauss_newton.slopes import Quality, Slopes
@@ -64,22 +64,22 @@ class Iteration(NamedTuple):
 
     slopes: Slopes
     planned: Pass
-    is_open: Any
-    is_central: Any
-    may_move: Any
-    has_moved: Any
-    was_rejected: Any
-    is_last: Any
-    damping: Any
-    gain: Any
-    stiffness: Any
-    slack: Any
-    num_passes: Any
-    num_setbacks: Any
-    verdict: Any
+    is_open: Array
+    is_central: Array
+    may_move: Array
+    has_moved: Array
+    was_rejected: Array
+    is_last: Array
+    damping: Array
+    gain: Array
+    stiffness: Array
+    slack: Array
+    num_passes: Array
+    num_setbacks: Array
+    verdict: Array
 
     @classmethod
-    def begin(cls, x: Any, outputs: Any, may_move: Any, coordinates: Coordinates) -> Self:
+    def begin(cls, x: Array, outputs: Array, may_move: Array, coordinates: Coordinates) -> Self:
         """`outputs` are those at `x`. A descent that may move evaluates them for itself."""
         xp, eps = library(x, outputs), float(jnp.finfo(x.dtype).eps)
         steps = _SHARE_OF_SCALE * coordinates.first
@@ -106,7 +106,7 @@ class Iteration(NamedTuple):
 
     def after_pass(
         self,
-        table: Any,
+        table: Array,
         count: int,
         coordinates: Coordinates,
         loss: Loss,
@@ -145,7 +145,7 @@ class Iteration(NamedTuple):
         # With large residuals the model overstates the gain, so the test eases with each setback.
         is_small = step.gain <= slack * (1 + self.num_setbacks.astype(slack.dtype) / 2)
         if tolerances is not None:
-            points = x, abs(step.move), coordinates.first
+            points = x, absolute(step.move), coordinates.first
             is_small |= tolerances.allow((value, step.gain, value), points)
         is_smooth = _is_smooth(slopes, quality, coordinates)
         is_sound = is_smooth & _is_at_bottom(slopes, quality, step, slack, coordinates)
@@ -187,14 +187,14 @@ class Iteration(NamedTuple):
         )
         return new._replace(verdict=new._verdict(was_last=self.is_last))
 
-    def _damping_after(self, achieved: Any) -> Any:
+    def _damping_after(self, achieved: Array) -> Array:
         """The ratio test. A stiffness more of damping halves the step in its weakest direction."""
         xp = library(self, achieved)
         lower = self.damping * xp.where(achieved > 3 / 4 * self.gain, _RELIEF, 1 / 2)
         higher = self.damping + self.stiffness * xp.where(achieved >= 0, 1, 2)
         return xp.where(achieved >= self.gain / 4, lower, higher)
 
-    def _verdict(self, was_last: Any) -> Any:
+    def _verdict(self, was_last: Array) -> Array:
         is_measured = ~self.is_open.any() | (self.num_passes >= _MAX_PASSES_IN_PLACE)
         is_over = (self.num_passes >= _MAX_PASSES) | (self.num_setbacks >= _MAX_SETBACKS)
         is_over |= ~(self.slopes.outputs[0] < np.inf)
@@ -207,7 +207,7 @@ class Iteration(NamedTuple):
         return first_case(cases, Verdict.RUNNING)
 
 
-def _is_smooth(slopes: Slopes, quality: Quality, coordinates: Coordinates) -> Any:
+def _is_smooth(slopes: Slopes, quality: Quality, coordinates: Coordinates) -> Array:
     """After a mirror pass, whether the slopes have no error but what rounding and noise explain."""
     limits = quality.is_good * _SMOOTH + 8 * slopes.noise / quality.sizes
     is_exact = slopes.errors <= library(limits).minimum(limits, MAX_ERROR)
@@ -215,22 +215,24 @@ def _is_smooth(slopes: Slopes, quality: Quality, coordinates: Coordinates) -> An
 
 
 def _is_at_bottom(
-    slopes: Slopes, quality: Quality, step: DampedStep, slack: Any, coordinates: Coordinates
-) -> Any:
+    slopes: Slopes, quality: Quality, step: DampedStep, slack: Array, coordinates: Coordinates
+) -> Array:
     """After a mirror pass, whether a small gain of the linear model means that little is left."""
     # The model leaves out a curvature, which counts on a saddle, and where a robust loss is kinked.
     is_bowl = quality.rises + 4 * slack >= quality.sizes**2 / 4
     # On the way to a minimum at infinity the gains vanish, but the steps outrun their slopes.
-    is_short = abs(step.move) * library(slopes).sqrt(slopes.errors) <= abs(slopes.steps) / 4
+    is_short = (
+        absolute(step.move) * library(slopes).sqrt(slopes.errors) <= absolute(slopes.steps) / 4
+    )
     return (~coordinates.is_free | (is_bowl & is_short)).all()
 
 
-def _nudges(slopes: Slopes, quality: Quality, step: DampedStep, coordinates: Coordinates) -> Any:
+def _nudges(slopes: Slopes, quality: Quality, step: DampedStep, coordinates: Coordinates) -> Array:
     """Small moves that share no symmetry with any model. From near a saddle the steps lead away."""
     xp, size = library(slopes, quality), len(slopes.centre)
     change = _NUDGE * xp.sqrt(xp.maximum(quality.squares - step.gain, 0) / size)
     lengths = xp.fmin(
-        change / quality.sizes * abs(slopes.steps), _SHARE_OF_SCALE * coordinates.first
+        change / quality.sizes * absolute(slopes.steps), _SHARE_OF_SCALE * coordinates.first
     )
     waves = np.sin(2.0 * np.arange(1, size + 1) ** 2)
     directions = ((np.sign(waves) + waves) / 2).astype(lengths.dtype)

@@ -5,11 +5,11 @@ one-sided slopes. A *mirror* pass then takes each step the other way, which make
 It works in NumPy and in JAX.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from gfoi_jax.core.arrays import library
+from gfoi_jax.core.arrays import Array, absolute, library
 
 # The probe lies at this share of the steps, where a bend can no longer be taken for noise.
 PROBE = 2.0**-10
@@ -26,31 +26,31 @@ class Coordinates(NamedTuple):
         granularity: The least step on a log scale, or 0.
     """
 
-    lower: Any
-    upper: Any
-    first: Any
-    reach: Any
-    resolution: Any
-    granularity: Any
+    lower: Array
+    upper: Array
+    first: Array
+    reach: Array
+    resolution: Array
+    granularity: Array
 
     @property
-    def is_free(self) -> Any:
+    def is_free(self) -> Array:
         return self.first > 0
 
-    def extent(self, x: Any) -> Any:
-        return library(x, self.first).maximum(abs(x), self.first)
+    def extent(self, x: Array) -> Array:
+        return library(x, self.first).maximum(absolute(x), self.first)
 
-    def spacing(self, x: Any) -> Any:
-        return self.resolution * abs(x) + self.granularity
+    def spacing(self, x: Array) -> Array:
+        return self.resolution * absolute(x) + self.granularity
 
-    def holds(self, x: Any) -> Any:
+    def holds(self, x: Array) -> Array:
         return (x >= self.lower) & (x <= self.upper)
 
-    def clipped(self, x: Any) -> Any:
+    def clipped(self, x: Array) -> Array:
         xp = library(x, self.lower)
         return xp.minimum(xp.maximum(x, self.lower), self.upper)
 
-    def allowed(self, x: Any, steps: Any) -> Any:
+    def allowed(self, x: Array, steps: Array) -> Array:
         """The nearest steps that the floats resolve, and of which two fit within the bounds."""
         xp = library(x, steps, self.first)
         longest = xp.minimum(self.reach * self.extent(x), (self.upper - self.lower) / 4)
@@ -60,11 +60,11 @@ class Coordinates(NamedTuple):
 class Pass(NamedTuple):
     """Row 0 is the centre. Each next row adds one of the `offsets`, and the last is the probe."""
 
-    centre: Any
-    offsets: Any
-    is_mirror: Any
+    centre: Array
+    offsets: Array
+    is_mirror: Array
 
-    def vectors(self, rows: Any) -> Any:
+    def vectors(self, rows: Array) -> Array:
         """Any rows past the probe lie between it and the centre."""
         xp, size = library(self, rows), len(self.centre)
         rows = rows[:, None]

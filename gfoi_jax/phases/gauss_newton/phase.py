@@ -7,13 +7,13 @@ often been led into a valley with no bottom. The slopes are then measured again 
 comes to rest. It works in NumPy and in JAX.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from gfoi_jax.core import control
-from gfoi_jax.core.arrays import Array, Count, Flag, library
+from gfoi_jax.core.arrays import Array, Count, Flag, absolute, library
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.models.covariance import covariance
 from gfoi_jax.phases.base import Context, Phase, Plan, Update
@@ -94,7 +94,7 @@ class GaussNewton(Phase[Passes]):
         size = own.max_rows
         wanted = None
         if self.setup.is_python:
-            wanted = np.flatnonzero([descent.may_move, *descent.is_open, True]).astype(np.int32)
+            wanted = np.flatnonzero(np.r_[descent.may_move, descent.is_open, True]).astype(np.int32)
 
         def at(numbers: Array) -> PyTree:
             vectors = descent.planned.vectors(numbers).astype(axes.limits[0].dtype)
@@ -135,7 +135,7 @@ class GaussNewton(Phase[Passes]):
         )
         # The step knows only the residuals, so it cannot minimise a value with any other part.
         rounding = 64 * float(jnp.finfo(values.dtype).eps) * xp.abs(values)
-        is_foreign = descent.may_move & (abs(values - loss.value(residuals)) > rounding).any()
+        is_foreign = descent.may_move & (absolute(values - loss.value(residuals)) > rounding).any()
         descent = descent._replace(
             verdict=first_case([(is_foreign, Verdict.GIVEN_UP)], descent.verdict)
         )
@@ -165,7 +165,7 @@ class GaussNewton(Phase[Passes]):
         )
         return state, first_case([(has_slopes, Outcome.AT_REST)], Outcome.MODEL_FAILED)
 
-    def _frame(self, state: SearchState, x: Any, may_move: Any) -> Coordinates:
+    def _frame(self, state: SearchState, x: Array, may_move: Array) -> Coordinates:
         assert state.scales is not None
         axes, xp = self.setup.axes(state), library(x)
         lower, upper = axes.limits
@@ -191,10 +191,10 @@ class GaussNewton(Phase[Passes]):
             changes, slopes.errors, normals, slopes.outputs[1:end], self.setup.loss
         )
         is_free, signs = coordinates.is_free, xp.sign(slopes.steps)
-        stderr = xp.where(is_free, stderr * abs(slopes.steps), 0)
+        stderr = xp.where(is_free, stderr * absolute(slopes.steps), 0)
         correlations = xp.where(
             is_free & is_free[:, None], correlations * signs * signs[:, None], 0
         )
         has_failed = xp.isnan(slopes.errors).any()
         stderr, correlations = (xp.where(has_failed, np.nan, a) for a in (stderr, correlations))
-        return Fit(slopes.centre, slopes.outputs[0], abs(slopes.steps), stderr, correlations)
+        return Fit(slopes.centre, slopes.outputs[0], absolute(slopes.steps), stderr, correlations)

@@ -6,12 +6,12 @@ that of an adaptive solver. The next steps balance the error from the bend again
 noise and rounding. A *size* is the length of a vector of residuals. It works in NumPy and in JAX.
 """
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 
-from gfoi_jax.core.arrays import library
+from gfoi_jax.core.arrays import Array, Flag, absolute, library
 from gfoi_jax.core.matrices import along
 from gfoi_jax.phases.gauss_newton.passes import PROBE, Coordinates, Pass
 
@@ -49,13 +49,13 @@ class Quality(NamedTuple):
         is_good: For each coordinate, whether another step would do no better.
     """
 
-    rows: Any
-    sizes: Any
-    squares: Any
-    blur: Any
-    rises: Any
-    steps: Any
-    is_good: Any
+    rows: Array
+    sizes: Array
+    squares: Array
+    blur: Array
+    rises: Array
+    steps: Array
+    is_good: Array
 
 
 class Slopes(NamedTuple):
@@ -70,29 +70,31 @@ class Slopes(NamedTuple):
         noise: The size of the residuals' noise, which the last `num_quiet` probes have not shown.
     """
 
-    centre: Any
-    outputs: Any
-    steps: Any
-    changes: Any
-    errors: Any
-    curvatures: Any
-    walls: Any
-    noise: Any
-    num_quiet: Any
+    centre: Array
+    outputs: Array
+    steps: Array
+    changes: Array
+    errors: Array
+    curvatures: Array
+    walls: Array
+    noise: Array
+    num_quiet: Array
 
     @classmethod
-    def unknown(cls, centre: Any, outputs: Any) -> Self:
+    def unknown(cls, centre: Array, outputs: Array) -> Self:
         xp, dtype = library(centre, outputs), outputs.dtype
         changes = xp.zeros((len(centre), len(outputs)), dtype)
         zeros, zero = xp.zeros_like(centre), xp.zeros((), dtype)
         return cls(centre, outputs, zeros, changes, zeros + np.inf, zeros, zeros, zero, zero)
 
     @property
-    def is_noise_fresh(self) -> Any:
+    def is_noise_fresh(self) -> Array:
         """Whether the last two passes, which are the two sides of central slopes, bear it out."""
         return (self.noise == 0) | (self.num_quiet < 2)
 
-    def planned(self, centre: Any, steps: Any, is_mirror: Any, coordinates: Coordinates) -> Pass:
+    def planned(
+        self, centre: Array, steps: Array, is_mirror: Array, coordinates: Coordinates
+    ) -> Pass:
         """The next pass. A step that would cross a bound or a wall goes the other way."""
         xp = library(centre, steps, is_mirror)
         wanted = xp.where(is_mirror, -self.steps, steps)
@@ -104,10 +106,10 @@ class Slopes(NamedTuple):
     def including(
         self,
         taken: Pass,
-        table: Any,
-        is_new: Any,
-        weights: Any,
-        may_move: Any,
+        table: Array,
+        is_new: Array,
+        weights: Array,
+        may_move: Array,
         coordinates: Coordinates,
     ) -> tuple["Slopes", Quality]:
         """Take in the outputs of a pass about this centre, for the coordinates that are `is_new`.
@@ -116,7 +118,7 @@ class Slopes(NamedTuple):
         """
         xp, size, end = library(table, self), len(self.centre), 1 + len(weights)
         new, bends = self._with_differences(taken, table, is_new, end)
-        lengths = abs(new.steps)
+        lengths = absolute(new.steps)
         shift = taken.centre + PROBE * taken.offsets - taken.centre
         shares = xp.where(coordinates.is_free, shift / new.steps, 0)
         seen = table[-1] - self.outputs
@@ -134,7 +136,7 @@ class Slopes(NamedTuple):
         # A slope is taken to bend over its coordinate's extent, unless a mirror pass shows more.
         least_bend = xp.fmin(lengths / coordinates.extent(self.centre), sizes / misfit)
         doubts = _BEND_MARGIN * xp.maximum(least_bend, self.curvatures * lengths)
-        explained = (abs(shares) * sizes * xp.minimum(doubts, _MAX_BEND)).sum()
+        explained = (absolute(shares) * sizes * xp.minimum(doubts, _MAX_BEND)).sum()
         is_noise = norms[-1] > 2 * rounding + explained
         # Outputs that are rounded do not change at all so near. Their bends are then noise.
         # A plateau looks the same, so that is good for error bars, but cannot confirm a minimum.
@@ -158,8 +160,8 @@ class Slopes(NamedTuple):
         return new, Quality(rows[: size + 1], sizes, misfit**2, blur, bends[:, 0], steps, is_good)
 
     def _with_differences(
-        self, taken: Pass, table: Any, is_new: Any, end: int
-    ) -> tuple["Slopes", Any]:
+        self, taken: Pass, table: Array, is_new: Array, end: int
+    ) -> tuple["Slopes", Array]:
         """Also the bends: what the parabola through a mirrored pair adds to its slopes' changes."""
         xp = library(table, self)
         found = table[1:-1] - self.outputs
@@ -178,7 +180,9 @@ class Slopes(NamedTuple):
         )
         return new, bends
 
-    def _with_noise(self, surprise: Any, is_noise: Any, misfit: Any, counts: Any) -> "Slopes":
+    def _with_noise(
+        self, surprise: Array, is_noise: Array, misfit: Array, counts: Flag
+    ) -> "Slopes":
         """`surprise` is the size of what the probe has shown, if its pass `counts`."""
         xp = library(self, surprise)
         is_noise &= surprise >= _FAINT * self.noise
@@ -192,10 +196,10 @@ class Slopes(NamedTuple):
         )
 
     def _better_steps(
-        self, from_bend: Any, from_blur: Any, coordinates: Coordinates
-    ) -> tuple[Any, Any]:
+        self, from_bend: Array, from_blur: Array, coordinates: Coordinates
+    ) -> tuple[Array, Array]:
         """The steps that balance these two errors, and whether the present ones are as good."""
-        xp, lengths = library(self, from_blur), abs(self.steps)
+        xp, lengths = library(self, from_blur), absolute(self.steps)
         clear = float(jnp.finfo(lengths.dtype).eps) ** _CLEAR
         balancing = xp.exp(xp.log(from_blur / from_bend / 4) / 3)
         factors = xp.minimum(balancing, xp.maximum(4 * from_blur / clear, 1))

@@ -1,10 +1,10 @@
 """The damped Gauss-Newton step, within the bounds. It works in NumPy and in JAX."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from gfoi_jax.core.arrays import library
+from gfoi_jax.core.arrays import Array, absolute, library
 from gfoi_jax.models import normal_equations
 from gfoi_jax.models.normal_equations import MAX_ERROR, MAX_RIDGE_SHARE
 from gfoi_jax.phases.gauss_newton.passes import Coordinates
@@ -25,15 +25,15 @@ class DampedStep(NamedTuple):
         is_determined: Whether neither the damping nor the slopes' errors have much shortened it.
     """
 
-    move: Any
-    gain: Any
-    is_held: Any
-    stiffness: Any
-    is_determined: Any
+    move: Array
+    gain: Array
+    is_held: Array
+    stiffness: Array
+    is_determined: Array
 
 
 def damped_step(
-    slopes: Slopes, quality: Quality, damping: Any, coordinates: Coordinates
+    slopes: Slopes, quality: Quality, damping: Array, coordinates: Coordinates
 ) -> DampedStep:
     xp, x, size = library(slopes, quality), slopes.centre, len(slopes.centre)
     products = normal_equations.products(quality.rows)
@@ -44,7 +44,7 @@ def damped_step(
         slopes.errors < MAX_ERROR
     )
     # Marquardt's scaling alone would fling a coordinate that hardly matters far away.
-    flings = abs(pulls) / (coordinates.reach * coordinates.extent(x)) / FIRST_DAMPING
+    flings = absolute(pulls) / (coordinates.reach * coordinates.extent(x)) / FIRST_DAMPING
     ridge = normal_equations.ridge_for(slopes.errors, quality.rows.shape[1])
     ridge = xp.where(is_held, 1, ridge + damping * xp.maximum(flings, 1))
 
@@ -55,10 +55,10 @@ def damped_step(
     # With a corner of 0, the gain is no difference of two nearly equal sums.
     matrix = matrix * (1 - np.outer(identity[-1], identity[-1]))
     swept = normal_equations.swept(matrix + identity * xp.concatenate([ridge, 0 * one]), size)
-    variances = xp.where(is_held, 0, abs((swept * identity).sum(axis=0))[:-1])
+    variances = xp.where(is_held, 0, absolute((swept * identity).sum(axis=0))[:-1])
     return DampedStep(
         move=xp.where(is_held, 0, -swept[-1, :-1] * strides),
-        gain=abs(swept[-1, -1]),
+        gain=absolute(swept[-1, -1]),
         is_held=is_held,
         stiffness=1 / xp.maximum(variances.sum(), 1 / (1 + damping)),
         is_determined=(variances * ridge).sum() <= MAX_RIDGE_SHARE,

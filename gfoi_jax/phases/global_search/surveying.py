@@ -35,7 +35,7 @@ def cube_of(setup: Setup, state: SearchState) -> Cube:
 def can_descend(setup: Setup, state: SearchState) -> bool:
     """Whether the trust region may start again."""
     has_starts = state.starts_left is not None and state.starts_left > 0
-    return has_starts and not setup.stepper.noisy
+    return bool(has_starts) and not setup.stepper.noisy
 
 
 def with_first_survey(setup: Setup, state: SearchState) -> SearchState:

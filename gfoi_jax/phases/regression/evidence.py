@@ -8,12 +8,11 @@ whose floor has not been explored is no minimum, and nor is a loss that is nothi
 """
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from gfoi_jax.core.arrays import library, times
+from gfoi_jax.core.arrays import Array, Flag, absolute, library, times
 from gfoi_jax.phases.regression.region import Region
 from gfoi_jax.phases.regression.stage import Stage
 from gfoi_jax.phases.state import Scales
@@ -34,7 +33,7 @@ _OF_NOISE = 0.1
 _ENOUGH = 0.01
 
 
-def judged(stage: Stage, region: Region, scales: Scales, is_collapsed: Any) -> tuple[Any, Any]:
+def judged(stage: Stage, region: Region, scales: Scales, is_collapsed: Flag) -> tuple[Array, Array]:
     """The status that `NoiseState` describes, and whether the centre is precise enough to end on.
 
     `is_collapsed` says that the region has narrowed to the floats' precision.
@@ -55,32 +54,32 @@ def judged(stage: Stage, region: Region, scales: Scales, is_collapsed: Any) -> t
     # Where the noise cancels, the errors are rounding's, and a step this short is rounding too.
     rounding = max(1e-4, 4 * math.sqrt(jnp.finfo(error.dtype).eps))
     is_level = stage.slope <= _LEVEL * error * stage.coverage
-    is_level |= (abs(stage.step.move) < rounding).all()
+    is_level |= (absolute(stage.step.move) < rounding).all()
     is_minimum = is_small & (is_level | is_collapsed)
     cases = [(is_minimum, Status.CONVERGED), (~is_curved & (gain <= 0), Status.FLAT)]
     return first_case(cases, Status.UNCONFIRMED), is_minimum & (remaining < _ENOUGH * noise)
 
 
-def draw_noise(stage: Stage) -> Any:
+def draw_noise(stage: Stage) -> Array:
     """The standard deviation of one draw at the centre."""
     return library(stage.step).hypot(stage.deviations.noise, stage.deviations.shared_offset)
 
 
-def _remaining_gain(stage: Stage, region: Region, scales: Scales, error: Any) -> Any:
+def _remaining_gain(stage: Stage, region: Region, scales: Scales, error: Array) -> Array:
     xp, curvature = library(stage.step), stage.step.curvature
     shares = times(curvature.vectors, region.root) / region.spans(scales.extent(stage.centre))
     reaches = 1 / (xp.linalg.norm(shares, axis=1) if region.is_full else shares)
-    slopes = abs(stage.step.slopes) + error
+    slopes = absolute(stage.step.slopes) + error
     least = xp.maximum(curvature.values - 2 * stage.errors.curvature, 0)
     # On a parabola a step gains slope²/(2·curvature), and on a line at most slope·reach.
     gain = (slopes * xp.fmin(slopes / (2 * least), reaches)).sum()
-    gain += (abs(stage.step.multipliers[1:]) * stage.margins).sum()
+    gain += (absolute(stage.step.multipliers[1:]) * stage.margins).sum()
     if region.params.space.layout.is_integer.any():
         gain += _gain_at_neighbours(stage, region, error)
     return gain
 
 
-def _gain_at_neighbours(stage: Stage, region: Region, error: Any) -> Any:
+def _gain_at_neighbours(stage: Stage, region: Region, error: Array) -> Array:
     """What the integers' neighbours may gain, where the fit cannot tell them from the centre."""
     xp, layout, surface = library(stage.step), region.params.space.layout, stage.surface
     (places,), centre = np.nonzero(layout.is_integer), region.params.centre
@@ -88,4 +87,4 @@ def _gain_at_neighbours(stage: Stage, region: Region, error: Any) -> Any:
     moves = region.whitened(region.inside(centre + xp.concatenate([steps, -steps])))
     rises = ((surface.gradient[0] + times(moves, surface.hessian[0]) / 2) * moves).sum(axis=1)
     errors = error * xp.linalg.norm(moves, axis=1)
-    return xp.where(abs(rises) < 2 * errors, errors, 0).sum()
+    return xp.where(absolute(rises) < 2 * errors, errors, 0).sum()

@@ -1,12 +1,12 @@
 """The regression as a phase: its stages, and how each changes the region and the next stage."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gfoi_jax.core import control
-from gfoi_jax.core.arrays import Flag, library
+from gfoi_jax.core.arrays import Array, Flag, library
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.families.adapted import Adapted
 from gfoi_jax.models.response_surface import Components
@@ -57,12 +57,12 @@ class Stages(NamedTuple):
     """
 
     table: Table
-    deviations: Any
+    deviations: Array
     promise: Promise
-    repeats: Any
-    num_draws: Any
-    num_evals: Any
-    num_blind: Any
+    repeats: Array
+    num_draws: Array
+    num_evals: Array
+    num_blind: Array
     is_done: Flag
 
 
@@ -117,7 +117,7 @@ class Regression(Phase[Stages]):
         table = control.cond(stages.num_draws == 0, with_design, stages.table)
         rows = (stages.num_draws + np.arange(count, dtype=np.int32)) % size
 
-        def points(rows: Any) -> PyTree:
+        def points(rows: Array) -> PyTree:
             space = region.params.space
             return space.layout.unravel(space.unfolded().lowered(table.points[rows]))
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from gfoi_jax.core.arrays import dot, library, times
+from gfoi_jax.core.arrays import Array, dot, library, times
 from gfoi_jax.families.adapted import Adapted
 from gfoi_jax.families.adaptive import MAX_AUTO_FULL
 from gfoi_jax.families.covariance import Full
@@ -41,7 +41,7 @@ class Region(NamedTuple):
     params: Adapted
 
     @classmethod
-    def about(cls, params: Adapted, centre: Any, widening: Any, least: Any) -> Self:
+    def about(cls, params: Adapted, centre: Array, widening: Array, least: Array) -> Self:
         """A distribution's shape, widened, about a raveled point. No width is under `least`."""
         xp, space, factor = library(centre), params.space, params.factor
         if not cls(params).is_full:
@@ -59,12 +59,12 @@ class Region(NamedTuple):
         return isinstance(self.params.factor, Full) and self.size <= MAX_AUTO_FULL
 
     @property
-    def root(self) -> Any:
+    def root(self) -> Array:
         params = self.params
         return math.sqrt(self.size) * (params.factor.array if self.is_full else params.stds)
 
     @property
-    def room(self) -> tuple[Any, Any]:
+    def room(self) -> tuple[Array | None, Array | None]:
         """How far the bounds let each coordinate go down and up, or None and None."""
         space, centre = self.params.space, self.params.centre
         if not isinstance(space, Box):
@@ -74,18 +74,18 @@ class Region(NamedTuple):
         lower, upper = (xp.where(is_free, end - centre, far) for end, far in ends)
         return lower, upper
 
-    def inside(self, vectors: Any) -> Any:
+    def inside(self, vectors: Array) -> Array:
         """The nearest raveled points that keep to the bounds and the integers."""
         space = self.params.space
         return space.layout.snapped(space.unfolded().lowered(vectors))
 
-    def whitened(self, vectors: Any) -> Any:
+    def whitened(self, vectors: Array) -> Array:
         steps, stds = vectors - self.params.centre, self.params.stds
         if not self.is_full:
             return steps / self.root
         return library(steps).linalg.solve((self.root / stds).T, (steps / stds).T).T
 
-    def design(self, count: int, key: Any, shares_keys: bool) -> Any:
+    def design(self, count: int, key: Any, shares_keys: bool) -> Array:
         """An even number of raveled points: mirrored pairs, along random orthogonal directions.
 
         Within a pair the even terms of the loss cancel, so the gradient is right even while the
@@ -105,7 +105,7 @@ class Region(NamedTuple):
         """For designs of `count` points, one after another, which rows lie at their centres."""
         return np.resize(np.repeat(np.resize(_RADII, count // 2) == 0, 2), num_rows)
 
-    def spans(self, extent: Any) -> Any:
+    def spans(self, extent: Array) -> Array:
         """The distance over which each coordinate may matter, given the `Scales.extent`.
 
         A coordinate may be small by chance, so it gets some of the benefit of its leaf's mean.
@@ -115,7 +115,7 @@ class Region(NamedTuple):
         ranges, xp = self.params.space.ranges, library(extent)
         return xp.where(ranges > 0, xp.minimum(extent, ranges), 1).astype(extent.dtype)
 
-    def moved(self, centre: Any, curvature: Curvature, stretches: Any) -> "Region":
+    def moved(self, centre: Array, curvature: Curvature, stretches: Array) -> "Region":
         """The region about a new centre, stretched along each of the curvature's eigenvectors."""
         factor, turned = self.params.factor, curvature.scaled_vectors(stretches)
         if self.is_full:
@@ -125,7 +125,7 @@ class Region(NamedTuple):
             factor = factor.stretched(stretches)
         return Region(self.params._replace(centre=centre, factor=factor))
 
-    def limited(self, extent: Any) -> "Region":
+    def limited(self, extent: Array) -> "Region":
         """No wider than the coordinates' extent, and wide enough to reach the next integers."""
         params, layout, ranges = self.params, self.params.space.layout, self.params.space.ranges
         xp, factor, most = library(params.centre), params.factor, self.spans(extent)

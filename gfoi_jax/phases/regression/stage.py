@@ -5,13 +5,13 @@ It works in NumPy and in JAX.
 """
 
 import math
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 
 from gfoi_jax.core import control
-from gfoi_jax.core.arrays import dot, library, times
+from gfoi_jax.core.arrays import Array, absolute, dot, library, times
 from gfoi_jax.models import lattice, newton
 from gfoi_jax.models.response_surface import Components, Design, Surface
 from gfoi_jax.phases.regression.region import Region
@@ -40,14 +40,14 @@ class Errors(NamedTuple):
         curvature: The error of a single eigenvalue.
     """
 
-    value: Any
-    noise: Any
-    bias: Any
-    mean_curvature: Any
-    curvature: Any
+    value: Array
+    noise: Array
+    bias: Array
+    mean_curvature: Array
+    curvature: Array
 
     @classmethod
-    def of(cls, deviations: Any, design: Design, group_size: int) -> Self:
+    def of(cls, deviations: Array, design: Design, group_size: int) -> Self:
         """`deviations` has the components first. `group_size` points share each key."""
         xp, s, size = library(deviations), Components(*deviations), design.points.shape[1]
         num_draws, num_points = _effective_counts(design)
@@ -85,8 +85,8 @@ class Stage(NamedTuple):
     design: Design
     surface: Surface
     step: newton.NewtonStep
-    centre: Any
-    margins: Any
+    centre: Array
+    margins: Array
     deviations: Components
     errors: Errors
 
@@ -95,7 +95,7 @@ class Stage(NamedTuple):
         cls,
         table: Table,
         region: Region,
-        guess: Any,
+        guess: Array,
         design_size: int,
         group_size: int | None,
         is_equality: np.ndarray,
@@ -119,28 +119,28 @@ class Stage(NamedTuple):
         root = region.root.astype(surface.gradient.dtype)
         subproblem = newton.Subproblem(surface, root, *region.room, margins, is_equality)
         step, centre = _step(surface, subproblem, region, each.curvature[0])
-        parts = abs(step.multipliers[:, None] * surface.deviations)
+        parts = absolute(step.multipliers[:, None] * surface.deviations)
         unit = xp.where(parts.max(axis=0) > 0, parts.max(axis=0), 1)
         deviations = unit * xp.linalg.norm(parts / unit, axis=0)
         errors = Errors.of(deviations, design, group_size or 1)
         return cls(design, surface, step, centre, margins, Components(*deviations), errors)
 
     @property
-    def slope(self) -> Any:
+    def slope(self) -> Array:
         """The root mean square of the slopes that the step goes down."""
         xp, slopes = library(self.step), self.step.slopes
-        unit = abs(slopes).max()
+        unit = absolute(slopes).max()
         return xp.where(unit > 0, unit * xp.sqrt(((slopes / unit) ** 2).mean()), 0)
 
     @property
-    def coverage(self) -> Any:
+    def coverage(self) -> Array:
         """The share of the gradient's length that the fit can see. It is under 1 if the table has
         fewer pairs than there are coordinates."""
         xp, size = library(self.design), self.design.points.shape[1]
         return xp.sqrt(xp.minimum(_effective_counts(self.design)[1] / 2 / size, 1))
 
 
-def _effective_counts(design: Design) -> tuple[Any, Any]:
+def _effective_counts(design: Design) -> tuple[Array, Array]:
     """The numbers of draws and of points at a distance of 1 that would tell as much of a slope."""
     xp, squares = library(design), design.squares
     shares = xp.where((squares < 4) & (design.counts > 0), xp.minimum(squares, 1), 0)
@@ -160,22 +160,22 @@ def _design(table: Table, region: Region, design_size: int, group_size: int | No
 
 
 def _step(
-    surface: Surface, subproblem: newton.Subproblem, region: Region, error: Any
-) -> tuple[newton.NewtonStep, Any]:
+    surface: Surface, subproblem: newton.Subproblem, region: Region, error: Array
+) -> tuple[newton.NewtonStep, Array]:
     """Newton's step, and the raveled point to which it leads."""
     xp = library(surface)
     old = region.params.centre
     layout = region.params.space.layout
     root = subproblem.root
 
-    def arrival(step: newton.NewtonStep) -> Any:
+    def arrival(step: newton.NewtonStep) -> Array:
         return (old + times(step.move, root)).astype(old.dtype)
 
     step = subproblem.solved(error)
     if not layout.is_integer.any():
         return step, region.inside(arrival(step))
 
-    def with_integers_of(point: Any) -> tuple[tuple[newton.NewtonStep, Any], Any, Any]:
+    def with_integers_of(point: Array) -> tuple[tuple[newton.NewtonStep, Array], Array, Array]:
         """The step of the reals, given these integers, with its predicted value and violation."""
         ends = (-np.inf, np.inf) if subproblem.lower is None else region.room
         lower, upper = (xp.where(layout.is_integer, point - old, end) for end in ends)
@@ -183,7 +183,7 @@ def _step(
         centre = region.inside(xp.where(layout.is_integer, point, arrival(found)))
         found = found._replace(move=region.whitened(centre).astype(root.dtype))
         outputs = surface(found.move)
-        broken = xp.where(subproblem.is_equality, abs(outputs[1:]), outputs[1:])
+        broken = xp.where(subproblem.is_equality, absolute(outputs[1:]), outputs[1:])
         broken -= subproblem.margins
         noticeable = Components(*surface.deviations.T).linear[1:] / 1_000
         violation = xp.where(broken > noticeable, broken, 0).sum()

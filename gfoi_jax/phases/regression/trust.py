@@ -6,12 +6,12 @@ at every stage, so the region stays wide on a quadratic, and narrows on other lo
 add up. It works in NumPy and in JAX.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gfoi_jax.core import control
-from gfoi_jax.core.arrays import dot, library
+from gfoi_jax.core.arrays import Array, dot, library
 from gfoi_jax.models import ratio_test
 from gfoi_jax.phases.regression.evidence import CLEARLY, draw_noise
 from gfoi_jax.phases.regression.region import Region
@@ -43,15 +43,15 @@ class Promise(NamedTuple):
         gain: The fall that the model promised for the outputs' sum, weighted by `multipliers`.
     """
 
-    origin: Any
-    outputs: Any
-    count: Any
-    multipliers: Any
-    gain: Any
+    origin: Array
+    outputs: Array
+    count: Array  # type: ignore[assignment]
+    multipliers: Array
+    gain: Array
 
     def tested(
         self, stage: Stage, table: Table, region: Region, size: int
-    ) -> tuple["Promise", Any, Any]:
+    ) -> tuple["Promise", Array, Array]:
         """The ratio test of a trust region, with an allowance for noise.
 
         It gives the next promise, whether the last step has made things worse and must be taken
@@ -66,10 +66,10 @@ class Promise(NamedTuple):
         luck = CLEARLY * draw_noise(stage) * xp.sqrt(2 / count + 2 / self.count)
         most_gained = dot(self.outputs - outputs, self.multipliers) + luck
 
-        def asked(rows: Any) -> Any:
+        def asked(rows: Array) -> Array:
             return ((table.counts + table.failures) * rows).sum()
 
-        def failing(rows: Any) -> Any:
+        def failing(rows: Array) -> Array:
             return (asked(rows) - (counts * rows).sum()) / xp.maximum(asked(rows), 1)
 
         # Calls may also fail at random, as often as they did at the earlier centres that are valid.
@@ -89,7 +89,7 @@ class Promise(NamedTuple):
         return kept, is_worse, is_poor
 
 
-def growth(stage: Stage) -> Any:
+def growth(stage: Stage) -> Array:
     """The factor that brings the region's width to where its bias balances its noise."""
     xp, errors, s = library(stage.step), stage.errors, stage.deviations
     tolerated = xp.hypot(_BIAS_TO_NOISE * errors.noise, _BIAS_TO_SLOPE * stage.slope)
@@ -102,7 +102,7 @@ def growth(stage: Stage) -> Any:
     return xp.where(xp.isnan(factor), _WIDENING, factor)
 
 
-def reshaping(stage: Stage) -> Any:
+def reshaping(stage: Stage) -> Array:
     """The stretch along each eigenvector that takes the region's shape towards the inverse Hessian,
     and keeps its volume."""
     xp = library(stage.step)

@@ -145,7 +145,7 @@ def planned(
 
     merits = proposal.merit(model.quadratic(model.moves_to(fitted)))
     probes = Probes(
-        expected=merits - proposal.merit(model.quadratic.constant),
+        expected=np.asarray(merits - proposal.merit(model.quadratic.constant)),
         rise=rise,
         reach=4 * (model.negligible(SMALL) + abs(proposal.gain)),
     )
@@ -169,7 +169,7 @@ def _principal_axes(model: LocalModel, proposal: Proposal, rise: float) -> _Prin
     hessian = model.quadratic.weighted_hessian(proposal.multipliers) / (2 * rise)
     # The active constraints can be steeper than the rest by more than the floats resolve. Any great
     # curvature across them gives the same axes.
-    across = abs(hessian).max() / _EPS ** (1 / 3) + 1
+    across = np.abs(hessian).max() / _EPS ** (1 / 3) + 1
     axes = np.linalg.eigh(np.nan_to_num(hessian + across * (normals.T @ normals)))[1].T
     curvatures = abs(np.vecdot(axes @ hessian, axes))
     slopes = multipliers[is_active] @ abs(rows @ axes.T) / rise

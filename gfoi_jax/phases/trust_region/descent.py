@@ -294,7 +294,7 @@ class TrustRegionState(NamedTuple):
     def _rises(self) -> np.ndarray:
         """How far each planned point's merit lies above the centre's."""
         merit = self.proposal.merit
-        return merit(self.planned.outputs) - merit(self.centre.outputs)
+        return np.asarray(merit(self.planned.outputs) - merit(self.centre.outputs))
 
     def _next_stage(self, before: "TrustRegionState", model: LocalModel) -> DescentStage:
         """What to do next. `before` is the state before this fit."""
@@ -359,7 +359,7 @@ class TrustRegionState(NamedTuple):
         """Go on to this stage, and plan its points."""
         if stage == DescentStage.STEP:
             hessian = model.quadratic.weighted_hessian(self.proposal.multipliers)
-            region = self.region.reshaped(self.centre.x, hessian)
+            region = self.region.reshaped(self.centre.x, np.asarray(hessian))
             return self._replace(region=region)._with_plan(stage, self.proposal.x[None])
         if stage == DescentStage.GEOMETRY:
             # If the last call failed, the way downhill may lead into a wall.

@@ -12,6 +12,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from gfoi_jax.core.arrays import Array
 from gfoi_jax.models.interpolation import Interpolation
 from gfoi_jax.models.newton import Subproblem
 from gfoi_jax.models.projection import lengths
@@ -108,7 +109,7 @@ class Merit(NamedTuple):
 
     weights: np.ndarray
 
-    def __call__(self, outputs: np.ndarray) -> np.ndarray:
+    def __call__(self, outputs: Array) -> Array:
         """Of a row of outputs, or of several. It is +inf for a row that is not valid."""
         values = outputs[..., 0]
         if not len(self.weights):
@@ -193,15 +194,15 @@ class LocalModel:
         if len(centre.outputs) > width:
             self.gauss_newton, changes[:, 0] = self._from_residuals(outputs, width)
         learnt = self.interpolation.fit(changes, region.hessians)
-        self.region = region._replace(hessians=learnt.hessian)
+        self.region = region._replace(hessians=np.asarray(learnt.hessian))
 
         constants = centre.outputs[:width].copy()
         constants[0] = 0
         hessians = learnt.hessian.copy()
         hessians[0] += self.gauss_newton
         self.quadratic = Quadratic(constants, learnt.gradient, hessians)
-        size = abs(constants).sum() + abs(learnt.gradient).sum() + abs(hessians).sum()
-        self._slopes = lengths(learnt.gradient)
+        size = abs(constants).sum() + np.abs(learnt.gradient).sum() + np.abs(hessians).sum()
+        self._slopes = np.asarray(lengths(learnt.gradient))
         self.is_finite = _HEADROOM * size < np.inf
 
         lower = upper = None
@@ -226,7 +227,7 @@ class LocalModel:
         """`multipliers` are the last step's. The margins allow for twice the recent `overshoot`."""
         x, multipliers, bound_multipliers = self._minimum(multipliers, overshoot)
         move = self.moves_to(x)
-        predicted = self.quadratic(move)
+        predicted = np.asarray(self.quadratic(move))
         merit = self._merit(predicted, multipliers)
         # An equality has no inside, so nothing counts as its overshoot.
         inequalities = slice(1, 1 + self._num_inequalities)
@@ -325,11 +326,11 @@ class LocalModel:
             if (self.clipped(x) == x).all():
                 return x, multipliers, np.zeros(len(x) * self.subproblem.has_bound_rows)
         step = self.subproblem.by_sqp(0.0, multipliers)
-        move = step.move
+        move, multipliers, bound_multipliers = map(np.asarray, step[:3])
         if has_constraints:
-            move = self._within_margins(move, step.multipliers, 2 * overshoot)
-        x = self._onto_bounds(self.centre.x + move @ self.region.root, step.bound_multipliers)
-        return x, step.multipliers, step.bound_multipliers
+            move = self._within_margins(move, multipliers, 2 * overshoot)
+        x = self._onto_bounds(self.centre.x + move @ self.region.root, bound_multipliers)
+        return x, multipliers, bound_multipliers
 
     def _within_margins(
         self, move: np.ndarray, multipliers: np.ndarray, share: float
@@ -345,7 +346,7 @@ class LocalModel:
         margins[self._num_inequalities :] = 0
         subproblem = self.subproblem._replace(margins=margins)
         for _ in range(_CORRECTIONS):
-            new = subproblem.corrected(move)
+            new = np.asarray(subproblem.corrected(move))
             change = _norm(new - move)
             # If the constraints are out of reach, meeting them leads far out of the region.
             is_near = change < (_MAX_CORRECTION + share) * _norm(move) or _norm(new) < 1

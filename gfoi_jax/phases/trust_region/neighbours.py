@@ -51,7 +51,7 @@ class Neighbours(Phase[Tour]):
     needs_residuals = True
 
     def start(self, state: SearchState) -> Update[Tour]:
-        x = self.setup.axes(state).ravel(state.archive.best.x)
+        x = np.asarray(self.setup.axes(state).ravel(state.archive.best.x))
         tour = Tour(self._descent(state, x), x, move=-1, num_left=2 * len(x), is_done=False)
         return Update(state, self._at_next_move(state, tour))
 
@@ -67,7 +67,7 @@ class Neighbours(Phase[Tour]):
         # The probes are left out, since verification follows.
         if descent.stage < DescentStage.PROBES and not is_long:
             return Update(state, tour._replace(descent=descent))
-        x = axes.ravel(state.archive.best.x)
+        x = np.asarray(axes.ravel(state.archive.best.x))
         if (x != tour.centre)[axes.is_integer].any():  # A move that gained is tried again.
             tour = tour._replace(centre=x, move=tour.move - 1, num_left=2 * len(x))
         return Update(state, self._at_next_move(state, tour))

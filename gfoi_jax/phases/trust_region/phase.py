@@ -41,7 +41,7 @@ class TrustRegion(Phase[TrustRegionState]):
             x = axes.ravel(best.x)
         else:
             x = axes.mean if state.num_finished[self.name] else state.scales.start
-        if (known := surveying.surroundings(self.setup, state, x)) is None:
+        if (known := surveying.surroundings(self.setup, state, np.asarray(x))) is None:
             return Update(state, self.descent_from(state, x, state.scales.prior))
         descent = self.descent_from(state, x, known.scales)
         samples = _checked(known.x, known.outputs)
@@ -114,6 +114,7 @@ class TrustRegion(Phase[TrustRegionState]):
 
     def finish(self, state: SearchState, descent: TrustRegionState) -> tuple[SearchState, Outcome]:
         """End the round, unless the descent has failed at the best point of all."""
+        assert state.starts_left is not None
         axes = self.setup.axes(state)
         best = state.archive.best
         incumbent = state.termination.incumbent
@@ -130,7 +131,7 @@ class TrustRegion(Phase[TrustRegionState]):
                 termination=state.termination.restarted(),
                 starts_left=state.starts_left - _FRUITLESS_START if tries_more else np.int32(0),
             ), Outcome.MODEL_FAILED
-        is_new = holds and abs(best.value - incumbent) > descent.slack + descent.probes.rise
+        is_new = holds and np.abs(best.value - incumbent) > descent.slack + descent.probes.rise
         dtype = best.value.dtype
         stds = descent.region.widths.astype(dtype)
         params = axes.restarted_at(x, stds, first_stds=descent.region.prior.astype(dtype))
@@ -166,7 +167,7 @@ class TrustRegion(Phase[TrustRegionState]):
         if not isinstance(state.step.params.space, Box):
             return None
         lower, upper = self.setup.axes(state).limits
-        return lower.astype(float), upper.astype(float)
+        return np.array(lower, float), np.array(upper, float)
 
 
 def _output_sizes(state: SearchState) -> tuple[int, int]:

@@ -130,7 +130,7 @@ def not_refuted(endings: Ending, verified: Verified, start_value: Any) -> Ending
     if verified.status == Status.RUNNING or is_settled(verified.status):
         return endings
     gain = start_value - verified.value if start_value < np.inf else 0
-    greatest = verified.value + _SAME_VALUE * max(abs(verified.value), gain)
+    greatest = verified.value + _SAME_VALUE * max(np.abs(verified.value), gain)
     return row_of(endings, endings.is_verified | (endings.value > greatest))
 
 

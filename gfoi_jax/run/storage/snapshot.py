@@ -270,7 +270,7 @@ def _rebuilt(run: Run, searches: list[SearchState]) -> Run:
         searches[n] = state._replace(
             termination=termination,
             verified=verified,
-            num_finished=counts,
+            num_finished={**counts},
             outcome=np.int32(outcome if state.is_running else Outcome.AT_REST),
         )
         is_evolving |= bool(is_running)

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from gfoi_jax.core import devices
+from gfoi_jax.core.arrays import Array
 from gfoi_jax.phases.state import SearchState
 from gfoi_jax.phases.status import Status, is_settled
 from gfoi_jax.run.restarts.run import RestartBest, Run
@@ -156,7 +157,7 @@ def of_undetermined(run: Run, state: SearchState, standing: RestartBest) -> str:
     return names and _UNDETERMINED.format(names)
 
 
-def _names(run: Run, standing: RestartBest, is_named: np.ndarray) -> str:
+def _names(run: Run, standing: RestartBest, is_named: Array) -> str:
     """Some of the coordinates of `Axes`, as the user would index them."""
     axes, x = run.strategy.setup.axes(run.searches[0]), standing.best.x
     marked = axes.points(np.where(is_named, np.nan, axes.ravel(x))[None], x)

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from gfoi_jax.core import checks
-from gfoi_jax.core.arrays import row_of
+from gfoi_jax.core.arrays import Array, Flag, row_of
 from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.phases.state import SearchState
 from gfoi_jax.phases.status import Status, is_decisive, is_settled
@@ -147,7 +147,7 @@ class Report(Result):
         return _minima(self.run, self._answer, self.status)
 
     @_field
-    def covariance(self) -> np.ndarray | None:
+    def covariance(self) -> Array | None:
         return uncertainty.error_bars(self._fitted, self._answer.best.x)[0]
 
     @_field
@@ -210,10 +210,10 @@ def _own_statuses(run: Run, standings: RestartBest) -> np.ndarray:
     answers = standings.best.value, standings.best.violation
     # A noisy value has not reached the target unless its standard error says so.
     stderr = np.inf if run.options.stepper.noisy else 0
-    return verdict.status_of(setup, *answers, ending, is_flat, None, stderr)
+    return np.asarray(verdict.status_of(setup, *answers, ending, is_flat, None, stderr))
 
 
-def _is_flat(run: Run, termination: Termination) -> Any:
+def _is_flat(run: Run, termination: Termination) -> Flag:
     """A few equal values show nothing. Only a small budget can end a run before its first step."""
     has_looked = run.nfev >= min(run.options.step_cost(0), _FEW_VALUES)
     return (run.round == 0 and has_looked) & termination.is_flat
@@ -234,6 +234,5 @@ def _status(run: Run, standing: RestartBest, winner: int, estimate: MeanEstimate
     is_flat = _is_flat(run, run.searches[winner].termination)
     stderr = estimate.cautious_stderr if estimate else _stderr(run, None)
     answer = standing.best.value, standing.best.violation
-    return Status(
-        verdict.status_of(run.strategy.setup, *answer, ending, is_flat, run.verified, stderr)
-    )
+    status = verdict.status_of(run.strategy.setup, *answer, ending, is_flat, run.verified, stderr)
+    return Status(int(status))
