@@ -8,7 +8,9 @@ from gfoi_jax.step.stepper import Stepper
 
 # A fit's time grows as d⁶. Up to this d it is about a millisecond for each evaluation.
 MAX_AUTO = 30
+# The default covariance is full up to here, and the surrogate needs a full one.
 MAX_SIZE = 200
+# One row goes to the surrogate's own candidate, and a rank correlation needs three more.
 _MIN_SAMPLES = 4
 
 

@@ -27,6 +27,7 @@ from gfoi_jax.space.box import Space
 from gfoi_jax.trials.archive import Newest
 from gfoi_jax.trials.evaluation import Evaluations
 
+# The most surrogate generations before a step. Each takes as long as a step of a cheap objective.
 MAX_GENERATIONS = 3
 # The least τ that is good, and the least that is fair. At most `_NUM_SCORED` candidates are scored.
 _GOOD, _FAIR, _NUM_SCORED = 0.7, 0.3, 32

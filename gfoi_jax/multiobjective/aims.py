@@ -17,6 +17,7 @@ import numpy as np
 from gfoi_jax.core.arrays import library
 from gfoi_jax.multiobjective.guides import Guides
 
+# The width over which the cone's tip is rounded, so that the merit has no kink for a descent.
 _SOFTNESS = 0.05
 # In an aim at one objective, the weight of the others. It breaks ties in their favour.
 _TIE_WEIGHT = 1e-3

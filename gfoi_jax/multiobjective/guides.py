@@ -13,6 +13,7 @@ import numpy as np
 from gfoi_jax.multiobjective.evaluations import VectorEvaluations, is_nondominated
 from gfoi_jax.multiobjective.variables import Variables
 
+# The front is thinned to this many points, which bounds the time that steering by it takes.
 MAX_GUIDES = 1_024
 # Of more new points on the front than this, only a sample has its gains worked out.
 _MAX_JUDGED = 256

@@ -16,6 +16,7 @@ from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.step.returned import ReturnError, as_rows
 from gfoi_jax.trials.evaluation import Evaluation
 
+# An exact hypervolume takes time that grows exponentially with the number of objectives.
 MAX_OBJECTIVES = 5
 
 

@@ -58,9 +58,11 @@ class Axes:
         shares = []
         for part, slices in zip(self._parts, self._slices(*vectors), strict=True):
             piece = function(part, *slices)
-            shares.append(library(piece, part.centre).broadcast_to(piece, part.centre.shape))
+            if np.shape(piece) != part.centre.shape:
+                piece = library(piece, part.centre).broadcast_to(piece, part.centre.shape)
+            shares.append(piece)
         dtype = np.result_type(*(part.centre.dtype for part in self._parts))
-        return library(*shares).concatenate(shares).astype(dtype)
+        return library(*shares, self._parts[0].centre).concatenate(shares).astype(dtype)
 
     @property
     def limits(self) -> tuple[Array, Array]:

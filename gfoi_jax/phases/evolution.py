@@ -184,6 +184,8 @@ class Evolution(Phase[LocalRun]):
         """Whether the mean is far from a best point that is feasible, and is not a lucky draw."""
         if state.verified is None or state.scales is None:
             return False
+        if library(count := state.step.count) is np and count % self.setup.criteria.window:
+            return False  # The criteria ask only at the end of a window.
         axes, best = self.setup.axes(state), state.archive.best
         x = axes.ravel(best.x)
         is_far = absolute(axes.mean - x) > _ASTRAY * state.scales.extent(x)

@@ -24,6 +24,7 @@ from gfoi_jax.phases.axes import Axes, leaf_means
 from gfoi_jax.phases.bracketing import Findings, Pairs
 from gfoi_jax.trials.evaluation import Evaluations
 
+# The table of steps has a column for each pass, and a trace needs its size in advance.
 _MAX_PASSES = 12
 # Past this many coordinates, only evenly spaced ones are probed. Each stands for its neighbours.
 MAX_AXES = 4_096

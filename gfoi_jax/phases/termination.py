@@ -34,6 +34,7 @@ _CRAWL_LENGTH = 48
 # It then is one if its second half gained less than this share of the loss's scale, but more than
 # this share of what the quarter before did. Gains that shrink faster than that will soon end.
 _CRAWL_GAIN, _CRAWL_RATIO = 1e-2, 1 / 8
+# The greatest int32, which no count of steps reaches.
 _NEVER = 2**31 - 1
 
 

@@ -18,6 +18,7 @@ from gfoi_jax.phases.state import SearchState, Setup
 from gfoi_jax.phases.status import Status
 from gfoi_jax.trials.evaluation import Evaluations
 
+# The draws that value a noisy answer. Their standard error is then known to about an eighth.
 NUM_FINAL_DRAWS = 32
 
 

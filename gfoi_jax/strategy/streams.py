@@ -10,6 +10,7 @@ from gfoi_jax.sampling import keys
 
 # The stream of the draws that value the answer of a noisy run.
 FINAL_DRAWS = 0
+# The stream of the probes' noise key, far from the small numbers of the others.
 _PROBES = 2**31 - 1
 
 

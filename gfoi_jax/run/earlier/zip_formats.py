@@ -22,6 +22,7 @@ from gfoi_jax.run.storage import records, snapshot
 from gfoi_jax.run.storage.records import Arrays, Header
 
 _HEADER = "header.json"
+# A damaged file may claim any length, and must not exhaust the memory.
 _MAX_HEADER_BYTES = 2**24
 # The present name of an array, and version 1's.
 _IN_VERSION_1 = {

@@ -17,8 +17,6 @@ from gfoi_jax.run.workers import Split
 from gfoi_jax.step.objective import Objective
 from gfoi_jax.trials.evaluation import Evaluations
 
-_NOTHING = np.empty(0)
-
 
 class Task(NamedTuple):
     """One call.

@@ -30,6 +30,7 @@ from gfoi_jax.step.objective import Objective
 from gfoi_jax.step.returned import ReturnError
 from gfoi_jax.trials.evaluation import Evaluations, disagree
 
+# The points at which the trace is compared with plain calls. Each costs a call of the objective.
 NUM_POINTS = 3
 # Two values agree within these shares of their size, and of the range over the points.
 _OF_SIZE, _OF_RANGE = 1e-4, 1e-3

@@ -33,6 +33,7 @@ from gfoi_jax.strategy.strategy import Strategy
 _MAX_ROWS, _MAX_NUMBERS = 8_192, 2**18
 # With many restarts it still has room for this many steps, if they fit into this many numbers.
 _FEW_ROWS, _MAX_NUMBERS_IN_FEW = 64, 2**21
+# The greatest int32, which no count of steps reaches.
 _NEVER = 2**31 - 1
 
 

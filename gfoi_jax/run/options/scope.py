@@ -15,6 +15,7 @@ from gfoi_jax.phases.state import Scope
 if TYPE_CHECKING:
     from gfoi_jax.run.options.options import Options
 
+# In a larger box, the few hundred points of a survey say too little about where to start.
 MAX_VARIABLES = 64
 # The bounds are generous if most first scales are under this share of what the bounds suggest.
 _GENEROUS = 1 / 4

@@ -15,6 +15,7 @@ from gfoi_jax.run.restarts.per_restart import PerRestart
 from gfoi_jax.run.result import History
 from gfoi_jax.step.state import Info
 
+# More steps than a plot can show.
 MAX_RECORDS = 5_000
 # With many restarts, or large means, fewer records are kept: about this many numbers in all.
 MAX_NUMBERS = 2**24
