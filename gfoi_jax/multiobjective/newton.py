@@ -71,7 +71,7 @@ def common_descent(model: Quadratic, starts: np.ndarray, radii: np.ndarray) -> n
 
     The weights depend on the Hessian, which depends on the weights, so they are found twice.
     """
-    gradients = model.gradient + np.einsum("mij,nj->nmi", model.hessian, starts)
+    gradients = model.gradient_at(starts)
     count = gradients.shape[1]
     weights = np.full((len(starts), count), 1 / count)
     for _ in range(2):

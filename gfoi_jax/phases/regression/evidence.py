@@ -85,6 +85,6 @@ def _gain_at_neighbours(stage: Stage, region: Region, error: Array) -> Array:
     (places,), centre = np.nonzero(layout.is_integer), region.params.centre
     steps = (places[:, None] == np.arange(region.size)) * layout.granularity(centre)
     moves = region.whitened(region.inside(centre + xp.concatenate([steps, -steps])))
-    rises = ((surface.gradient[0] + times(moves, surface.hessian[0]) / 2) * moves).sum(axis=1)
+    rises = surface._replace(constant=0)(moves)[:, 0]
     errors = error * xp.linalg.norm(moves, axis=1)
     return xp.where(absolute(rises) < 2 * errors, errors, 0).sum()
