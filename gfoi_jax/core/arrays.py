@@ -65,15 +65,14 @@ def once(tree: Any) -> Any:
     """
     if library(tree) is np:
         return tree
-    return jax.lax.optimization_barrier(jax.tree.map(_divided_by_one, tree))
+    divided = jax.tree.map(lambda a: a if a.size > _MAX_DIVIDED else divided_by_one(a), tree)
+    return jax.lax.optimization_barrier(divided)
 
 
-def _divided_by_one(array: jax.Array) -> jax.Array:
+def divided_by_one(array: jax.Array) -> jax.Array:
     """On a CPU, jax 0.10 fuses across a barrier, but it never repeats a division."""
-    if array.size > _MAX_DIVIDED:
-        return array
     if array.dtype == bool:
-        return _divided_by_one(jnp.where(array, np.float32(1), np.nan)) > 0
+        return divided_by_one(jnp.where(array, np.float32(1), np.nan)) > 0
     # XLA would remove a constant divisor of 1.
     return array / (1 + (array != array).astype(array.dtype))
 

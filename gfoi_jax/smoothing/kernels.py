@@ -3,8 +3,8 @@
 They work leaf by leaf, on a list. A candidate has, for each leaf, its value or its two factors.
 """
 
+import itertools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -56,7 +56,7 @@ class GaussianKernel(Family):
     averages Q/2 + C/4. Their ratio, C/(2Q + C), is the *agreement*. It needs no second sum.
 
     Attributes:
-        gamma: One variance, or a list with one for each leaf.
+        gamma: One variance, or a list or a vector with one for each leaf.
     """
 
     gamma: Any = 1.0
@@ -77,23 +77,31 @@ class GaussianKernel(Family):
     def variate_blocks(self, params: Smoothed) -> tuple[Shape, ...]:
         return self._plain(params).blocks + self._factors.blocks
 
-    def dispersion(self, params: Smoothed, count: jax.Array) -> PyTree:
-        dtype = self.variates(params).dtype
-        return jax.tree.map(lambda gamma: jnp.asarray(gamma, dtype), self.gamma)
+    def dispersion(self, params: Smoothed, count: jax.Array) -> jax.Array:
+        return self._variances(params).mean()
 
-    def sample(self, params: Smoothed, gamma: PyTree, points: Points) -> PyTree:
-        plain, factors = self._steps(params, points)
-        normals = iter(self._plain(params).cut([block.normal for block in plain]))
+    def sample(self, params: Smoothed, gamma: jax.Array, points: Points) -> PyTree:
+        (plain, factors), pieces = self._steps(params, points), self._plain(params)
+        stds = jnp.sqrt(self._variances(params))
+        # A narrow leaf is added later, since it needs its own rounding.
+        centres = pieces.joined(
+            jnp.zeros_like(leaf, stds.dtype) if rounding.is_narrow(leaf.dtype) else leaf
+            for leaf in itertools.compress(params.mean, self._is_plain)
+        )
+        each = zip(centres, pieces.spread(stds[self._is_plain]), plain, strict=True)
+        moved = iter(pieces.cut([centre[None] + std * block.normal for centre, std, block in each]))
         # A mirror must flip A alone: with B flipped too, it would be the same candidate.
         firsts = iter(self._factors.cut([block.normal for block in factors])[::2])
         seconds = iter(self._factors.cut([block.unmirrored for block in factors])[1::2])
-        each = zip(params.mean, self.noises, self._by_leaf(jnp.sqrt, gamma), strict=True)
-        return [
-            (std * next(firsts), next(seconds) / math.sqrt(noise.factors[0][0]))
-            if noise.factors
-            else jax.vmap(_moved, (None, 0, None))(leaf, std * next(normals), std)
-            for leaf, noise, std in each
-        ]
+
+        def perturbed(n: int, leaf: jax.Array, noise: Noise) -> PyTree:
+            if noise.factors:
+                return stds[n] * next(firsts), next(seconds) / math.sqrt(noise.factors[0][0])
+            if rounding.is_narrow(leaf.dtype):
+                return jax.vmap(_moved, (None, 0, None))(leaf, next(moved), stds[n])
+            return next(moved).astype(leaf.dtype)
+
+        return list(map(perturbed, itertools.count(), params.mean, self.noises))
 
     def weigh(self, params: Smoothed, tilt: Tilt) -> PyTree:
         """The weights w_i, and for the agreement each candidate's share of |u_p|²/|Z|²."""
@@ -119,21 +127,25 @@ class GaussianKernel(Family):
         squares += [squared_norms(a, b) / a.shape[1] for a, b in pairs]
         return sums, products, jnp.sum(points.blocks[0].pooled(shares) * sum(squares))
 
-    def project(self, params: Smoothed, gamma: PyTree, statistics: Any, tilt: Tilt) -> Smoothed:
+    def project(self, params: Smoothed, gamma: jax.Array, statistics: Any, tilt: Tilt) -> Smoothed:
         blocks, products, own_squares = statistics
-        plain, low_rank = iter(self._plain(params).cut(blocks)), iter(products)
-        sums = [next(low_rank if noise.factors else plain) for noise in self.noises]
-        factors = self._by_leaf(lambda g: -jnp.where(g > 0, jax.lax.rsqrt(g), 0), gamma)
-        each = zip(sums, factors, params.mean, strict=True)
-        grad = [
-            (total * factor).astype(np.float32 if rounding.is_narrow(leaf.dtype) else leaf.dtype)
-            for total, factor, leaf in each
+        pieces, variances = self._plain(params), self._variances(params)
+        sums = [*blocks, *products]
+        each = [*pieces.spread(variances[self._is_plain]), *variances[~self._is_plain]]
+        scaled = [
+            -jnp.where(own > 0, jax.lax.rsqrt(own), 0) * total
+            for own, total in zip(each, sums, strict=True)
         ]
-        squares = jnp.stack([jnp.sum(total * total) for total in sums])
-        move = jnp.sqrt(jnp.sum(jnp.stack(self._by_leaf(jnp.asarray, gamma)) * squares))
+        plain, low_rank = iter(pieces.cut(scaled[: len(blocks)])), iter(scaled[len(blocks) :])
+        grad = [
+            next(low_rank if noise.factors else plain).astype(rounding.widened_dtype(leaf.dtype))
+            for noise, leaf in zip(self.noises, params.mean, strict=True)
+        ]
+        squares = sum(jnp.sum(total**2) for total in sums)
+        move = jnp.sqrt(sum(jnp.sum(own * total**2) for own, total in zip(each, sums, strict=True)))
         agreement = None
         if own_squares is not None:
-            agreement = divide(squares.sum() - own_squares, squares.sum() + own_squares)
+            agreement = divide(squares - own_squares, squares + own_squares)
         return Smoothed(params.mean, self._value(tilt), grad, move, agreement)
 
     def distance(self, old: Smoothed, new: Smoothed) -> jax.Array:
@@ -145,10 +157,13 @@ class GaussianKernel(Family):
     def _value(self, tilt: Tilt) -> jax.Array:
         return tilt.smoothed_value(tilt.masses)
 
-    def _by_leaf(self, function: Callable[[jax.Array], jax.Array], gamma: PyTree) -> list[Any]:
-        if isinstance(gamma, list):
-            return list(map(function, gamma))
-        return [function(gamma)] * len(self.noises)
+    def _variances(self, params: Smoothed) -> jax.Array:
+        gamma = jnp.asarray(self.gamma, self.variates(params).dtype)
+        return jnp.broadcast_to(gamma, len(self.noises))
+
+    @property
+    def _is_plain(self) -> np.ndarray:
+        return np.array([not noise.factors for noise in self.noises])
 
     def _steps(self, params: Smoothed, points: Points) -> tuple[list[Points], list[Points]]:
         """The blocks of Z, and those of the factors. They are zero for the references."""
@@ -213,10 +228,9 @@ def _scaled(block: Points, factors: jax.Array) -> Points:
 
 
 def _moved(leaf: jax.Array, offset: jax.Array, std: jax.Array) -> jax.Array:
+    """The sum, for a leaf of narrow floats."""
     wide = leaf.astype(offset.dtype)
     nearest = (wide + offset).astype(leaf.dtype)
-    if not rounding.is_narrow(leaf.dtype):
-        return nearest
     # From half a spacing up, rounding to the nearest changes the gradient by 1.4% at most.
     is_lost = 2 * std < float(jnp.finfo(leaf.dtype).eps) * jnp.abs(wide)
     salt = offset[(0,) * offset.ndim]

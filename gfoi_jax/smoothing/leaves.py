@@ -32,13 +32,16 @@ class Leaves:
         self.fixed = {index: leaf for index, (_, leaf) in enumerate(pairs)}
         self.free: list[jax.Array] = []
         self.paths: list[tuple[Any, ...]] = []
+        self._masked: list[bool] = []
         for index, ((path, leaf), flag) in enumerate(zip(pairs, flags, strict=True)):
             dtype = bool if self._is_setting[index] else jax.typeof(leaf).dtype
             if jnp.issubdtype(dtype, jnp.complexfloating):
                 raise TypeError(
                     "params has a complex leaf: split it into real and imaginary parts."
                 )
-            if flag and jnp.issubdtype(dtype, jnp.floating) and jnp.size(leaf):
+            is_float = jnp.issubdtype(dtype, jnp.floating) and jnp.size(leaf) > 0
+            self._masked.append(is_float and not flag)
+            if is_float and flag:
                 self.free.append(jnp.asarray(self.fixed.pop(index), dtype))
                 self.paths.append(path)
 
@@ -46,14 +49,20 @@ class Leaves:
     def names(self) -> list[str]:
         return list(map(jax.tree_util.keystr, self.paths))
 
+    @property
+    def places(self) -> list[int]:
+        """The free leaves' numbers among all leaves, by which `fixed` goes too."""
+        return [n for n in range(self._structure.num_leaves) if n not in self.fixed]
+
+    @property
+    def masked(self) -> "Leaves":
+        """The same parameters, in which just the floats that the mask fixes are free."""
+        return Leaves(self.whole(self.free, self.fixed), self._structure.unflatten(self._masked))
+
     def whole(self, free: list[Any], fixed: dict[int, Any]) -> PyTree:
         rest = iter(free)
         places = range(self._structure.num_leaves)
         return self._structure.unflatten(fixed[n] if n in fixed else next(rest) for n in places)
-
-    def among_nones(self, free: list[Any]) -> PyTree:
-        """A tree like the parameters, with None at the fixed leaves."""
-        return self.whole(free, dict.fromkeys(self.fixed))
 
     def select(self, tree: PyTree) -> list[Any]:
         """The free leaves' entries in a tree like the parameters."""
@@ -76,13 +85,14 @@ class Leaves:
         each = (e for e, tree in zip(entries, subtrees, strict=True) for _ in jax.tree.leaves(tree))
         return [entry for index, entry in enumerate(each) if index not in self.fixed]
 
-    def gradient(self, free: list[jax.Array]) -> PyTree:
+    def gradient(self, free: list[jax.Array], others: dict[int, jax.Array] | None = None) -> PyTree:
         """In the leaves' dtypes, with zeros at the fixed arrays and None at the settings, as optax
-        and Equinox expect."""
+        and Equinox expect. `others` take the place of some of the zeros."""
         free = [new.astype(leaf.dtype) for new, leaf in zip(free, self.free, strict=True)]
         rest = {
             n: None if self._is_setting[n] else jnp.zeros_like(a) for n, a in self.fixed.items()
         }
+        rest |= others or {}
         return self.whole(free, rest)
 
 

@@ -1,7 +1,7 @@
-"""Which arrays of random numbers are made together.
+"""Which of a model's arrays are worked on together: its random numbers, or its moments.
 
 Every block is more code to compile, so small neighbours share a vector. A large piece, or one that
-may be sharded, is a block by itself, in its own shape. The parameters themselves are never joined.
+may be sharded, is a block by itself, in its own shape.
 """
 
 import dataclasses
@@ -13,6 +13,8 @@ from typing import Self, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from gfoi_jax.core.arrays import divided_by_one
 
 Shape: TypeAlias = tuple[int, ...]
 
@@ -55,11 +57,28 @@ class Pieces:
             pieces += [p.reshape(block.shape[:-1] + s) for p, s in zip(parts, shapes, strict=True)]
         return pieces
 
+    def joined(self, pieces: Iterable[jax.Array]) -> list[jax.Array]:
+        """Undo `cut`, for pieces with no leading axes."""
+        rest = iter(pieces)
+        each = (list(itertools.islice(rest, len(shapes))) for shapes in self.groups)
+        return [own[0] if len(own) == 1 else jnp.concatenate(own, axis=None) for own in each]
+
+    def spread(self, numbers: jax.Array) -> list[jax.Array]:
+        """From a vector with a number for each piece, a factor for each block."""
+        factors, start = [], 0
+        for shapes in self.groups:
+            places = np.arange(start, start := start + len(shapes), dtype=np.uint32)
+            owners = np.repeat(places, [*map(math.prod, shapes)]) if len(shapes) > 1 else places[0]
+            factors.append(numbers.at[owners].get(mode="promise_in_bounds"))
+        return factors
+
 
 def _split(block: jax.Array, sizes: list[int]) -> list[jax.Array]:
     starts = list(itertools.accumulate(sizes[:-1], initial=0))
     if len(sizes) < _MANY_PIECES:
         return jnp.split(block, starts[1:], axis=-1)
-    # XLA compiles equal kernels once. Known offsets would make each layer's kernels its own.
+    # XLA compiles equal kernels once. Known offsets would make each layer's kernels its own, and
+    # so would any arithmetic that it fused into them.
     hidden = jax.lax.optimization_barrier(list(map(np.uint32, starts)))
+    block = jax.lax.optimization_barrier(divided_by_one(block))
     return [jax.lax.dynamic_slice_in_dim(block, *at, -1) for at in zip(hidden, sizes, strict=True)]

@@ -18,6 +18,10 @@ def is_narrow(dtype: DTypeLike) -> bool:
     return jnp.finfo(dtype).bits < 32
 
 
+def widened_dtype(dtype: DTypeLike) -> np.dtype:
+    return np.dtype(np.float32 if is_narrow(dtype) else dtype)
+
+
 def widened(array: jax.Array) -> jax.Array:
     """A narrow float as float32, and any other array as it is."""
     is_float = jnp.issubdtype(array.dtype, jnp.floating)

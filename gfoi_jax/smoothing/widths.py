@@ -1,18 +1,22 @@
 """Widths that set themselves: each leaf's unit, and one factor for all that follows the loss.
 
 A leaf is perturbed with the standard deviation σ·unit. The unit is the leaf's own first size, so
-rescaling a leaf against its inputs changes nothing.
+rescaling a leaf against its inputs changes nothing. Two quantities decide σ.
 
-σ follows a success rule, like Rechenberg's: it grows while more than a target share of the
-candidates beat the unperturbed parameters, and shrinks otherwise. The rule only compares values, so
-it needs no unit for the loss, and an invalid or huge value is one more failure. The target is far
-under his one fifth, since the parameters move along an average and not to a candidate.
+**Success.** As in Rechenberg's rule, σ grows while more than a target share of the candidates beat
+the unperturbed parameters, and shrinks otherwise. The rule only compares values, so it needs no
+unit for the loss, and an invalid or huge value is one more failure. The target is far under his
+one fifth, since the parameters move along an average and not to a candidate.
 
-That rule alone can run away: wide steps damage a model, and a damaged model is easy to beat. So a
-run begins with a *search*, which halves σ until the target is met. A third of that σ is the
-*ceiling*. A fresh model ends the search at once, and a pretrained one gets a low ceiling. σ passes
-the ceiling only while the loss is linear across the sample, where more width does no harm. If most
-values tie, it may also go back up to where the search ended.
+**Progress.** Success alone can hold σ for ever, or let it run away: some candidates beat the
+minimum of the smoothed loss, and a model that wide steps have damaged is easy to beat. So σ and the
+steps stay under a *ceiling*, which rises while successive estimates agree, and falls while they
+average to zero, as in Kesten's rule (1958). That narrows the smoothing once it has no more to give,
+and shortens the steps on noisy batches. Only while most values tie may σ, but not the steps, pass
+the ceiling, since a narrower sample would show nothing.
+
+A run begins with a *search*, which halves σ until the target is met, and puts the ceiling at a
+third of that. A fresh model ends the search at once, and a pretrained one gets a low ceiling.
 """
 
 import collections
@@ -28,12 +32,25 @@ from gfoi_jax.smoothing.leaves import Leaves, unboxed
 
 # With 0.02 the width falls too soon on an error rate, and classifiers lose whole classes.
 _TARGET = 0.005
+# A fresh model's σ is then 4/3. A quarter of that ends in the local minima of a rippled bowl.
 _FIRST_FACTOR, _CEILING_SHARE = 4.0, 1 / 3
 # On a coarse loss, such as the error rate of four rows, even a wrecked model often ties or wins by
 # luck. So unless wins outnumber ties, the search goes on until the share of successes is this high.
 _HARMLESS = 3 / 8
-# The most by which log σ changes in an update, after the search and during it.
+# The most by which success changes log σ in an update, after the search and during it.
 _GAIN, _SEARCH_GAIN = 0.05, math.log(2)
+# Progress changes the log of the ceiling at this rate. With 0.1, a saturating model narrows before
+# its weights have come back from where the wide smoothing took them.
+_CEILING_GAIN = 0.02
+# Progress also counts towards σ itself, since in a narrow valley few candidates succeed although
+# the mean gets on. With 0, ill-conditioned bowls end with hundreds of times the error.
+_WIDTH_GAIN = 0.1
+# Two random vectors of d numbers have a cosine of about 1/√d. Progress is the cosine less this
+# share of that, so that it is below 0 where the estimates are only noise.
+_MARGIN = 0.5
+# The ceiling rises at its full pace only if the cosine is this many times that of chance, or nearly
+# 1. If any progress would do, the steps on noisy batches would stop shortening.
+_CLEAR, _NEARLY_ONE = 2.5, 0.9
 # The loss counts as linear if this share of its squared changes turns round with the mirror.
 _LINEAR = 0.9
 # If all values tie, σ grows by this share of the gain. A rare reward ties most batches at any
@@ -47,9 +64,10 @@ class Widths(NamedTuple):
     """The perturbations' standard deviations, which are `factor` times `units`.
 
     Attributes:
-        units: One for each leaf that is perturbed, in the order of `jax.tree.leaves`.
+        units: One for each leaf that is perturbed, in the order of `jax.tree.leaves`. Those of any
+            leaves that follow their exact gradients come last.
         factor: σ.
-        ceiling: σ's ceiling, or 0 until the search has ended.
+        ceiling: The ceiling of σ and of the steps, or 0 until the search has ended.
     """
 
     units: jax.Array
@@ -57,8 +75,13 @@ class Widths(NamedTuple):
     ceiling: jax.Array
 
     @classmethod
-    def first(cls, leaves: Leaves) -> Self:
-        return cls(_units(leaves), jnp.full((), _FIRST_FACTOR, float), jnp.zeros((), float))
+    def first(cls, units: jax.Array) -> Self:
+        return cls(units, jnp.full((), _FIRST_FACTOR, float), jnp.zeros((), float))
+
+    @property
+    def stds(self) -> list[jax.Array]:
+        """One for each unit."""
+        return list(self.factor * self.units)
 
     @property
     def is_found(self) -> jax.Array:
@@ -66,32 +89,52 @@ class Widths(NamedTuple):
         return self.ceiling > 0
 
     @property
-    def stds(self) -> list[jax.Array]:
-        """One for each free leaf."""
-        return list(self.factor * self.units)
+    def stride(self) -> jax.Array:
+        """What a step's length is a share of, in units."""
+        return jnp.minimum(self.factor, self.ceiling)
 
-    def adapted(self, found: Estimate) -> "Widths":
-        """The widths for the next update."""
+    def after_successes(self, found: Estimate) -> "Widths":
+        """Apply the success rule, or take a step of the search."""
         changes, counts = _changes(found)
         wins, ties, losses = (
             jnp.sum(counts & flags, dtype=float)
             for flags in (changes < 0, changes == 0, changes > 0)
         )
-        share, is_flat = divide(wins + ties / 2, wins + ties + losses), wins + losses == 0
-        push = jnp.where(self.is_found, jnp.minimum(share / _TARGET - 1, 1), -1)
-        gain = jnp.where(self.is_found, _GAIN, _SEARCH_GAIN)
-        factor = self.factor * jnp.exp(gain * jnp.where(is_flat, _FLAT, push))
+        share = divide(wins + ties / 2, wins + ties + losses)
+        is_flat = wins + losses == 0
+        is_coarse = ties >= wins + losses
+        # Only ties take σ this far, as on a loss that was constant or NaN for a while.
+        is_too_wide = self.factor > jnp.maximum(_FIRST_FACTOR, self.ceiling / _CEILING_SHARE)
+        is_too_wide &= ~is_coarse
 
-        most = jnp.where(ties >= wins + losses, self.ceiling / _CEILING_SHARE, self.ceiling)
+        is_searching = ~self.is_found | is_too_wide
+        push = jnp.where(is_searching, -1, jnp.minimum(share / _TARGET - 1, 1))
+        gain = jnp.where(is_searching, _SEARCH_GAIN, _GAIN)
+        factor = self.factor * jnp.exp(gain * jnp.where(is_flat, _FLAT, push))
         # From above the ceiling, σ comes back at its usual pace.
-        most = jnp.maximum(most, self.factor * math.exp(-_GAIN))
-        is_free = ~self.is_found | _is_linear(changes)
-        factor = jnp.clip(factor, 1 / _LIMIT, jnp.where(is_free, _LIMIT, most))
+        most = jnp.maximum(self.ceiling, self.factor * math.exp(-_GAIN))
+        factor = jnp.clip(factor, 1 / _LIMIT, jnp.where(is_coarse | is_searching, _LIMIT, most))
 
         is_met = (share >= _TARGET) & ((wins > ties) | (share >= _HARMLESS))
-        ends_search = ~self.is_found & is_met
+        ends_search = ~self.is_found & is_met & ~is_too_wide
         ceiling = jnp.where(ends_search, _CEILING_SHARE * self.factor, self.ceiling)
         return Widths(self.units, jnp.where(ends_search, ceiling, factor), ceiling)
+
+    def after_progress(self, found: Estimate, cosine: jax.Array) -> "Widths":
+        """Move the ceiling, given the estimate's cosine with the recent ones, or NaN."""
+        chance = sum(leaf.size for leaf in found.grad) ** -0.5
+        progress = jnp.nan_to_num(cosine - _MARGIN * chance)
+        # Where the loss is linear across the sample, more width does no harm. Elsewhere, weights
+        # that grow with σ would look like progress, so a fresh model's ceiling is the limit.
+        is_free = _is_linear(_changes(found)[0]) & (cosine > min(_CLEAR * chance, _NEARLY_ONE))
+        most = jnp.minimum(
+            self.factor * math.exp(_GAIN),
+            jnp.where(is_free, _LIMIT, _CEILING_SHARE * _FIRST_FACTOR),
+        )
+        ceiling = self.ceiling * jnp.exp(jnp.where(is_free, _GAIN, _CEILING_GAIN * progress))
+        ceiling = jnp.clip(ceiling, self.is_found / _LIMIT, jnp.maximum(self.ceiling, most))
+        factor = self.factor * jnp.exp(_WIDTH_GAIN * progress)
+        return Widths(self.units, jnp.minimum(factor, jnp.maximum(self.factor, ceiling)), ceiling)
 
 
 def _changes(found: Estimate) -> tuple[jax.Array, jax.Array]:
@@ -114,20 +157,28 @@ def _is_linear(changes: jax.Array) -> jax.Array:
     return odd > _LINEAR * jnp.sum(changes**2)
 
 
-def _units(leaves: Leaves) -> jax.Array:
-    """Each leaf's root mean square. A leaf of zeros gets 1/√n, for about n inputs to its layer."""
+def sizes_of(leaves: Leaves) -> jax.Array:
+    """Each free leaf's root mean square."""
+
+    def size(leaf: jax.Array) -> jax.Array:
+        peak = jnp.abs(leaf).max()
+        return peak * jnp.sqrt(jnp.mean(divide(leaf, peak) ** 2))
+
+    return jnp.array([size(leaf.astype(float)) for leaf in leaves.free], float)
+
+
+def units_of(leaves: Leaves) -> jax.Array:
+    """Each free leaf's size. A leaf of zeros gets 1/√n, for about n inputs to its layer."""
     layers = [unboxed(path)[:-1] for path in leaves.paths]
     largest: dict[Any, int] = collections.defaultdict(int)
     for layer, leaf in zip(layers, leaves.free, strict=True):
         largest[layer] = max(largest[layer], leaf.size)
-    units = []
+    guesses = []
     for layer, leaf in zip(layers, leaves.free, strict=True):
-        wide, longest = leaf.astype(float), max(leaf.shape, default=1)
-        peak = jnp.abs(wide).max()
-        size = peak * jnp.sqrt(jnp.mean(divide(wide, peak) ** 2))
         # A bias has an entry for each output of the weights beside it. Which axes of the weights
         # themselves are inputs is not known, so they get the larger guess.
-        is_bias = leaf.size < largest[layer]
+        longest, is_bias = max(leaf.shape, default=1), leaf.size < largest[layer]
         inputs = largest[layer] / leaf.size if is_bias else max(longest, leaf.size / longest)
-        units.append(jnp.where(size > 0, size, inputs**-0.5))
-    return jnp.array(units, float)
+        guesses.append(inputs**-0.5)
+    sizes = sizes_of(leaves)
+    return jnp.where(sizes > 0, sizes, jnp.array(guesses, float))

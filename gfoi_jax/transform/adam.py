@@ -1,12 +1,8 @@
-"""`smoothed_adam`: the smoothed gradient and then Adam, with nothing to tune.
-
-Adam works in units of each leaf's width. It is given the estimate times the width, which has no
-unit, and its step is a share of the width. So the rate falls as the width does.
-"""
+"""`smoothed_adam`: the smoothed gradient and then Adam, with nothing to tune."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -14,22 +10,17 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from gfoi_jax.core import checks, strictness
-from gfoi_jax.core.pytree import PyTree, count
+from gfoi_jax.core.pytree import PyTree
 from gfoi_jax.families.tilt import Scaling
 from gfoi_jax.smoothing import rounding
-from gfoi_jax.smoothing.widths import Widths
+from gfoi_jax.smoothing.leaves import Leaves
+from gfoi_jax.smoothing.widths import Widths, units_of
 from gfoi_jax.transform.states import SmoothedAdamState
+from gfoi_jax.transform.steps import exact_gradients, exact_step, smoothed_step
 from gfoi_jax.transform.updater import Updater
 
 if TYPE_CHECKING:
     import optax
-
-# See `_rate`. These were chosen on the tasks that `benchmarks.training.untuned` marks as seen. The
-# extra rate lifts the pendulum to its better optimum, and the decay lowers the regression's error.
-_BASE_RATE, _EXTRA_RATE, _DECAY_STEPS = 0.2, 1.0, 100
-# With Adam's usual 0.9, the small models overshoot.
-_MOMENTUM = 0.8
-_FULL_RATE_SAMPLES = 128
 
 
 @checks.lists_options
@@ -56,12 +47,14 @@ def smoothed_adam(
 
     `init` takes each leaf's size for its unit, so give it the parameters that you start from. Two
     of an update's candidates are not perturbed, or four with four groups or more. The width is
-    kept where the best of the others only just beats those. The updates are zero until it has first
+    kept where the best of the others only just beats those, and it falls, with the steps, once
+    successive estimates average to zero. The perturbed leaves stay still until a width has first
     been found, which takes a pretrained model a few updates. The state's `info` is a
     `TrainingInfo`.
 
-    The width and the rate follow `value_fn` alone. So `add_to_updates` suits only a small penalty:
-    put any larger term in `value_fn`.
+    With `add_to_updates`, pass an exact gradient as the updates. The leaves that `mask` leaves out
+    then follow it, unperturbed. At the other leaves it is added to the estimate, which suits only a
+    small penalty: put any larger term in `value_fn`.
 
     Examples:
         >>> import optax
@@ -80,13 +73,19 @@ def smoothed_adam(
     import optax
 
     updater = Updater("smoothed_adam", monitor=True, has_references=True, **options)
-    adam = optax.scale_by_adam(b1=_MOMENTUM)
+
+    def split(params: optax.Params) -> list[Leaves]:
+        """The leaves that are perturbed, and then any that follow their exact gradients."""
+        leaves = updater.leaves(params)
+        masked = leaves.masked if add_to_updates else None
+        return [leaves, masked] if masked and masked.free else [leaves]
 
     @strictness.exempt
     def init(params: optax.Params) -> SmoothedAdamState:
-        state, leaves = updater.init(params), updater.leaves(params)
-        moments = adam.init(leaves.among_nones(list(map(rounding.widened, leaves.free))))
-        return SmoothedAdamState(*state, Widths.first(leaves), moments)
+        state, parts = updater.init(params), split(params)
+        widths = Widths.first(jnp.concatenate([units_of(part) for part in parts]))
+        leaves = _merged(parts, [[*map(rounding.widened, part.free)] for part in parts])
+        return SmoothedAdamState(*state, widths, optax.scale_by_adam().init(leaves))
 
     @strictness.exempt
     def update(
@@ -95,57 +94,47 @@ def smoothed_adam(
         params: optax.Params | None = None,
         **extra_args: Any,
     ) -> tuple[optax.Updates, SmoothedAdamState]:
-        leaves, stds = updater.leaves(params), state.widths.stds
-        if len(stds) != len(leaves.free):
+        parts = split(params)
+        leaves, given = parts[0], updates if add_to_updates else None
+        if len(parts) > 1:
+            state = _with_masked(state, leaves, parts[1], given)
+        if (size := sum(len(part.free) for part in parts)) != len(state.widths.units):
             raise ValueError(
-                f"params has {len(leaves.free)} leaves to perturb, but the state is for "
-                f"{len(stds)}. Call opt.init on parameters with the same arrays."
+                f"params has {size} leaves to train, but the state is for "
+                f"{len(state.widths.units)}. Call opt.init on parameters with the same arrays."
             )
-        found = updater.estimate(state, leaves, [std**2 for std in stds], extra_args)
-        widths, grad = state.widths.adapted(found), found.grad
-        if add_to_updates and updates is not None:
-            # The estimate is that of λ times the loss.
-            exact = leaves.select(updates)
-            grad = [
-                a + (found.info.scale * b).astype(a.dtype) for a, b in zip(grad, exact, strict=True)
-            ]
-
+        stds = state.widths.factor * state.widths.units[: len(leaves.free)]
+        found = updater.estimate(state, leaves, stds**2, extra_args)
+        step, widths = smoothed_step(state, leaves, found, given)
+        steps = [step, *(exact_step(state, masked, given) for masked in parts[1:])]
+        moves, mu, nu = zip(*steps, strict=True)
         # Adam starts when the width has been found. Until then its moments and its count stay 0.
-        unitless = [
-            own * jnp.where(widths.is_found, std, 0).astype(own.dtype)
-            for own, std in zip(grad, stds, strict=True)
-        ]
-        steps, moments = adam.update(
-            jax.tree.unflatten(jax.tree.structure(state.adam.mu), unitless), state.adam
-        )
-        moments = moments._replace(count=jnp.where(widths.is_found, moments.count, 0))
-        rate = _rate(state.adam.count, len(found.values), count(leaves.free))
-        moves = [
-            _move(leaf, -(rate * std).astype(step.dtype) * step)
-            for leaf, std, step in zip(
-                leaves.free, widths.stds, jax.tree.leaves(steps), strict=True
-            )
-        ]
-        state = SmoothedAdamState(*updater.advanced(state, found), widths, moments)
-        return leaves.gradient(moves), state
+        num_steps = jnp.where(widths.is_found, optax.safe_increment(state.adam.count), 0)
+        adam = optax.ScaleByAdamState(num_steps, _merged(parts, mu), _merged(parts, nu))
+        state = SmoothedAdamState(*updater.advanced(state, found), widths, adam)
+        return leaves.gradient(step.moves, _by_place(parts[1:], moves[1:])), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _rate(num_steps: jax.Array, num_samples: int, size: int) -> jax.Array:
-    """Adam's step in widths, for `size` parameters.
-
-    The less of the estimate is noise, the further it can be followed. So the rate is higher when
-    there are about as many samples as parameters, and lower when there are few samples.
-    """
-    share = min(1.0, num_samples / _FULL_RATE_SAMPLES)
-    first = _BASE_RATE + _EXTRA_RATE * num_samples / (num_samples + size)
-    return first * jnp.sqrt(share / (1 + num_steps.astype(float) / _DECAY_STEPS))
+def _merged(parts: Sequence[Leaves], each: Sequence[list[jax.Array]]) -> PyTree:
+    """A tree like the parameters, with these arrays at each part's leaves, and otherwise None."""
+    return parts[0].whole(each[0], dict.fromkeys(parts[0].fixed) | _by_place(parts[1:], each[1:]))
 
 
-def _move(leaf: jax.Array, step: jax.Array) -> jax.Array:
-    """The update of a leaf. A narrow float would lose a small step, so it is rounded at random."""
-    if not rounding.is_narrow(leaf.dtype):
-        return step
-    moved = rounding.at_random(rounding.widened(leaf) + step, leaf.dtype, step[(0,) * step.ndim])
-    return (rounding.widened(moved) - rounding.widened(leaf)).astype(leaf.dtype)
+def _by_place(parts: Sequence[Leaves], each: Sequence[list[jax.Array]]) -> dict[int, jax.Array]:
+    pairs = zip(parts, each, strict=True)
+    return {n: a for part, arrays in pairs for n, a in zip(part.places, arrays, strict=True)}
+
+
+def _with_masked(
+    state: SmoothedAdamState, leaves: Leaves, masked: Leaves, given: optax.Updates | None
+) -> SmoothedAdamState:
+    """A state of format version 3 holds nothing for the masked leaves. They start from now."""
+    if len(state.widths.units) != len(leaves.free):
+        return state
+    grad = exact_gradients(masked, given)
+    mu = _merged([leaves, masked], [leaves.select(state.adam.mu), grad])
+    nu = _merged([leaves, masked], [leaves.select(state.adam.nu), [a**2 for a in grad]])
+    widths = state.widths._replace(units=jnp.append(state.widths.units, units_of(masked)))
+    return state._replace(widths=widths, adam=state.adam._replace(mu=mu, nu=nu))

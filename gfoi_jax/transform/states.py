@@ -117,7 +117,7 @@ class SmoothedAdamState(NamedTuple):
 
     Attributes:
         widths: The next update's widths.
-        adam: The state of `optax.scale_by_adam`, which has None at the leaves that stay fixed.
+        adam: The state of `optax.scale_by_adam`, which has None at the leaves that do not move.
     """
 
     count: jax.Array  # type: ignore[assignment]

@@ -406,6 +406,21 @@ def test_training_state_keeps_every_attribute_and_gives_the_same_next_update(nam
 
 
 @RESTORES
+def test_a_state_with_no_moments_for_masked_leaves_goes_on_with_their_exact_gradients(restore):
+    options = {"key": 5, "num_samples": 16, "aux_like": calls.AUX, "mask": {"w": True, "b": False}}
+    opt = gfoi.smoothed_adam(calls.with_aux, add_to_updates=True, **options)
+    # Orbax restores only into the very shapes that it stored.
+    blank = (calls.TRANSFORMS["adam_aux"] if restore is by_orbax else opt).init(calls.PARAMS)
+    stored, state = unpickled(3, "adam_aux"), restore(3, blank, "adam_aux")
+    assert_holds(state, stored["fields"])
+    exact = {"w": np.zeros((2, 2), np.float32), "b": np.float32([3, -1])}
+    updates, state = jax.jit(opt.update)(exact, state, calls.PARAMS)
+    np.testing.assert_allclose(updates["w"], stored["next"]["w"], rtol=1e-3)
+    np.testing.assert_array_equal(np.sign(updates["b"]), [-1, 1])
+    chex.assert_trees_all_equal_shapes_and_dtypes(state, opt.init(calls.PARAMS))
+
+
+@RESTORES
 def test_adaptive_state_keeps_every_attribute_and_goes_on_to_the_minimum(restore):
     stored = unpickled(3, "adaptive")
     search = stored["search"]
