@@ -17,6 +17,7 @@ from benchmarks import harness
 from benchmarks.training import trainers
 
 SIGMA, RATE, NUM_GROUPS = 0.01, 0.001, 16
+PARTS = ["updates", "compiling"]
 # Each method's heading.
 METHODS = {
     "forward": "Forward",
@@ -107,8 +108,26 @@ def measure(case, methods, repeats):
     return [f"{optax.tree.size(params):,}", *map(cells.get, METHODS)]
 
 
+def compile_times(num_leaves, repeats):
+    """Both at full rank, on a perceptron with so many leaves."""
+    key, model = jax.random.key(0), Perceptron(32, num_leaves // 2 - 1)
+    batch = floats(64)(key, 16)
+    params = jax.jit(model.init)(key, batch)
+
+    def loss(params, batch):
+        return jnp.mean(model.apply(params, batch).argmax(axis=-1) != 0)
+
+    calls = {}
+    for name in ("smoothed_adam", "Open_ES"):
+        state, step, _ = trainers.METHODS[name](loss, params, SIGMA, RATE, key)
+        calls[name] = functools.partial(jax.jit(step), state, batch)
+    ours, theirs = harness.compile_seconds(calls, repeats).values()
+    return [str(num_leaves), f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.1f}"]
+
+
 def main() -> None:
     parser = harness.parser(__doc__, METHODS)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--repeats", type=int, default=7)
     ours = ["forward", "rank 1", "everything", "full rank"]
@@ -118,9 +137,14 @@ def main() -> None:
     cases = {name: CASES[name] for name in options.cases}
     if options.quick:
         cases, options.repeats = {"tiny": Case(Perceptron(8, 1), floats(4), 2)}, 1
-    rows = ([name, *measure(case, methods, options.repeats)] for name, case in cases.items())
-    print("An update in ms, and in brackets the seconds to compile it.")
-    report.table("updates", ["Network", "Parameters", *METHODS.values()], rows)
+    if "updates" in options.parts:
+        rows = ([name, *measure(case, methods, options.repeats)] for name, case in cases.items())
+        print("An update in ms, and in brackets the seconds to compile it.")
+        report.table("updates", ["Network", "Parameters", *METHODS.values()], rows)
+    if "compiling" in options.parts:
+        sizes, repeats = ([2], 1) if options.quick else ([6, 24, 100], 3)
+        header = ["Leaves", "`smoothed_adam`, s", "Open_ES with Adam, s", "Ratio"]
+        report.table("compiling", header, (compile_times(size, repeats) for size in sizes))
 
 
 if __name__ == "__main__":
