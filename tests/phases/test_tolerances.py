@@ -80,6 +80,7 @@ def test_a_family_on_a_schedule_stops_before_its_budget(tolerance):
     np.testing.assert_allclose(result.x, 1, atol=1e-2)
 
 
+@pytest.mark.slow
 def test_a_few_values_among_failures_do_not_meet_ftol():
     def search(key):
         rng = np.random.default_rng(key)

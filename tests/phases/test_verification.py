@@ -73,6 +73,7 @@ def test_rotated_l1_loss(seed):
 
 
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.slow
 def test_the_bottom_of_a_fine_staircase_is_a_success():
     rng = np.random.default_rng(0)
     features = rng.normal(size=(600, 6))
