@@ -70,7 +70,10 @@ def once(tree: Any) -> Any:
 
 
 def divided_by_one(array: jax.Array) -> jax.Array:
-    """On a CPU, jax 0.10 fuses across a barrier, but it never repeats a division."""
+    """The same numbers, which XLA will not compute again inside the kernels that use them.
+
+    On a CPU, jax 0.10 fuses across a barrier, but it never repeats a division.
+    """
     if array.dtype == bool:
         return divided_by_one(jnp.where(array, np.float32(1), np.nan)) > 0
     # XLA would remove a constant divisor of 1.

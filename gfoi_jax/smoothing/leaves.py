@@ -25,8 +25,11 @@ class Leaves:
         mask = True if mask is None else mask(params) if _is_function(mask) else mask
         pairs = jax.tree.leaves_with_path(params)
         self._structure: Any = jax.tree.structure(params)
-        flags = jax.tree.leaves(jax.tree.broadcast(mask, params))
-        if checks.is_traced(flags) or any(map(np.ndim, flags)):
+        try:
+            flags = jax.tree.leaves(jax.tree.broadcast(mask, params))
+        except ValueError as error:
+            raise ValueError(f"mask must be a pytree prefix of params, but: {error}") from None
+        if checks.is_traced(flags) or any(np.ndim(f) or isinstance(f, str) for f in flags):
             raise TypeError("mask must hold one Python bool for each leaf or subtree of params.")
         self._is_setting = _settings(params)
         self.fixed = {index: leaf for index, (_, leaf) in enumerate(pairs)}

@@ -18,7 +18,9 @@ from gfoi_jax.core.arrays import divided_by_one
 
 Shape: TypeAlias = tuple[int, ...]
 
+# The most numbers in a shared block. Beyond that, joining costs more time than it saves compiling.
 _MAX_SHARED = 2**18
+# From so many pieces on, they are cut in the way that compiles fastest.
 _MANY_PIECES = 16
 
 

@@ -58,6 +58,11 @@ _LINEAR = 0.9
 _FLAT = 0.25
 # σ stays within this factor of 1, so that its square is a normal float32.
 _LIMIT = 2.0**30
+# From here, a search that starts again is back at its first σ within 50 updates.
+_NARROW = 2.0**-10
+# A sample that has just reached a plateau's edge has at least this share of ties. The error rate of
+# two rows can tie half of the candidates at any width.
+_EDGE = 7 / 8
 
 
 class Widths(NamedTuple):
@@ -105,12 +110,15 @@ class Widths(NamedTuple):
         is_coarse = ties >= wins + losses
         # Only ties take σ this far, as on a loss that was constant or NaN for a while.
         is_too_wide = self.factor > jnp.maximum(_FIRST_FACTOR, self.ceiling / _CEILING_SHARE)
-        is_too_wide &= ~is_coarse
+        is_at_edge = ties >= _EDGE * (wins + ties + losses)
+        is_too_wide &= ~jnp.where(self.is_found, is_coarse, is_at_edge)
 
         is_searching = ~self.is_found | is_too_wide
         push = jnp.where(is_searching, -1, jnp.minimum(share / _TARGET - 1, 1))
         gain = jnp.where(is_searching, _SEARCH_GAIN, _GAIN)
         factor = self.factor * jnp.exp(gain * jnp.where(is_flat, _FLAT, push))
+        # A search that has found nothing however wide starts again, in case the well is narrow.
+        factor = jnp.where(~self.is_found & (factor > _LIMIT), _NARROW, factor)
         # From above the ceiling, σ comes back at its usual pace.
         most = jnp.maximum(self.ceiling, self.factor * math.exp(-_GAIN))
         factor = jnp.clip(factor, 1 / _LIMIT, jnp.where(is_coarse | is_searching, _LIMIT, most))
@@ -123,7 +131,7 @@ class Widths(NamedTuple):
     def after_progress(self, found: Estimate, cosine: jax.Array) -> "Widths":
         """Move the ceiling, given the estimate's cosine with the recent ones, or NaN."""
         chance = sum(leaf.size for leaf in found.grad) ** -0.5
-        progress = jnp.nan_to_num(cosine - _MARGIN * chance)
+        progress = jnp.where(jnp.isnan(cosine), 0, cosine - _MARGIN * chance)
         # Where the loss is linear across the sample, more width does no harm. Elsewhere, weights
         # that grow with σ would look like progress, so a fresh model's ceiling is the limit.
         is_free = _is_linear(_changes(found)[0]) & (cosine > min(_CLEAR * chance, _NEARLY_ONE))

@@ -1,4 +1,4 @@
-"""How a call's key is split into streams. A stored run goes on with them, so they stay."""
+"""How a call's key is split into streams. A stored run goes on with them: never renumber one."""
 
 from typing import Any
 
@@ -35,7 +35,10 @@ def probe_key(key: Any) -> Any:
 
 
 def phase_key(key_data: Any, impl: Any, cycle: Array | np.integer) -> Any:
-    """The key for the phases of one cycle, from the words of a restart's key for the round."""
+    """The key for the phases of one cycle, from the words of a restart's key for the round.
+
+    Any other words make an independent key, and a sum compiles to less than `fold_in` does.
+    """
     return keys.from_data(key_data + cycle.astype(np.uint32), impl)
 
 

@@ -20,6 +20,6 @@ def error_bars(state: SearchState, x: PyTree) -> tuple[Array | None, PyTree]:
     stderr = fit.stderr * xp.where(layout.is_log, abs(layout.plain.ravel(x)), 1)
     stderr = xp.where(fit.holds_at(vector), stderr, np.nan).astype(fit.stderr.dtype)
     products = stderr[:, None] * fit.correlations * stderr
-    return xp.where(xp.eye(len(stderr), dtype=bool), stderr**2, products), layout.plain.unravel(
-        stderr
-    )
+    # An infinite error has NaN for its correlations, but its variance is still infinite.
+    covariance = xp.where(xp.eye(len(stderr), dtype=bool), stderr**2, products)
+    return covariance, layout.plain.unravel(stderr)

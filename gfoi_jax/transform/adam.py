@@ -52,7 +52,7 @@ def smoothed_adam(
     been found, which takes a pretrained model a few updates. The state's `info` is a
     `TrainingInfo`.
 
-    With `add_to_updates`, pass an exact gradient as the updates. The leaves that `mask` leaves out
+    With `add_to_updates`, pass an exact gradient as the updates. The leaves where `mask` is False
     then follow it, unperturbed. At the other leaves it is added to the estimate, which suits only a
     small penalty: put any larger term in `value_fn`.
 
@@ -130,7 +130,7 @@ def _by_place(parts: Sequence[Leaves], each: Sequence[list[jax.Array]]) -> dict[
 def _with_masked(
     state: SmoothedAdamState, leaves: Leaves, masked: Leaves, given: optax.Updates | None
 ) -> SmoothedAdamState:
-    """A state of format version 3 holds nothing for the masked leaves. They start from now."""
+    """A state that 86c17bb stored holds nothing for the masked leaves. They start from now."""
     if len(state.widths.units) != len(leaves.free):
         return state
     grad = exact_gradients(masked, given)

@@ -45,7 +45,9 @@ class Moments(NamedTuple):
 
         each = jnp.stack([*map(products, grad, self.mu, self.nu)])
         product, new_square, old_square = each.sum(axis=0)
-        return (product / jnp.sqrt(new_square * old_square)).astype(float)
+        # After many updates with no signal, the momentum's square underflows before the product.
+        norm = jnp.sqrt(new_square * old_square)
+        return jnp.where(norm > 0, jnp.clip(product / norm, -1, 1), jnp.nan).astype(float)
 
     def stepped(
         self, grad: list[jax.Array], count: jax.Array, eps: float

@@ -1,6 +1,5 @@
 """The steps of `smoothed_adam`, for the perturbed leaves and for those with exact gradients.
 
-
 Adam works in units of each leaf's width. It is given the estimate times the width, which has no
 unit, and its step is a share of the width. So the rate falls as the width does. Leaves that follow
 their exact gradients have no width, and their steps are a share of their sizes.
@@ -8,7 +7,7 @@ their exact gradients have no width, and their steps are a share of their sizes.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -90,17 +89,28 @@ def _step(
 
 
 def _moments(state: SmoothedAdamState, leaves: Leaves, pieces: Pieces) -> Moments:
-    return Moments(*(pieces.joined(leaves.select(own)) for own in (state.adam.mu, state.adam.nu)))
+    mu, nu = leaves.select(state.adam.mu), leaves.select(state.adam.nu)
+    if any(own is None for own in mu):
+        raise ValueError("The state was made with another mask. Call opt.init with this one.")
+    return Moments(pieces.joined(mu), pieces.joined(nu))
 
 
 def exact_gradients(leaves: Leaves, given: optax.Updates | None) -> list[jax.Array]:
     """The exact gradients. One that is missing or not finite counts as 0, like an invalid value."""
-    each = [None] * len(leaves.free) if given is None else leaves.select(given)
-    wide = map(rounding.widened, leaves.free)
-    return [
-        jnp.zeros_like(a) if own is None else jnp.where(jnp.isfinite(own), own, 0).astype(a.dtype)
-        for a, own in zip(wide, each, strict=True)
-    ]
+    try:
+        each = [None] * len(leaves.free) if given is None else leaves.select(given)
+    except ValueError as error:
+        raise ValueError(f"updates must be a gradient, shaped like params, but: {error}") from None
+
+    def checked(name: str, leaf: jax.Array, own: Any) -> jax.Array:
+        own = jnp.asarray(0 if own is None else own, rounding.widened_dtype(leaf.dtype))
+        if own.shape not in ((), leaf.shape):
+            raise ValueError(
+                f"updates{name} has the shape {own.shape}, but params{name} has {leaf.shape}."
+            )
+        return jnp.where(jnp.isfinite(own), own, jnp.zeros_like(leaf, own.dtype))
+
+    return list(map(checked, leaves.names, leaves.free, each))
 
 
 def _rate(num_steps: jax.Array, num_samples: int, size: int) -> jax.Array:

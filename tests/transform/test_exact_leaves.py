@@ -92,3 +92,22 @@ def test_many_leaves_take_the_steps_of_adam():
     expected = [-0.1 * np.sqrt(np.mean(a**2)) * step for a, step in zip(soft, steps, strict=True)]
     chex.assert_trees_all_close(updates["soft"], expected, rtol=1e-4)
     chex.assert_trees_all_close(state.adam.nu["soft"], moments.nu, rtol=1e-4)
+
+
+def test_bad_gradients_masks_and_states_are_named():
+    def made(mask, **options):
+        return gfoi.smoothed_adam(lambda p: p["hard"] ** 2, mask=mask, **options)
+
+    params, opt = {"hard": jnp.ones(()), "soft": jnp.ones((8, 2))}, made(MASK, add_to_updates=True)
+    update, state = jax.jit(opt.update), opt.init(params)
+    with pytest.raises(ValueError, match=r"updates\['soft'\] has the shape \(2, 8\)"):
+        update.trace({"hard": 0.0, "soft": jnp.ones((2, 8))}, state, params)
+    with pytest.raises(ValueError, match="updates must be a gradient"):
+        update.trace((1.0, params), state, params)
+    with pytest.raises(TypeError, match="one Python bool"):
+        made({"hard": "train", "soft": "frozen"}).init(params)
+    with pytest.raises(ValueError, match="mask must be a pytree prefix"):
+        made({"hard": True}).init(params)
+    other = made({"hard": False, "soft": True}).init(params)
+    with pytest.raises(ValueError, match="another mask"):
+        jax.jit(made(MASK).update).trace(None, other, params)

@@ -73,3 +73,30 @@ def test_batches_of_four_rows_improve_a_trained_classifier():
 
     errors = jax.jit(jax.vmap(last_error))(jax.random.split(jax.random.key(0), 4))
     assert (errors < error_rate(start, test)).all()
+
+
+def test_a_staircase_is_followed_again_after_a_pause_of_any_length():
+    def last(length):
+        def loss(x, batch):
+            is_on = (batch < 30) | (batch >= 30 + length)
+            return is_on * abs(jnp.round(x) - jnp.where(batch < 30, 5, -5)).sum()
+
+        return path_of(gfoi.smoothed_adam(loss), jnp.zeros(3), jnp.arange(1_600))[-1]
+
+    np.testing.assert_array_equal(jax.jit(jax.vmap(last))(np.arange(100, 600, 50)).round(), -5)
+
+
+def test_a_coarse_loss_that_is_constant_at_first_gives_no_huge_steps():
+    def largest(length):
+        def loss(w, batch):
+            rows = jax.random.normal(jax.random.key(batch), (2, 4))
+            return jnp.where(batch < length, 1, jnp.mean((rows @ w > 0) != (rows @ WEIGHTS > 0)))
+
+        return abs(path_of(gfoi.smoothed_adam(loss), jnp.zeros(4), jnp.arange(300))).max()
+
+    assert (jax.jit(jax.vmap(largest))(np.arange(20, 200, 20)) < 100).all()
+
+
+def test_a_well_that_is_narrow_beside_the_start_is_found():
+    opt = gfoi.smoothed_adam(lambda x: jnp.minimum(jnp.sum((x - 11.1) ** 2), 1))
+    np.testing.assert_allclose(path_of(opt, jnp.full(3, 10.0), jnp.arange(600))[-1], 11.1, 1e-4)

@@ -36,6 +36,8 @@ def damped_step(
     slopes: Slopes, quality: Quality, damping: Array, coordinates: Coordinates
 ) -> DampedStep:
     xp, x, size = library(slopes, quality), slopes.centre, len(slopes.centre)
+    # The rows are each coordinate's changes of the residuals over its step, and then the residuals.
+    # `sizes` are their lengths, so a stride is the move that changes the residuals by 1.
     products = normal_equations.products(quality.rows)
     strides = slopes.steps / quality.sizes
     # Each coordinate's own Gauss-Newton step, with the others held.
@@ -52,10 +54,11 @@ def damped_step(
     one, identity = np.ones(1, x.dtype), np.eye(size + 1, dtype=x.dtype)
     scales = xp.concatenate([xp.where(is_held, 0, 1 / quality.sizes), one])
     matrix = xp.where(scales * scales[:, None] > 0, products * scales * scales[:, None], 0)
-    # With a corner of 0, the gain is no difference of two nearly equal sums.
+    # The corner would end as the squares less the gain. From 0 it ends as −gain, with all digits.
     matrix = matrix * (1 - np.outer(identity[-1], identity[-1]))
     swept = normal_equations.swept(matrix + identity * xp.concatenate([ridge, 0 * one]), size)
     variances = xp.where(is_held, 0, absolute((swept * identity).sum(axis=0))[:-1])
+    # If every coordinate is held, there are no variances, and the damped diagonal stands in.
     return DampedStep(
         move=xp.where(is_held, 0, -swept[-1, :-1] * strides),
         gain=absolute(swept[-1, -1]),

@@ -16,7 +16,7 @@ from gfoi_jax.phases.trust_region.descent import DescentStage, TrustRegionState
 from gfoi_jax.phases.trust_region.phase import TrustRegion
 from gfoi_jax.trials.evaluation import Evaluations
 
-# A neighbour is given up after this many fits for each real coordinate and one more.
+# A neighbour is given up after this many fits times n + 1, for n real coordinates.
 _MAX_FITS = 12
 
 
@@ -38,6 +38,7 @@ class Tour(NamedTuple):
 
 def are_tied(setup: Setup, state: SearchState) -> bool:
     """Whether the search has a model, and constraints that may tie its reals to its integers."""
+    # Only a search with a model keeps its newest points.
     if (newest := state.archive.newest) is None or not newest.is_constrained:
         return False
     is_integer = setup.axes(state).is_integer
@@ -92,5 +93,6 @@ class Neighbours(Phase[Tour]):
 
     def _descent(self, state: SearchState, x: np.ndarray) -> TrustRegionState:
         assert state.scales is not None
+        # A scale of 0 fixes a coordinate, so the descent moves only the reals.
         prior = state.scales.first * ~self.setup.axes(state).is_integer
         return TrustRegion(self.setup).descent_from(state, x, prior)

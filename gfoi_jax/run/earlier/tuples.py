@@ -5,7 +5,10 @@ from typing import Any, Self
 
 
 class WasTuple:
-    """Pickle passes a tuple's fields to `__new__`, and then sets any further attributes."""
+    """Pickle passes a tuple's fields to `__new__`, and then sets any further attributes.
+
+    An old tuple may have fewer fields. An ordinary call's keywords are left to `__init__`.
+    """
 
     def __new__(cls, *values: Any, **_: Any) -> Self:
         self = super().__new__(cls)

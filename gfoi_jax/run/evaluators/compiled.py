@@ -23,7 +23,7 @@ class CompiledEvaluator(Evaluator):
         """The objective is traced at once, for stacks of these sizes."""
         super().__init__(options)
         self._traces = traces
-        # The host's points are evaluated on one device, and the chunks' on any mesh.
+        # The host's points are evaluated on one device, and the chunks' on the mesh, if any.
         self._on_device = transfers.Resident(None)
         self._on_mesh = transfers.Resident(options.mesh) if options.mesh else self._on_device
         with options.searching():

@@ -87,7 +87,7 @@ class News(NamedTuple):
 
 
 class Endings(NamedTuple):
-    """A run's endings, in the order of their rounds and restarts. A run with none has None.
+    """A run's endings, in the order of their rounds and restarts. It has at least one.
 
     Attributes:
         places: A row for each ending, with the numbers of its round and its restart.
@@ -172,7 +172,7 @@ def _leaders(endings: Ending, axes: Axes) -> np.ndarray:
 
 def _choices(x: PyTree, vectors: np.ndarray, axes: Axes) -> np.ndarray:
     """A number for each of the stacked points, which is the same if their bits and choices are."""
-    # Only the leaves that `vectors` does not give come back with a further axis.
+    # `Axes.points` repeats the leaves that are no axes' along a new first axis, which shows them.
     pairs = zip(jax.tree.leaves(x), jax.tree.leaves(axes.points(vectors[:1], x)), strict=True)
     rests = [leaf for leaf, made in pairs if made.ndim > leaf.ndim and leaf.size]
     if not rests:
@@ -192,6 +192,7 @@ def _clusters(
     for axis in range(min(vectors.shape[1], _MAX_SORTS)):
         # The margin covers the rounding of a distance.
         centres, reach = vectors[rows, axis].astype(float), 1.001 * radii[rows, axis].astype(float)
+        # An end that is NaN, as from an infinite centre and radius, reaches everywhere.
         ends = np.append(np.fmax(centres - reach, -np.inf), np.fmin(centres + reach, np.inf))
         # Go through the intervals' ends in order. A cluster is over when none of them is open.
         order = np.lexsort((ends, np.tile(clusters, 2)))

@@ -19,9 +19,9 @@ from gfoi_jax.trials.evaluation import Evaluations
 
 class NoisyAnswer(NamedTuple):
     """Each restart's centre with its mean value, the best restart with its estimate, and the number
-    of draws. If the budget left no room for any, the standings hold single draws."""
+    of draws. If the budget left no room for any, the bests hold single draws."""
 
-    standings: RestartBest
+    bests: RestartBest
     winner: int
     estimate: noise.MeanEstimate | None
     num_draws: int
@@ -35,10 +35,10 @@ def final_draws(run: Run) -> FinalDraws:
     """Value every restart's centre. The best of several estimates is biased low, so the winner is
     then valued once more, with draws of its own."""
     options, single_draws = run.options, run.bests()
-    standings = arrays.rows(single_draws)
+    bests = arrays.rows(single_draws)
     # Noise that was found late may have left less of the budget than the draws should have.
-    room = (options.budget.total_evals - run.nfev) / noise.num_valued_points(len(standings))
-    size, packing = int(min(options.budget.num_final_draws, room)), standings[0].best.packing
+    room = (options.budget.total_evals - run.nfev) / noise.num_valued_points(len(bests))
+    size, packing = int(min(options.budget.num_final_draws, room)), bests[0].best.packing
     if size < 1:
         return NoisyAnswer(single_draws, best_of(single_draws.best), None, 0)
     each = [streams.key_of(options.search_key, streams.FINAL_DRAWS, n) for n in range(2 * size)]
@@ -48,18 +48,16 @@ def final_draws(run: Run) -> FinalDraws:
         own = jax.tree.map(lambda array: np.asarray(array, float)[:, column], draws)
         value, violation, *_ = estimate = noise.MeanEstimate.of(own, run.searches[restart])
         best = Best(packing.pack(centres[restart]), packing, value, violation, estimate.residuals)
-        standings[restart] = standings[restart]._replace(
-            best=best, mean=run.searches[restart].step.mean
-        )
+        bests[restart] = bests[restart]._replace(best=best, mean=run.searches[restart].step.mean)
         return estimate
 
     draws = yield arrays.stacked(centres), each[:size]
     estimate, *_ = [valued(n, draws, n) for n in range(len(centres))]
-    winner, num_draws = best_of(arrays.stacked(standings).best), size * len(centres)
+    winner, num_draws = best_of(arrays.stacked(bests).best), size * len(centres)
     if len(centres) > 1:
         draws = yield arrays.stacked([centres[winner]]), each[size:]
         estimate, num_draws = valued(winner, draws, 0), num_draws + size
-    return NoisyAnswer(arrays.stacked(standings), winner, estimate, num_draws)
+    return NoisyAnswer(arrays.stacked(bests), winner, estimate, num_draws)
 
 
 class FinalTickets:

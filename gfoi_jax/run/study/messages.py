@@ -113,7 +113,7 @@ _UNDETERMINED = (
 _MAX_NAMED = 8
 
 
-def of_status(run: Run, status: Status, standing: RestartBest) -> str:
+def of_status(run: Run, status: Status, winning: RestartBest) -> str:
     sentences = [_MESSAGES[status]]
     if status == Status.CONVERGED and run.options.tolerances:
         sentences = [_WITHIN_TOLERANCES]
@@ -122,15 +122,15 @@ def of_status(run: Run, status: Status, standing: RestartBest) -> str:
     if run.verified is not None and (roughness := float(run.verified.roughness)):
         sentences = [_ROUGH.format(roughness)] if is_settled(status) else sentences
         sentences = [_TOO_ROUGH.format(roughness)] if status == Status.IMPRECISE else sentences
-    if status == Status.UNBOUNDED and (names := _runaway_names(run, standing)):
+    if status == Status.UNBOUNDED and (names := _runaway_names(run, winning)):
         sentences = [_AT_INFINITY.format(names)]
-    if status == Status.NO_VALID_VALUE and standing.best.value < np.inf:
+    if status == Status.NO_VALID_VALUE and winning.best.value < np.inf:
         sentences = [_STOPPED_GIVING_VALUES]
     if status == Status.BUDGET and run.verified is not None:
         sentences.append("The best point had not yet been confirmed.")
     if run.options.target is not None and (is_settled(status) or status == Status.BUDGET):
         sentences.insert(0, "The target was not reached.")
-    dtypes = {leaf.dtype for leaf in jax.tree.leaves((standing.best.value, standing.mean))}
+    dtypes = {leaf.dtype for leaf in jax.tree.leaves((winning.best.value, winning.mean))}
     can_widen = np.dtype(np.float32) in dtypes and devices.has_float64()
     if can_widen and status in _LIMITED_BY_FLOATS and not is_judged:
         sentences.append(_IN_FLOAT32)
@@ -141,25 +141,26 @@ def of_status(run: Run, status: Status, standing: RestartBest) -> str:
     return " ".join(sentences)
 
 
-def _runaway_names(run: Run, standing: RestartBest) -> str:
+def _runaway_names(run: Run, winning: RestartBest) -> str:
     """The coordinates along which the asymptote test found the minimum to be at infinity."""
     if run.verified is None or not run.verified.is_runaway.any() or run.is_decided:
         return ""
-    return _names(run, standing, run.verified.is_runaway)
+    return _names(run, winning, run.verified.is_runaway)
 
 
-def of_undetermined(run: Run, state: SearchState, standing: RestartBest) -> str:
+def of_undetermined(run: Run, state: SearchState, winning: RestartBest) -> str:
     """A sentence on the parameters that the fit of this search leaves open, if there are any."""
     fit = state.fit
-    if fit is None or not fit.holds_at(run.strategy.setup.axes(state).ravel(standing.best.x)):
+    if fit is None or not fit.holds_at(run.strategy.setup.axes(state).ravel(winning.best.x)):
         return ""
-    names = _names(run, standing, np.isnan(np.diag(fit.correlations)) & (fit.stderr == np.inf))
+    names = _names(run, winning, np.isnan(np.diag(fit.correlations)) & (fit.stderr == np.inf))
     return names and _UNDETERMINED.format(names)
 
 
-def _names(run: Run, standing: RestartBest, is_named: Array) -> str:
+def _names(run: Run, winning: RestartBest, is_named: Array) -> str:
     """Some of the coordinates of `Axes`, as the user would index them."""
-    axes, x = run.strategy.setup.axes(run.searches[0]), standing.best.x
+    axes, x = run.strategy.setup.axes(run.searches[0]), winning.best.x
+    # Mark them with NaN, to see where they land in the user's pytree. Only NaN differs from itself.
     marked = axes.points(np.where(is_named, np.nan, axes.ravel(x))[None], x)
     names = [
         f"x{jax.tree_util.keystr(path)}{index.tolist() or ''}"

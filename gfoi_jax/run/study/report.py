@@ -90,7 +90,7 @@ class Report(Result):
 
     @_field
     def maxcv(self) -> float:
-        """The violation is +inf while no point has been valid."""
+        """It is 0 while no point has been valid, although the archive then holds +inf."""
         return float(np.nan_to_num(self._answer.best.violation, posinf=0))
 
     @_field
@@ -156,7 +156,7 @@ class Report(Result):
 
     @_field
     def _bests(self) -> RestartBest:
-        return self.noisy.standings if self.noisy else self.run.bests()
+        return self.noisy.bests if self.noisy else self.run.bests()
 
     @_field
     def _winner(self) -> int:
@@ -200,14 +200,14 @@ def _minima(run: Run, answer: RestartBest, status: Status) -> Minima:
     return minima.of_answer(x, value, state.evidence is not None, bool(is_settled(status)))
 
 
-def _own_statuses(run: Run, standings: RestartBest) -> np.ndarray:
+def _own_statuses(run: Run, bests: RestartBest) -> np.ndarray:
     """How each restart's own search ended, with no verification."""
-    setup, ending = run.strategy.setup, standings.status
+    setup, ending = run.strategy.setup, bests.status
     if run.searches.like.evidence is not None:
         judged = run.searches.part(lambda state: state.evidence and state.evidence.status)
         ending = np.where(is_settled(ending), judged.stacked(), ending)
     is_flat = _is_flat(run, run.searches.part(lambda state: state.termination).stacked())
-    answers = standings.best.value, standings.best.violation
+    answers = bests.best.value, bests.best.violation
     # A noisy value has not reached the target unless its standard error says so.
     stderr = np.inf if run.options.stepper.noisy else 0
     return np.asarray(verdict.status_of(setup, *answers, ending, is_flat, None, stderr))
@@ -225,14 +225,15 @@ def _stderr(run: Run, estimate: MeanEstimate | None) -> float:
     return np.inf if run.options.stepper.noisy else 0.0
 
 
-def _status(run: Run, standing: RestartBest, winner: int, estimate: MeanEstimate | None) -> Status:
+def _status(run: Run, winning: RestartBest, winner: int, estimate: MeanEstimate | None) -> Status:
     # If a later round was cut short without doing better, the best round's ending is what counts.
     decisive = run.statuses[is_decisive(run.statuses)]
-    ending = decisive.max() if decisive.size else standing.status
+    # UNBOUNDED has a greater number than TARGET, and outweighs it.
+    ending = decisive.max() if decisive.size else winning.status
     if run.options.stepper.noisy and not decisive.size:
         ending = verdict.noisy_ending(run.strategy.setup, run.searches[winner], estimate)
     is_flat = _is_flat(run, run.searches[winner].termination)
     stderr = estimate.cautious_stderr if estimate else _stderr(run, None)
-    answer = standing.best.value, standing.best.violation
+    answer = winning.best.value, winning.best.violation
     status = verdict.status_of(run.strategy.setup, *answer, ending, is_flat, run.verified, stderr)
     return Status(int(status))

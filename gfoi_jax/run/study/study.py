@@ -70,11 +70,13 @@ class Study:
             self.run = run
             self.flattening = Flattening(options.like.packing.like)
             self._known = KnownPoints(is_whole=options.reuses_points)
+            # Noise that is found later ends the reuse: see `_reuses_points`.
             self._is_discrete = options.reuses_points
         self._equality_tol = options.problem.objective.equality_tol
         self._log = TrialLog(self.flattening, self._equality_tol)
         # Finished tickets that `run` does not hold yet.
         self._inbox: list[Ticket] = []
+        # Those of them that were not added from elsewhere, and so count in `nfev`.
         self._num_calls_in_inbox = 0
         self._batch: OpenBatch | None = None
         self._final: FinalTickets | None = None
@@ -363,6 +365,7 @@ class Study:
         return self.run.replace(searches=self.run.searches.with_rows({0: state}))
 
     def _with_recorded(self, tickets: list[Ticket], is_batch_out: bool) -> Run:
+        """The run with these in its archives. If `is_batch_out`, no phase may change its plan."""
         run = self.run
 
         def source(ticket: Ticket) -> tuple[int, int]:
@@ -397,5 +400,5 @@ class Study:
         with self.options.searching():
             self.run = self.run.with_output_sizes(sizes)
             if self._batch is not None and any(sizes) and not self.run.is_sequential:
-                # The points stay the same, but a generation holds the state, which has a new shape.
+                # The points stay, but the evolution's batch holds the state, which has grown.
                 self._batch.batches = self.run.ask()

@@ -11,7 +11,10 @@ from gfoi_jax.run.workers.pool import Function
 
 
 class Pickled:
-    """A function as bytes. JAX arrays in it keep their 64 bits if the sender has x64 on."""
+    """A function as bytes. JAX arrays in it keep their 64 bits if the sender has x64 on.
+
+    If the receiver has imported our main script, `is_same_script`, functions can go by their names.
+    """
 
     def __init__(self, function: Any, *, is_same_script: bool = False) -> None:
         self._has_x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
@@ -57,11 +60,11 @@ def attempt(function: Function, task: Any) -> Reply:
 
 
 def failure(data: bytes, summary: str, remote_traceback: str) -> Reply:
-    """The reply for the parts of a `PackedError`."""
+    """The reply for the three parts that `pickling.packed` gives."""
     try:
         error = pickling.rebuilt(data)
     except Exception:  # The class may come from a module that only the worker has.
         error = RuntimeError(summary)
-    # A frozen dataclass would refuse a plain assignment.
+    # An exception that is a frozen dataclass would refuse a plain assignment.
     object.__setattr__(error, "__cause__", RemoteTraceback(f"\n{remote_traceback.rstrip()}"))
     return Reply(error=error)
