@@ -16,6 +16,7 @@ starts beyond the answer, and so finds a second point of the floor. It then foll
 both points.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -57,10 +58,15 @@ _LEAST_WIDTH, _NARROW = 12, 1 / 32
 _ROUNDING, _SLACKS = 16, 8
 
 
-def suspects(axes: Axes, probes: AxisProbes, scales: Scales) -> Array:
-    """The coordinates that the test should follow, given the probes about an answer."""
+def suspects(axes: Axes, probes: AxisProbes, scales: Scales, meets_tolerances: Flag) -> Array:
+    """The coordinates that the test should follow, given the probes about an answer.
+
+    A search that `xtol` or `ftol` has ended is still on a slope, and wide. Then only its move in
+    first scales counts, or most fits would pay for a verification from beyond their answer.
+    """
     xp, is_open = library(probes.centre), _is_open(axes, scales, probes.centre)
     steps = probes.steps_for(scales.baseline.value - probes.value)
+    steps = xp.where(meets_tolerances, np.inf, steps)
     far = xp.fmin(_FAR * scales.first, _FAR_FOR_GAIN * steps)
     move = absolute(probes.centre - scales.start)
     is_far = is_open & (move > far)
@@ -149,7 +155,10 @@ class Asymptote(Phase[Bracket]):
         # Along a valley the origin lies abreast of the start. The two points of the floor are a
         # little off, so the ray goes back no further than they are apart.
         floor = xp.where(axes.granularity(x) == 0, axes.mean - x, 0)
-        share = xp.exp2(xp.fmin(log_move - _log_length(floor, first), 0))
+        log_ratio = log_move - _log_length(floor, first)
+        share = xp.exp2(xp.fmin(log_ratio, 0))
+        # A run from beyond that has come all the way back shows that the floor rises there.
+        has_come_back = verified.goes_beyond & (log_ratio > math.log2(_FAR))
         # Nor is that ray exactly level, and nor is a loss that is 0 but for the rounding of x.
         has_slack = verified.goes_beyond | (absolute(best.value) <= verified.slack)
         zero = xp.zeros_like(best.value)
@@ -162,7 +171,7 @@ class Asymptote(Phase[Bracket]):
             high=zero,
             rise=zero + np.inf,
             start_rise=zero + np.nan,
-            stays_level=xp.ones((), bool),
+            stays_level=~has_come_back,
             is_lopsided=xp.zeros((), bool),
         )
         return Update(state, bracket)

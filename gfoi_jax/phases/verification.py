@@ -98,10 +98,11 @@ class Verification(AxisProbing):
         assert state.scales is not None
         axes, archive = self.setup.axes(state), state.archive
         low, high = _band(axes, probes, state)
+        meets_tolerances = state.precision is not None and state.precision.is_enough
         verified = state.verified._replace(
             num_runs=state.verified.num_runs + 1,
             provisional=_provisional_status(axes, probes, state.termination.status),
-            is_runaway=asymptote.suspects(axes, probes, state.scales),
+            is_runaway=asymptote.suspects(axes, probes, state.scales, meets_tolerances),
             roughness=probes.findings.roughness,
             centre=probes.centre,
             slack=high - low,

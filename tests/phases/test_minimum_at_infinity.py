@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import gfoi_jax as gfoi
+from benchmarks.problems.curves import CURVES, X0, Fits
 from gfoi_jax import Status
 
 FEATURES = np.random.default_rng(0).normal(size=(30, 2))
@@ -140,3 +141,14 @@ def test_other_coordinates_may_have_come_far_to_a_true_minimum():
     starts = np.random.default_rng(0).normal(size=(64, 3))
     found = jax.jit(jax.vmap(solve))(starts, np.arange(64) % 2)
     assert np.mean(found.status == Status.UNBOUNDED) > 0.95
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
+def test_a_run_from_beyond_that_comes_back_is_no_sign_of_an_asymptote():
+    """The ray through two points that nearly agree is level to rounding at any kinked minimum."""
+    fits = Fits.of(CURVES["dose"], 1_024, 0)
+    solutions = jax.jit(jax.vmap(lambda y: gfoi.solve(fits.curve.loss, X0, (y,), key=0)))(fits[1])
+    is_near = abs(solutions.x).max(axis=1) < 3
+    assert is_near.sum() > 800
+    assert not (is_near & (solutions.status == gfoi.Status.UNBOUNDED)).any()
