@@ -231,7 +231,8 @@ def rows(options, curve):
         cells += [f"{is_solved.mean():.2%}", succeeded, f"{rates[label]:,.0f}"]
     peer = rates.get(TUNED["evosax"][0])
     for label, cells, _ in entered:
-        yield [CURVES[curve].title, label, *cells, peer and f"{rates[label] / peer:.2f}"]
+        # Without the peer, a saved ratio would be of another rate.
+        yield [CURVES[curve].title, label, *cells, f"{rates[label] / peer:.2f}" if peer else ""]
 
 
 def main() -> None:
