@@ -100,7 +100,7 @@ class Findings(NamedTuple):
         zeros_tolerance: The same for the coordinates at 0, which `tolerance` leaves out.
         is_coarse: Whether the floats are too coarse to place the minimum.
         is_kinked: Whether several axes meet a ridge: the loss rises like |step| along them, or
-            they lead into a wall of infeasible or invalid points.
+            in float32 they lead into a wall of infeasible or invalid points.
         roughness: The size of any repeatable noise, as from a solver's tolerance, or else 0.
     """
 
@@ -196,8 +196,10 @@ def read(pairs: Pairs, limits: StepLimits, centre: ProbeCentre) -> tuple[Finding
     is_blurred = (~matters | (is_gradual & (found > limits.extent + 1))).all() & matters.any()
     is_blurred &= (roughness == 0) | (shapes.size.max() < _ABOVE_NOISE * roughness)
     is_skipped = (is_well[:, 0] & ~centre.is_zero & (finest > xp.abs(depth[:, 0]) / 16)).any()
-    # Without the walls, 1 linear programme in 300 is a false success, on an edge of its polytope.
-    is_at_wall = (xp.maximum(pairs.one, pairs.other) == np.inf).any(axis=1)
+    # Without the walls, 1 linear programme in 300 is a false success in float32, on an edge of its
+    # polytope. A search in float64 has the digits to follow the edge, and is spared the cost.
+    is_short = pairs.one.dtype.itemsize < 8
+    is_at_wall = is_short & (xp.maximum(pairs.one, pairs.other) == np.inf).any(axis=1)
     is_kinked = (_has_kink(log_steps, shapes, found, noise, limits) | is_at_wall).sum() > 1
     is_coarse = is_blurred | is_skipped
     return Findings(found, tolerance, at_zeros, is_coarse, is_kinked, roughness), following

@@ -159,7 +159,9 @@ def test_a_wrong_model_costs_little(kind):
 
         return in_python(fun, sigma=1.0, target=1e-6, key=key, surrogate=surrogate).nfev
 
-    guided, plain = (np.median([cost(s, key) for key in range(9)]) for s in (None, False))
+    # A noisy run takes about 500 calls or about 2,000, so the median of a few is mere luck.
+    average, keys = (np.mean, range(40)) if kind == "noise" else (np.median, range(9))
+    guided, plain = (average([cost(s, key) for key in keys]) for s in (None, False))
     assert guided < 1.15 * plain
 
 

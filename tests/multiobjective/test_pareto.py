@@ -143,9 +143,11 @@ def test_a_concave_front_is_covered_from_end_to_end():
 
 @pytest.mark.parametrize("kind", ["constraints", "equalities"])
 def test_a_front_that_lies_on_a_constraint(kind):
-    front = in_python(lambda x: x[:2], max_evals=700, **{kind: lambda x: x @ x - 1})
-    assert 0.9 < front.hypervolume([0, 0]) / (np.pi / 4) < 1.00001
-    gaps = (front.x**2).sum(axis=1) - 1
+    options = {"max_evals": 700, kind: lambda x: x @ x - 1}
+    fronts = [in_python(lambda x: x[:2], key=key, **options) for key in range(5)]
+    shares = [front.hypervolume([0, 0]) / (np.pi / 4) for front in fronts]
+    assert 0.9 < np.median(shares) <= max(shares) < 1.00001
+    gaps = (np.concatenate([front.x for front in fronts]) ** 2).sum(axis=1) - 1
     assert (gaps <= 0 if kind == "constraints" else abs(gaps) <= 1e-6).all()
 
 

@@ -98,9 +98,9 @@ def test_a_search_that_strays_over_a_plateau_is_no_false_success():
 
     # From here the curve is 0 to twenty digits.
     options = {"jit": False, "num_steps": 3_000}
-    results = [gfoi.minimize(loss, [3e-7, 54, 1e-7], key=key, **options) for key in range(8)]
+    results = [gfoi.minimize(loss, [3e-7, 54, 1e-7], key=key, **options) for key in range(12)]
     successes = [result for result in results if result.success]
-    assert sum(result.fun < 1e-20 for result in successes) >= 3
+    assert sum(result.fun < 1e-20 for result in successes) >= 5
     for result in successes:
         nearby = result.x * (1 + 1e-3 * np.random.default_rng(0).normal(size=(200, 3)))
         assert np.nanmin([loss(p) for p in nearby]) > 0.999 * result.fun

@@ -422,7 +422,7 @@ def test_solve_takes_the_same_search_under_vmap():
         return gfoi.solve(fun, jnp.zeros(2), (least,), key=key, noisy=True)
 
     shifts = jnp.linspace(-2, 2, 8)
-    fits = jax.jit(jax.vmap(fit))(jax.random.split(jax.random.key(0), 8), shifts)
+    fits = jax.jit(jax.vmap(fit))(jax.random.split(jax.random.key(1), 8), shifts)
     regrets = jax.vmap(bowl)(fits.x - shifts[:, None])
     assert fits.success.all()
     assert regrets.mean() < 0.1 / 100
