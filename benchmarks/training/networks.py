@@ -81,12 +81,14 @@ CASES = {
 }
 
 
+def error_rate(model, params, batch):
+    return jnp.mean(model.apply(params, batch).argmax(axis=-1) != 0)
+
+
 def measure(case, methods, repeats):
     key = jax.random.key(0)
     params = jax.jit(case.model.init)(key, case.inputs(key, 1))
-
-    def loss(params, batch):
-        return jnp.mean(case.model.apply(params, batch).argmax(axis=-1) != 0)
+    loss = functools.partial(error_rate, case.model)
 
     def with_aux(params, batch):
         return (loss(params, batch),) * 2
@@ -109,13 +111,11 @@ def measure(case, methods, repeats):
 
 
 def compile_times(num_leaves, repeats):
-    """Both at full rank, on a perceptron with so many leaves."""
+    """`smoothed_adam` at full rank and Open_ES, on a perceptron with so many leaves."""
     key, model = jax.random.key(0), Perceptron(32, num_leaves // 2 - 1)
     batch = floats(64)(key, 16)
     params = jax.jit(model.init)(key, batch)
-
-    def loss(params, batch):
-        return jnp.mean(model.apply(params, batch).argmax(axis=-1) != 0)
+    loss = functools.partial(error_rate, model)
 
     calls = {}
     for name in ("smoothed_adam", "Open_ES"):

@@ -198,8 +198,8 @@ def read(pairs: Pairs, limits: StepLimits, centre: ProbeCentre) -> tuple[Finding
     is_skipped = (is_well[:, 0] & ~centre.is_zero & (finest > xp.abs(depth[:, 0]) / 16)).any()
     # Without the walls, 1 linear programme in 300 is a false success in float32, on an edge of its
     # polytope. A search in float64 has the digits to follow the edge, and is spared the cost.
-    is_short = pairs.one.dtype.itemsize < 8
-    is_at_wall = is_short & (xp.maximum(pairs.one, pairs.other) == np.inf).any(axis=1)
+    has_few_digits = pairs.one.dtype.itemsize < 8
+    is_at_wall = has_few_digits & (xp.maximum(pairs.one, pairs.other) == np.inf).any(axis=1)
     is_kinked = (_has_kink(log_steps, shapes, found, noise, limits) | is_at_wall).sum() > 1
     is_coarse = is_blurred | is_skipped
     return Findings(found, tolerance, at_zeros, is_coarse, is_kinked, roughness), following

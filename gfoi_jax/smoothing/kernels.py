@@ -228,7 +228,7 @@ def _scaled(block: Points, factors: jax.Array) -> Points:
 
 
 def _moved(leaf: jax.Array, offset: jax.Array, std: jax.Array) -> jax.Array:
-    """The sum, for a leaf of narrow floats."""
+    """`leaf + offset` in a narrow dtype, rounded at random where the offset would be lost."""
     wide = leaf.astype(offset.dtype)
     nearest = (wide + offset).astype(leaf.dtype)
     # From half a spacing up, rounding to the nearest changes the gradient by 1.4% at most.

@@ -54,7 +54,7 @@ class Leaves:
 
     @property
     def places(self) -> list[int]:
-        """The free leaves' numbers among all leaves, by which `fixed` goes too."""
+        """The free leaves' indices in `jax.tree.leaves(params)`. The others are `fixed`'s keys."""
         return [n for n in range(self._structure.num_leaves) if n not in self.fixed]
 
     @property

@@ -18,7 +18,7 @@ from gfoi_jax.core.arrays import divided_by_one
 
 Shape: TypeAlias = tuple[int, ...]
 
-# The most numbers in a shared block. Beyond that, joining costs more time than it saves compiling.
+# The most numbers in a shared block, which bounds the copy that joining its pieces makes.
 _MAX_SHARED = 2**18
 # From so many pieces on, they are cut in the way that compiles fastest.
 _MANY_PIECES = 16
@@ -66,10 +66,11 @@ class Pieces:
         return [own[0] if len(own) == 1 else jnp.concatenate(own, axis=None) for own in each]
 
     def spread(self, numbers: jax.Array) -> list[jax.Array]:
-        """From a vector with a number for each piece, a factor for each block."""
+        """For each block, an array in which each entry has its own piece's entry of `numbers`."""
         factors, start = [], 0
         for shapes in self.groups:
-            places = np.arange(start, start := start + len(shapes), dtype=np.uint32)
+            places = np.arange(start, start + len(shapes), dtype=np.uint32)
+            start += len(shapes)
             owners = np.repeat(places, [*map(math.prod, shapes)]) if len(shapes) > 1 else places[0]
             factors.append(numbers.at[owners].get(mode="promise_in_bounds"))
         return factors

@@ -27,6 +27,7 @@ import jax
 import jax.numpy as jnp
 
 from gfoi_jax.core.outliers import divide
+from gfoi_jax.core.pytree import count
 from gfoi_jax.smoothing.estimate import Estimate
 from gfoi_jax.smoothing.leaves import Leaves, unboxed
 
@@ -90,12 +91,12 @@ class Widths(NamedTuple):
 
     @property
     def is_found(self) -> jax.Array:
-        """Until it is, σ may be wide enough to wreck the model, and the estimate is of no use."""
+        """Whether the search has ended. Until then σ may be wide enough to wreck the model."""
         return self.ceiling > 0
 
     @property
     def stride(self) -> jax.Array:
-        """What a step's length is a share of, in units."""
+        """σ, held under the ceiling. A step's length is the rate times this, in a leaf's units."""
         return jnp.minimum(self.factor, self.ceiling)
 
     def after_successes(self, found: Estimate) -> "Widths":
@@ -130,7 +131,7 @@ class Widths(NamedTuple):
 
     def after_progress(self, found: Estimate, cosine: jax.Array) -> "Widths":
         """Move the ceiling, given the estimate's cosine with the recent ones, or NaN."""
-        chance = sum(leaf.size for leaf in found.grad) ** -0.5
+        chance = count(found.grad) ** -0.5
         progress = jnp.where(jnp.isnan(cosine), 0, cosine - _MARGIN * chance)
         # Where the loss is linear across the sample, more width does no harm. Elsewhere, weights
         # that grow with σ would look like progress, so a fresh model's ceiling is the limit.

@@ -37,7 +37,7 @@ class Moments(NamedTuple):
     nu: list[jax.Array]
 
     def cosine(self, grad: list[jax.Array]) -> jax.Array:
-        """That of a new gradient with the momentum, in Adam's scaling, or NaN if either is 0."""
+        """The cosine between `grad` and the momentum, in Adam's scaling. NaN if either is 0."""
 
         def products(new: jax.Array, mu: jax.Array, nu: jax.Array) -> jax.Array:
             weights = divide(1.0, nu + (1 - _MEMORY) * new**2)

@@ -28,12 +28,12 @@ if TYPE_CHECKING:
 # See `_rate`. These were chosen on the tasks that `benchmarks.training.untuned` marks as seen. The
 # extra rate lifts the pendulum to its better optimum, and the decay lowers the regression's error.
 _BASE_RATE, _EXTRA_RATE, _DECAY_STEPS = 0.2, 1.0, 100
+_FULL_RATE_SAMPLES = 128
 # The first step of a leaf with an exact gradient, in its units. On the digits 0.03 takes twice the
 # updates, and 0.3 ends on a higher error.
 _EXACT_RATE = 0.1
 # Adam's usual ε suits the estimate, which has no unit. An exact gradient has the loss's.
 _EPS, _EXACT_EPS = 1e-8, 1e-18
-_FULL_RATE_SAMPLES = 128
 
 
 class LeafSteps(NamedTuple):
@@ -47,6 +47,7 @@ class LeafSteps(NamedTuple):
 def smoothed_step(
     state: SmoothedAdamState, leaves: Leaves, found: Estimate, given: optax.Updates | None
 ) -> tuple[LeafSteps, Widths]:
+    """The step of the perturbed leaves, and the widths for the next update."""
     pieces, old = pieces_of(leaves.free), state.widths
     units = pieces.spread(old.units[: len(leaves.free)])
     grad = pieces.joined(found.grad)
@@ -66,7 +67,11 @@ def smoothed_step(
 
 
 def exact_step(state: SmoothedAdamState, leaves: Leaves, given: optax.Updates | None) -> LeafSteps:
-    """These leaves do not wait for a width, which a head of zeros would keep from being found."""
+    """The step of the leaves that follow their exact gradients.
+
+    They do not wait for a width. A last layer of zeros hides the perturbed leaves from the loss, so
+    no width would be found until that layer had moved.
+    """
     pieces = pieces_of(leaves.free)
     grad = pieces.joined(exact_gradients(leaves, given))
     directions, moments = _moments(state, leaves, pieces).stepped(grad, state.count, _EXACT_EPS)

@@ -9,8 +9,8 @@ from gfoi_jax.trials.survey import SPACING, distances
 
 # The search's first generation has this many mutants, and this many vectors from anywhere.
 _NUM_FIRST, _NUM_UNIFORM = 256, 128
-# Then each of so many generations has so many mutants of the best few. A proposal takes time in
-# proportion to their number.
+# The later generations, the mutants in each, and the best vectors that those are made from. A
+# proposal takes time in proportion to the first two.
 _NUM_GENERATIONS, _NUM_MUTANTS, _NUM_PARENTS = 4, 96, 6
 # A mutant's standard deviation is log-uniform in this range, which shrinks in each generation.
 _STEPS, _SHRINKING = (0.01, 0.4), 0.6
